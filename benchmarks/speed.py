@@ -1,0 +1,177 @@
+"""Time scoring, training and fitting against plain QDA. Ratios below 1 mean that we are faster."""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+from torch.distributions import MultivariateNormal
+
+from torch_optlik import FisherRaoHead, FlexibleQDA
+
+from .report import print_table
+
+Shape = tuple[int, int, int]  # rows, classes, features
+DIVERGENCES = ("fisher_rao", "kl")
+PAPER_RULE: dict[str, Any] = {
+    "radius": 0.5,
+    "covariance_estimator": "ledoit_wolf",
+    "pooling": 0,
+    "temperature": 1,
+}
+
+
+def race(work: dict[str, Callable[[], object]], seconds: float) -> dict[str, float]:
+    """Median milliseconds of each job, taking turns so that all meet the same noise."""
+    times: dict[str, list[float]] = {name: [] for name in work}
+    for job in work.values():
+        job()
+    deadline, rounds = time.perf_counter() + seconds, 0
+    while rounds < 3 or time.perf_counter() < deadline:
+        rounds += 1
+        for name, job in work.items():
+            start = time.perf_counter()
+            job()
+            times[name].append(time.perf_counter() - start)
+    return {name: 1e3 * statistics.median(values) for name, values in times.items()}
+
+
+def make_rows(rows: int, n_classes: int, n: int) -> tuple[Tensor, Tensor]:
+    """Overlapping classes with correlated features."""
+    torch.manual_seed(0)
+    loc, mixing = 2 * torch.randn(n_classes, n) / n**0.5, torch.randn(n, n) / n**0.5
+    y = torch.arange(rows) % n_classes
+    return (torch.randn(rows, n) + loc[y]) @ (torch.eye(n) + mixing / 2), y
+
+
+def shrunk_qda() -> Any:
+    return QuadraticDiscriminantAnalysis(solver="eigen", shrinkage="auto")
+
+
+def fitted(shape: Shape) -> tuple[Tensor, Tensor, dict[str, FlexibleQDA], Any]:
+    rows, n_classes, n = shape
+    x, y = make_rows(rows + 2 * n * n_classes, n_classes, n)
+    models = {
+        name: FlexibleQDA(n, n_classes, divergence=name, **PAPER_RULE).fit([(x, y)], progress=False)
+        for name in DIVERGENCES
+    }
+    return x[:rows], y[:rows], models, shrunk_qda().fit(x.numpy(), y.numpy())
+
+
+def label(shape: Shape) -> str:
+    return " × ".join(map(str, shape))
+
+
+@torch.no_grad()
+def scoring(shape: Shape, seconds: float, with_compile: bool) -> list[str]:
+    x, _, models, peer = fitted(shape)
+    head = models["kl"].head
+    factor = torch.linalg.cholesky(head.covariance)
+    normal = MultivariateNormal(head.loc, scale_tril=factor, validate_args=False)
+    work: dict[str, Callable[[], object]] = {
+        "sklearn": partial(peer.decision_function, x.numpy()),
+        "normal": partial(normal.log_prob, x.unsqueeze(1)),
+        "floor": partial(torch.mm, x, factor.reshape(-1, shape[2]).T),
+        **{name: partial(model, x) for name, model in models.items()},
+    }
+    if with_compile:
+        torch.compiler.reset()
+        for name, model in models.items():
+            work[f"compiled {name}"] = partial(torch.compile(model, fullgraph=True), x)
+    ms = race(work, seconds)
+    best = ms["sklearn"] if shape[0] == 1 else min(ms["sklearn"], ms["normal"])
+    times = [f"{ms.pop(name):.3g}" for name in ("sklearn", "normal", "floor")]
+    return [label(shape), *times, *(f"{value / best:.2f}" for value in ms.values())]
+
+
+def training(shape: Shape, seconds: float) -> list[str]:
+    x, y, models, _ = fitted(shape)
+    x = x.clone().requires_grad_()
+    loc = models["kl"].head.loc.detach().clone().requires_grad_()
+    factor = torch.linalg.cholesky(models["kl"].head.covariance).detach().requires_grad_()
+
+    def normal(x: Tensor) -> Tensor:
+        return MultivariateNormal(loc, scale_tril=factor, validate_args=False).log_prob(x[:, None])
+
+    def step(forward: Callable[[Tensor], Tensor], parameters: list[Any]) -> None:
+        torch.autograd.grad(torch.nn.functional.cross_entropy(forward(x), y), [x, *parameters])
+
+    work = {name: partial(step, model, list(model.parameters())) for name, model in models.items()}
+    ms = race({"normal": partial(step, normal, [loc, factor]), **work}, seconds)
+    return [label(shape), f"{ms['normal']:.3g}", *(f"{ms[d] / ms['normal']:.2f}" for d in models)]
+
+
+def fitting(shape: Shape, seconds: float) -> Iterator[list[str]]:
+    x, y = make_rows(*shape)
+    batches = list(zip(x.split(1024), y.split(1024), strict=True))
+    for name, settings in ("given", PAPER_RULE), ("auto", {}):
+        work: dict[str, Callable[[], object]] = {
+            "sklearn": partial(shrunk_qda().fit, x.numpy(), y.numpy())
+        }
+        for divergence in DIVERGENCES:
+            model = FlexibleQDA(shape[2], shape[1], divergence=divergence, **settings)
+            work[divergence] = partial(model.fit, batches, progress=False)
+        ms = race(work, seconds)
+        yield [name, f"{ms['sklearn']:.3g}", *(f"{ms[d] / ms['sklearn']:.2f}" for d in DIVERGENCES)]
+
+
+@torch.no_grad()
+def joint(shape: Shape, seconds: float) -> Iterator[list[str]]:
+    x, _ = make_rows(*shape)
+    for divergence in DIVERGENCES:
+        models = {
+            ambiguity: FlexibleQDA(shape[2], shape[1], divergence=divergence, ambiguity=ambiguity)
+            for ambiguity in ("covariance", "joint")
+        }
+        ms = race({name: partial(model, x) for name, model in models.items()}, seconds)
+        yield [divergence, f"{ms['joint'] / ms['covariance']:.2f}"]
+
+
+@torch.no_grad()
+def solvers(n: int, seconds: float) -> list[str]:
+    torch.manual_seed(0)
+    x = torch.randn(32, n, dtype=torch.float64)
+    moments = x.new_zeros(1, n), torch.eye(n, dtype=torch.float64)[None], n**0.5 / 10
+    heads = {s: FisherRaoHead.from_moments(*moments, solver=s) for s in ("exact", "geodesic")}
+    ms = race({name: partial(head, x) for name, head in heads.items()}, seconds)
+    gap = (heads["geodesic"](x) / heads["exact"](x) - 1).abs().max()
+    ratio = ms["geodesic"] / ms["exact"]
+    return [str(n), f"{ms['exact']:.3g}", f"{ms['geodesic']:.0f}", f"{ratio:.0f}", f"{gap:.0e}"]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--compile", action="store_true", help="also time torch.compile")
+    parser.add_argument("--quick", action="store_true", help="one tiny shape")
+    options = parser.parse_args(arguments)
+    torch.set_num_threads(options.threads)
+    scored = [(4096, 2, 20), (4096, 10, 64), (256, 100, 128), (1024, 10, 512), (1, 10, 64)]
+    trained, fit, sizes = [(128, 10, 64), (256, 100, 128)], (60_000, 10, 128), [10, 30, 100]
+    seconds = 3.0
+    if options.quick:
+        scored, trained, fit, sizes, seconds = [(8, 2, 3)] * 2, [(8, 2, 3)], (40, 2, 3), [3], 0
+
+    ours = ["Fisher-Rao", "KL"]
+    with threadpool_limits(options.threads):
+        peers = ["scikit-learn, ms", "MultivariateNormal, ms", "floor, ms"]
+        compiled = [f"{name}, compiled" for name in ours] * options.compile
+        rows = (scoring(shape, seconds, options.compile) for shape in scored)
+        print_table("Scoring", ["shape", *peers, *ours, *compiled], rows)
+        rows = (training(shape, seconds) for shape in trained)
+        print_table("Forward and backward", ["shape", peers[1], *ours], rows)
+        print_table(f"Fit of {label(fit)}", ["settings", peers[0], *ours], fitting(fit, seconds))
+        header = ["divergence", "joint / covariance"]
+        print_table(f"Joint ambiguity at {label(scored[1])}", header, joint(scored[1], seconds))
+        header = ["n", "exact, ms", "Algorithm 1, ms", "ratio", "relative difference"]
+        print_table("Solvers, on 32 rows", header, (solvers(n, seconds) for n in sizes))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""Cross-fitted distances: each sampled row is scored by Gaussians that were fitted without it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._covariances import Blend, Estimates, Estimator, SingularCovariance
+from ._moments import Moments
+from ._sample import Sample
+
+_MOST_FOLDS = 5
+
+
+class Distances(NamedTuple):
+    q: Tensor  # (C, m), squared Mahalanobis distances of the m held-out rows
+    log_det: Tensor  # (C, folds)
+
+
+class Folds:
+    """The sample, dealt into folds. Each fold is held out from the moments of all the data.
+
+    The deal follows the sorted rows, with copies merged. So it does not depend on their order or
+    units, a weight acts as a repeat, and no copy of a held-out row gives it away.
+    """
+
+    def __init__(
+        self, moments: Moments, sample: Sample, estimator: Estimator, intensity: Tensor | None
+    ) -> None:
+        self._moments, self._estimator, self._intensity = moments, estimator, intensity
+        x, labels, weights = _merge_copies(*sample.contents())
+        sampled = sample.weights.sum(1)
+        # A fold takes about a fifth of a class at most, so much data needs few folds.
+        share = (sampled / moments.weight).nan_to_num(0.0).max().item()
+        count = min(math.ceil(_MOST_FOLDS * share), _MOST_FOLDS)
+
+        # A common value of discrete data recurs in new data too, so every fold gets a part of it.
+        common = (weights >= _MOST_FOLDS) & (weights > sampled[labels] / 50)
+        parts = torch.where(common, count, 1)
+        # No fold may take a whole class.
+        parts *= common | (weights < 0.99 * moments.weight[labels])
+        source = torch.arange(len(x), device="cpu").repeat_interleave(parts)
+        deals = [source[fold::count] for fold in range(min(count, len(source)))]
+        self._folds = [(x[rows], labels[rows], weights[rows] / parts[rows]) for rows in deals]
+
+        held_out = torch.cat(deals) if deals else source
+        self.count = len(deals)
+        self.labels = labels[held_out]
+        self.fold_of_row = (torch.arange(len(source), device="cpu") % count).sort().values
+        # Undo the stratification: each class counts as much as it does in the data.
+        importance = (weights / parts * (moments.weight / sampled)[labels])[held_out]
+        self.weights = importance / importance.sum()
+        self.size = float((weights / parts)[held_out].clamp(min=1).sum())
+
+    def distances(
+        self, blends: Sequence[Blend], tick: Callable[[], object]
+    ) -> dict[Blend, Distances]:
+        """For each blend under which no fold has a singular covariance."""
+        n_classes, empty = len(self._moments.weight), self.weights.new_empty
+        shapes = (n_classes, len(self.labels)), (n_classes, self.count)
+        found = {blend: Distances(*map(empty, shapes)) for blend in blends}
+        for fold, (x, labels, weights) in enumerate(self._folds):
+            rows = self.fold_of_row == fold
+            try:
+                rest = self._moments.without(x, labels, weights)
+                estimates = Estimates(rest, self._estimator, self._intensity)
+            except SingularCovariance:
+                return {}
+            del rest
+            for blend, distances in list(found.items()):
+                try:
+                    distances.q[:, rows], distances.log_det[:, fold] = _score(x, estimates, blend)
+                except SingularCovariance:
+                    del found[blend]
+                tick()
+            del estimates
+        return found
+
+
+def _score(x: Tensor, estimates: Estimates, blend: Blend) -> tuple[Tensor, Tensor]:
+    q, log_det = [], []
+    for gaussians in estimates.gaussians(blend):
+        q.append(torch.cat(list(gaussians.squared_distances(x)), 1))
+        log_det.append(gaussians.log_det)
+    return torch.cat(q), torch.cat(log_det)
+
+
+def _merge_copies(x: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Distinct rows, sorted by label and then by their values, with their total weights."""
+    order = torch.from_numpy(np.lexsort([*x.numpy().T[::-1], labels.numpy()]))
+    x, labels = x[order], labels[order]
+    first = torch.ones_like(labels, dtype=torch.bool)
+    first[1:] = (labels[1:] != labels[:-1]) | (x[1:] != x[:-1]).any(1)
+    return x[first], labels[first], (first.cumsum(0) - 1).bincount(weights[order])

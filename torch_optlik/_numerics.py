@@ -1,0 +1,87 @@
+"""Root finding and differentiation helpers that survive tracing, vmap and the meta device."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def is_traced() -> bool:
+    """Whether a compiler or an exporter is recording the operations."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    """Factorisations and roots need float32 at least."""
+    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    if device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def log1p(x: Tensor) -> Tensor:
+    """log(1 + x). ONNX would round the sum, so a traced graph adds back what rounding took."""
+    if not is_traced():
+        return x.log1p()
+    rounded = 1 + x
+    return rounded.log() + (x - (rounded - 1)) / rounded
+
+
+def from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors * values.unsqueeze(-2)) @ vectors.mT
+
+
+def bisect(
+    increasing: Callable[[Tensor], Tensor], middle: Tensor, half_width: float, steps: int
+) -> Tensor:
+    """Approach the root in middle ± half_width, or the nearer end if there is none."""
+    for _ in range(steps):
+        half_width /= 2
+        middle = torch.add(middle, increasing(middle).sign(), alpha=-half_width)
+    return middle
+
+
+class _RefuseDerivative(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, point: Tensor, subject: str) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
+        ctx.subject = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        raise NotImplementedError(f"second derivatives of {ctx.subject} are not implemented")
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(point: Tensor, subject: str) -> Tensor:
+        return point.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.subject = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _RefuseDerivative.apply(gradient, ctx.saved_tensors[0], ctx.subject), None
+
+
+def first_order_only(point: Tensor, subject: str) -> Tensor:
+    """The identity, except that differentiating twice through it raises.
+
+    `once_differentiable` would not do: it stays silent when the incoming gradient is a constant.
+    """
+    return point if is_traced() else _FirstOrderOnly.apply(point, subject)

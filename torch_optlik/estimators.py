@@ -1,0 +1,88 @@
+"""The paper's baselines, as values for `FlexibleQDA(covariance_estimator=...)`.
+
+An estimator is any callable from a class's sample covariance (n, n), with divisor N - 1 and in
+float64, to a positive definite matrix of that shape. The penalties are in the units of the data.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._checks import as_count, as_number
+from ._numerics import bisect, from_spectrum
+
+__all__ = ["GraphicalLasso", "Ridge", "Wasserstein"]
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """S + penalty · I, which makes the paper's RQDA.
+
+    Example:
+        >>> Ridge(0.5)(torch.zeros(2, 2)).tolist()
+        [[0.5, 0.0], [0.0, 0.5]]
+    """
+
+    penalty: float
+
+    def __post_init__(self) -> None:
+        as_number("penalty", self.penalty)
+
+    def __call__(self, covariance: Tensor) -> Tensor:
+        identity = torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
+        return covariance + self.penalty * identity
+
+
+@dataclass(frozen=True)
+class GraphicalLasso:
+    """scikit-learn's graphical lasso, a sparse precision matrix, which makes the paper's SQDA."""
+
+    penalty: float
+    max_iter: int = 100
+
+    def __post_init__(self) -> None:
+        as_number("penalty", self.penalty)
+        as_count("max_iter", self.max_iter)
+
+    def __call__(self, covariance: Tensor) -> Tensor:
+        from sklearn.covariance import graphical_lasso  # too slow to import with the package
+
+        if len(covariance) == 1:
+            return covariance
+        if not covariance.diagonal().all():
+            raise ValueError("the graphical lasso needs every column to vary, but one is constant")
+        matrix = covariance.detach().cpu().numpy()
+        estimate, _ = graphical_lasso(matrix, self.penalty, max_iter=self.max_iter)
+        return torch.from_numpy(estimate).to(covariance)
+
+
+@dataclass(frozen=True)
+class Wasserstein:
+    """Wasserstein shrinkage (Nguyen, Kuhn and Mohajerin Esfahani), which makes the paper's WQDA.
+
+    It keeps the eigenvectors, and gives the best precision matrix for the worst covariance within
+    Wasserstein distance `radius`.
+    """
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        as_number("radius", self.radius, positive=True)
+
+    def __call__(self, covariance: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(covariance)
+        values = values.clamp(min=0)
+
+        def precisions(log_gamma: Tensor) -> Tensor:
+            """Divided by γ. They sum to radius² γ at the root, which is at most n / radius²."""
+            u = log_gamma.exp() * values
+            return 4 / (u.sqrt() + (u + 4).sqrt()).square()
+
+        def mismatch(log_gamma: Tensor) -> Tensor:
+            return self.radius**2 * log_gamma.exp() - precisions(log_gamma).sum(-1, keepdim=True)
+
+        largest = math.log(values.shape[-1]) - 2 * math.log(self.radius)
+        log_gamma = bisect(mismatch, torch.full_like(values[..., :1], largest - 50), 50, 55)
+        return from_spectrum(1 / (log_gamma.exp() * precisions(log_gamma)), vectors)
