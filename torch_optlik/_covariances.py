@@ -73,9 +73,9 @@ class Estimates:
 
     def __init__(self, moments: Moments, estimator: Estimator, intensity: Tensor | None) -> None:
         self._is_tied = moments.covariance_type == "tied"
-        center = moments.weight @ moments.mean / moments.weight.sum()
+        self.center = center = moments.weight @ moments.mean / moments.weight.sum()
         self._loc = torch.where(moments.weight.unsqueeze(1) > 0, moments.mean, center)
-        self._column_variance, constant = _column_variances(moments, center)
+        self.column_variance, constant = _column_variances(moments, center)
         self._ignored = constant & (estimator in ("auto", "ledoit_wolf"))
         if estimator == "auto" and moments.size.sum() >= 20:
             self._ignored |= moments.activity < 1.5  # one row says nothing about a variance
@@ -98,7 +98,7 @@ class Estimates:
             self._pooled = torch.tensordot(divisor / divisor.sum(), self._own, 1).unsqueeze(0)
         else:
             fallback = float(estimator != "empirical")
-            self._pooled = shrink(self._own[:1], fallback, self._column_variance)
+            self._pooled = shrink(self._own[:1], fallback, self.column_variance)
 
     def gaussians(self, blend: Blend) -> Iterator[Gaussians]:
         """The classes in order, a few at a time so that no step needs C n² of scratch memory."""
@@ -119,17 +119,17 @@ class Estimates:
         covariance = torch.lerp(self._pooled, own, per_group((1 - blend.pooling) * trust, own))
         if blend.shrinkage > 0:
             # A column that is all but dead in one class must not get all but zero variance.
-            target = torch.lerp(diagonal(covariance), self._column_variance, 0.1)
+            target = torch.lerp(diagonal(covariance), self.column_variance, 0.1)
             if blend.target == "spherical":
                 target = target[:, ~self._ignored].mean(1, keepdim=True)
             covariance = shrink(covariance, blend.shrinkage, target)
-        diagonal(covariance)[:, self._ignored] = _IGNORED_VARIANCE * self._column_variance.max()
+        diagonal(covariance)[:, self._ignored] = _IGNORED_VARIANCE * self.column_variance.max()
         return covariance
 
     def _ledoit_wolf(self, covariance: Tensor, intensity: Tensor) -> Tensor:
         """scikit-learn gives a constant column the scale 1. The pooled one ignores units."""
         varies = diagonal(covariance) > 0
-        target = torch.where(varies, diagonal(covariance), self._column_variance)
+        target = torch.where(varies, diagonal(covariance), self.column_variance)
         mean_standardised_variance = varies.double().mean() if covariance.ndim == 3 else 1
         return shrink(covariance, intensity, target * mean_standardised_variance)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ._covariances import Blend, Estimates, Estimator, SingularCovariance
+from ._gaussians import Gaussians
 from ._moments import Moments
 from ._sample import Sample
 
@@ -82,10 +83,16 @@ class Folds:
 
 def _score(x: Tensor, estimates: Estimates, blend: Blend) -> tuple[Tensor, Tensor]:
     q, log_det = [], []
-    for gaussians in estimates.gaussians(blend):
+    # float32 is twice as fast, and good enough to compare settings once offset and units are gone.
+    center, unit = estimates.center, estimates.column_variance.sqrt()
+    x = ((x - center) / unit).float()
+    for loc, whitener, chunk_log_det in estimates.gaussians(blend):
+        gaussians = Gaussians(
+            ((loc - center) / unit).float(), (whitener * unit).float(), chunk_log_det
+        )
         q.append(torch.cat(list(gaussians.squared_distances(x)), 1))
-        log_det.append(gaussians.log_det)
-    return torch.cat(q), torch.cat(log_det)
+        log_det.append(chunk_log_det)
+    return torch.cat(q).double(), torch.cat(log_det)
 
 
 def _merge_copies(x: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -130,28 +131,22 @@ def _distances(columns: Tensor, loc: Tensor, whitener: Tensor | None) -> Tensor:
 
 
 def _squared_norms(centred: Tensor, whitener: Tensor | None) -> Tensor:
-    """(C, n, b) -> (C, b)."""
+    """(C, n, b) -> (C, b). It may overwrite `centred`."""
     if whitener is None:
-        white = centred
-    elif whitener.ndim == 2:
-        white = centred * whitener.unsqueeze(-1)
-    elif _skipping_zeros_pays(centred, whitener):
-        n = centred.shape[1]
-        width = max(_TRIANGLE_BLOCK, n // 8)
-        parts = [
-            torch.bmm(
-                whitener[:, start : start + width, : start + width], centred[:, : start + width]
-            )
-            for start in range(0, n, width)
-        ]
-        white = torch.cat(parts, 1)
-    else:
-        white = torch.bmm(whitener, centred)
-    return (white * white).sum(1)
+        return _sum_of_squares(centred)
+    if whitener.ndim == 2:
+        return _sum_of_squares(centred * whitener.unsqueeze(-1))
+    _, n, rows = centred.shape
+    # In a backward pass, every slice below would cost a full-size tensor of zeros.
+    if is_traced() or torch.is_grad_enabled() or n < 2 * _TRIANGLE_BLOCK or rows < 32:
+        return _sum_of_squares(torch.bmm(whitener, centred))
+    width = max(_TRIANGLE_BLOCK, n // 8)
+    bands = (
+        torch.bmm(whitener[:, stop - width : stop, :stop], centred[:, :stop])
+        for stop in range(width, n + width, width)
+    )
+    return reduce(Tensor.add_, map(_sum_of_squares, bands))
 
 
-def _skipping_zeros_pays(centred: Tensor, whitener: Tensor) -> bool:
-    # In a backward pass, every slice would cost a full-size tensor of zeros.
-    if is_traced() or centred.requires_grad or whitener.requires_grad:
-        return False
-    return centred.shape[1] >= 2 * _TRIANGLE_BLOCK and centred.shape[2] >= 32
+def _sum_of_squares(scratch: Tensor) -> Tensor:
+    return (scratch * scratch if torch.is_grad_enabled() else scratch.pow_(2)).sum(1)

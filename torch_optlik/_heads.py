@@ -125,8 +125,8 @@ class OptimisticHead(VersionedModule):
     @property
     def radius(self) -> Tensor:
         """The radius of each class, (C,)."""
-        gain = self.log_radius_gain.to(working_dtype(self.log_radius_gain)).exp()
-        return (self.base_radius * gain).clamp(max=max_radius(self.divergence, self.ambiguity))
+        radius = self.base_radius * self.log_radius_gain.exp()
+        return radius.clamp(max=max_radius(self.divergence, self.ambiguity))
 
     @property
     def covariance(self) -> Tensor:
@@ -180,10 +180,13 @@ class OptimisticHead(VersionedModule):
     def _gaussians(self, dtype: torch.dtype) -> Gaussians:
         log_scale = self.log_scale.to(dtype)
         whitener = torch.exp(-log_scale)
-        if self.coupling is not None:
+        if (coupling := self.coupling) is not None:
             identity = torch.eye(self.in_features, dtype=dtype, device=whitener.device)
-            whitener = (self.coupling.to(dtype).tril(-1) + identity) * whitener.unsqueeze(-2)
-        return Gaussians(self.loc.to(dtype), whitener, 2 * log_scale.sum(-1))
+            unit, columns = coupling.tril(-1).to(dtype).add_(identity), whitener.unsqueeze(-2)
+            # Allocating C n² numbers costs more than the arithmetic on them.
+            whitener = unit * columns if torch.is_grad_enabled() else unit.mul_(columns)
+        half_log_det = log_scale.sum(-1)
+        return Gaussians(self.loc.to(dtype), whitener, half_log_det + half_log_det)
 
     def _state_for(self, chunks: Iterable[Gaussians]) -> dict[str, Tensor]:
         """The inverse of `_gaussians`, in this head's dtype, from successive groups of classes."""

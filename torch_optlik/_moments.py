@@ -44,32 +44,32 @@ class Moments:
         return torch.maximum(self.weight, self.rows)
 
     def add_rows(self, x: Tensor, labels: Tensor, weights: Tensor) -> None:
-        """Add float64 rows that are sorted by label. Negative weights take rows out again."""
+        """Add rows that are sorted by label. Negative weights take rows out again."""
         counts = labels.bincount(minlength=len(self.weight))
         weight = labels.bincount(weights, minlength=len(self.weight))
-        # Measuring from a row of the class keeps the variance of a constant column exactly zero.
-        anchor = x[(counts.cumsum(0) - counts).clamp(max=len(x) - 1)]
-        offsets = torch.zeros_like(anchor).index_add_(
-            0, labels, (x - anchor[labels]).mul_(weights.unsqueeze(1))
-        )
-        self._move_means(weight, anchor + offsets / _nonzero(weight).unsqueeze(1))
-        self.rows += counts
-        self.activity += weights.abs().clamp(min=1).copysign(weights) @ (x != 0).double()
+        centred, sizes = x.to(torch.float64, copy=True), counts.tolist()
+        parts = enumerate(zip(centred.split(sizes), weights.split(sizes), strict=True))
+        classes = [(c, d, w) for c, (d, w) in parts if len(d)]
 
-        centred = x - self.mean[labels]
+        # Measuring from a row of the class keeps the variance of a constant column exactly zero.
+        anchor, offset = torch.zeros_like(self.mean), torch.zeros_like(self.mean)
+        for c, d, w in classes:
+            self.activity.addmv_(d.sign().abs_().T, w.abs().clamp(min=1).copysign(w))
+            anchor[c] = d[0]
+            offset[c] = w @ d.sub_(anchor[c])
+        self._move_means(weight, anchor + offset / _nonzero(weight).unsqueeze(1))
+        self.rows += counts
+
+        for c, d, w in classes:
+            d -= self.mean[c] - anchor[c]
+            if self.covariance_type == "full":
+                weighted = d * w.unsqueeze(1)
+                self.scatter[c].addmm_(weighted.T, d)
+                if self.third is not None and self.fourth is not None:
+                    self.third[c].addmm_(weighted.mul_(d).T, d)
+                    self.fourth[c].addmm_(weighted.T, d.square_())
         if self.covariance_type != "full":
             self._add_outer_products(centred, weights, labels)
-            return
-        parts = zip(centred.split(counts.tolist()), weights.split(counts.tolist()), strict=True)
-        for c, (d, w) in enumerate(parts):
-            if len(d) == 0:
-                continue
-            weighted = d * w.unsqueeze(1)
-            self.scatter[c].addmm_(weighted.T, d)
-            if self.third is not None and self.fourth is not None:
-                weighted *= d
-                self.third[c].addmm_(weighted.T, d)
-                self.fourth[c].addmm_(weighted.T, d.square())
 
     def add(self, other: "Moments") -> None:
         self._move_means(other.weight, other.mean)

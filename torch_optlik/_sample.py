@@ -58,7 +58,7 @@ class Sample:
         # Both are sorted by class, and a class admits as many rows as it evicts.
         evicted, admitted = ~kept[: len(slot_labels)], contenders[kept[len(slot_labels) :]]
         for store, offered in (self.x, x), (self.weights, weights), (self.keys, keys):
-            store[evicted.reshape(n_classes, slots)] = offered[admitted]
+            store[evicted.reshape(n_classes, slots)] = offered[admitted].double()
 
 
 def _rank_in_class(sorted_labels: Tensor) -> Tensor:

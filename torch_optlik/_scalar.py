@@ -52,9 +52,10 @@ def _fisher_rao(q: Tensor, n: int, radius: Tensor) -> Tensor:
         a = torch.where(log_q > r, r, torch.where(log_q < -r, -r, log_q))
         return q * torch.exp(-a) + a
 
+    # An operation with a Python number takes twice as long as one with a tensor.
     one, rest = q.new_ones(()), q.new_full((), n - 1)
     fixed = log_q.detach(), r.detach()
-    v = _fisher_rao_start(*fixed, n)
+    v = _fisher_rao_start(*fixed, n, rest)
     for target, reach in [fixed] * (_newton_steps(q) - 1) + [(log_q, r)]:
         w = v.exp()
         excess = w - one
@@ -70,7 +71,7 @@ def _fisher_rao(q: Tensor, n: int, radius: Tensor) -> Tensor:
     return torch.addcdiv(torch.add(a, multiplier, alpha=1 - n), q, a.exp())
 
 
-def _fisher_rao_start(log_q: Tensor, r: Tensor, n: int) -> Tensor:
+def _fisher_rao_start(log_q: Tensor, r: Tensor, n: int, rest: Tensor) -> Tensor:
     """Within 0.4 of the root: a is either nearly linear in e^v, or nearly r.
 
     Both regimes are solved by Lambert's W(e^x), for which softplus(x) is close enough.
@@ -78,7 +79,7 @@ def _fisher_rao_start(log_q: Tensor, r: Tensor, n: int) -> Tensor:
     r = r.clamp(min=1e-7)
     slope = r / math.sqrt(n)
     linear = softplus(log_q + (slope.log() + slope)) / slope
-    gap = softplus(torch.add(torch.add((r * (n - 1)).log(), r, alpha=2), log_q, alpha=-2))
+    gap = softplus(torch.add(torch.add((r * rest).log(), r, alpha=2), log_q, alpha=-2))
     saturated = (gap / r).rsqrt() * linear.clamp(1e-30, math.sqrt(n - 1))
     return torch.maximum(linear, saturated).clamp(1e-30, 1e15).log()
 
@@ -95,7 +96,7 @@ def _kl(q: Tensor, n: int, radius: Tensor) -> Tensor:
 
     one = q.new_ones(())
     fixed = q.detach(), budget.detach()
-    y = _kl_start(*fixed, n)
+    y = _kl_start(*fixed, n, one)
     for _ in range(_newton_steps(q) - 1):
         y = y * _kl_newton_factor(y, *fixed, n, one)
     # The factor stays apart from y, whose square underflows in the backward pass of a far row.
@@ -115,12 +116,12 @@ def _kl_newton_factor(y: Tensor, q: Tensor, budget: Tensor, n: int, one: Tensor)
     return torch.addcdiv(one, excess, slope, value=-1)
 
 
-def _kl_start(q: Tensor, budget: Tensor, n: int) -> Tensor:
+def _kl_start(q: Tensor, budget: Tensor, n: int, one: Tensor) -> Tensor:
     """Within a factor 2 of the root: blend what either kind of axis allows if it spends alone."""
     across_alone = _kl_narrowest(budget / (n - 1))
-    crowding = (q - 1).abs() * (across_alone / _kl_widest(budget).expm1())
-    share_left = crowding.reciprocal().log1p() / (1 + budget)
-    return across_alone * torch.minimum((1 + crowding).reciprocal(), share_left.sqrt())
+    crowding = (q - one).abs() * (across_alone / _kl_widest(budget).expm1())
+    share_left = crowding.reciprocal().log1p() / (one + budget)
+    return across_alone * torch.minimum((one + crowding).reciprocal(), share_left.sqrt())
 
 
 def _kl_narrowest(budget: Tensor) -> Tensor:

@@ -48,7 +48,6 @@ def log_prob_of_distances(q: Tensor, log_det: Tensor, n: int, ball: Ball) -> Ten
 def log_prob(x: Tensor, gaussians: Gaussians, ball: Ball) -> Tensor:
     """(..., n) -> (..., C)."""
     n_classes, n = gaussians.loc.shape
-    check_rows("x", x, n)
     log_det = gaussians.log_det.unsqueeze(-1)
     blocks = [
         log_prob_of_distances(q, log_det, n, ball).T

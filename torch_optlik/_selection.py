@@ -19,9 +19,20 @@ _POOLINGS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 _SHRINKAGES = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95)
 _PRIOR_DEVIATION = 1.5  # of the log odds of the pooling and of the shrinkage
 _FEWEST_ROWS = 10
-_ROUNDS = 3
-# Above this many multiplications for one candidate, the search follows a single lead.
-_COSTLY = 4e9
+
+
+class _Effort(NamedTuple):
+    cost: float  # the most multiplications for one blend at which this effort is made
+    broad: bool  # start from many blends and follow three leads, or from few and follow one
+    rounds: int
+    lengths: tuple[float, ...]  # the common radii at which a blend is screened
+
+
+_EFFORTS = (
+    _Effort(3e8, True, 3, (0, 0.5, 2)),
+    _Effort(4e9, True, 2, (0,)),
+    _Effort(math.inf, False, 3, (0,)),
+)
 
 
 class Request(NamedTuple):
@@ -93,11 +104,11 @@ class _Grid:
         squares = (gap**2 for gap, counts in zip(gaps, free, strict=True) if counts)
         return sum(squares) / (2 * _PRIOR_DEVIATION**2)
 
-    def starts(self, costly: bool) -> list[Blend]:
+    def starts(self, broad: bool) -> list[Blend]:
         poolings = self._poolings if len(self._poolings) == 1 else (0.0, 0.5, 0.9)
         lines = [[b for b in self.blends if b.pooling == pooling] for pooling in poolings]
         likeliest = [min(line, key=self.penalty) for line in lines]
-        if costly:
+        if not broad:
             return likeliest
         # The loss often has a second valley at the other end of the shrinkages.
         coarse = {"diagonal": (1e-3, 0.1, 0.8), "spherical": (1e-3, 0.1)}
@@ -137,18 +148,18 @@ def _search(
     rows = len(folds.labels)
     # Scoring, factorising, and the solver and the softmax, which cost about 2000 a pair
     cost = moments.scatter.numel() * (rows + folds.count * n) + n_classes * rows * (2000 + n)
-    costly = cost > _COSTLY
+    effort = next(effort for effort in _EFFORTS if cost <= effort.cost)
 
     leads: dict[int, _Lead] = {}
     tried: set[Blend] = set()
-    blends = grid.starts(costly)
-    for _ in range(_ROUNDS):
+    blends = grid.starts(effort.broad)
+    for _ in range(effort.rounds):
         for blend, distances in folds.distances(blends, tick).items():
-            screened = calibrator.with_common_radius(distances, (0,) if costly else (0, 0.5, 2))
+            screened = calibrator.with_common_radius(distances, effort.lengths)
             loss = screened.loss + grid.penalty(blend)
-            band = 0 if costly else (blend.pooling > 0.25) + (blend.pooling >= 0.9)
+            band = (blend.pooling > 0.25) + (blend.pooling >= 0.9) if effort.broad else 0
             # A tie, up to rounding, goes to the earlier blend, so that units cannot decide it.
-            if loss < (leads[band].loss - 1e-4 if band in leads else math.inf):
+            if loss < (leads[band].loss - 1e-3 if band in leads else math.inf):
                 leads[band] = _Lead(loss, blend, distances)
         tried.update(blends)
         nearby = (b for lead in leads.values() for b in grid.neighbours(lead.blend))

@@ -77,7 +77,7 @@ class ClassStatistics:
         order = used[labels[used].argsort(stable=True)]
         for start in range(0, len(order), size := block_rows(self.in_features)):
             block = order[start : start + size]
-            batch = x[block].double(), labels[block], weights[block]
+            batch = x.index_select(0, block), labels[block], weights[block]
             self._sample.add_rows(*batch, seen=self._moments.rows)
             self._moments.add_rows(*batch)
         return self

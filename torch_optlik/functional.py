@@ -14,6 +14,7 @@ from ._checks import (
     as_number,
     check_choice,
     check_options,
+    check_rows,
     check_tensor,
     first_failure,
     max_radius,
@@ -63,6 +64,7 @@ def optimistic_log_prob(
     check_tensor("x", x)
     with without_autocast(x.device):
         problem = _problem(x, loc, covariance, radius, divergence, ambiguity, covariance_type)
+        check_rows("x", x, loc.shape[1])
         return _scoring.log_prob(x, *problem)
 
 

@@ -1,0 +1,74 @@
+import math
+
+import pytest
+import torch
+
+from torch_optlik import FisherRaoHead, KLHead
+
+DOUBLE = torch.float64
+HEADS = {"fisher_rao": FisherRaoHead, "kl": KLHead}
+PAPER_RULE = {"radius": 0.3, "covariance_estimator": "ledoit_wolf", "pooling": 0, "temperature": 1}
+
+_BALLS = [(d, a) for d in HEADS for a in ("covariance", "mean", "joint")]
+
+
+def _over(balls):
+    options = [{"divergence": d, "ambiguity": a} for d, a in balls]
+    return pytest.mark.parametrize("ball", options, ids=["-".join(ball) for ball in balls])
+
+
+every_ball = _over(_BALLS)
+every_ball_for_sets = _over([ball for ball in _BALLS if ball != ("fisher_rao", "joint")])
+every_covariance_type = pytest.mark.parametrize("covariance_type", ["full", "tied", "diag"])
+
+
+def randn(*shape):
+    return torch.randn(*shape, dtype=DOUBLE)
+
+
+def eye(n):
+    return torch.eye(n, dtype=DOUBLE)
+
+
+def random_covariance(*shape):
+    root = randn(*shape, shape[-1] + 2)
+    return root @ root.mT / shape[-1] + 0.1 * eye(shape[-1])
+
+
+def make_head(ball, loc, covariance, radius, **options):
+    kind = HEADS[ball["divergence"]]
+    return kind.from_moments(loc, covariance, radius, ambiguity=ball["ambiguity"], **options)
+
+
+def blobs(sizes, n, separation=2.0, dtype=torch.float32):
+    """Shuffled Gaussian classes, each with a covariance of its own."""
+    y = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    y = y[torch.randperm(len(y))]
+    loc = separation * randn(len(sizes), n) / math.sqrt(n)
+    mixing = eye(n) + 0.4 * randn(len(sizes), n, n) / math.sqrt(n)
+    return (loc[y] + torch.einsum("bij,bj->bi", mixing[y], randn(len(y), n))).to(dtype), y
+
+
+def batches(x, y, size=32):
+    return list(zip(x.split(size), y.split(size), strict=True))
+
+
+def close(actual, expected, tolerance=1e-9):
+    """Within the tolerance, relative to max(1, |expected|)."""
+    actual, expected = (torch.as_tensor(v, dtype=DOUBLE).detach() for v in (actual, expected))
+    assert actual.shape == expected.shape
+    error = (actual - expected).abs() / expected.abs().clamp(min=1)
+    assert (error <= tolerance).all(), f"the largest error is {error.max():.3g}"
+
+
+def snapshot(owner):
+    return {name: value.clone() for name, value in owner.state_dict().items()}
+
+
+def assert_same_state(owner, state):
+    torch.testing.assert_close(dict(owner.state_dict()), state, rtol=0, atol=0)
+
+
+def loss_of(log_prob, n, rows=1):
+    """The paper's L, from a log-density."""
+    return -2 * log_prob / rows - n * math.log(2 * math.pi)

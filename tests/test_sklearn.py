@@ -1,0 +1,65 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.datasets import load_iris
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from torch_optlik import FlexibleQDA
+from torch_optlik.estimators import Ridge
+from torch_optlik.sklearn import FlexibleQDAClassifier
+
+from .helpers import DOUBLE, close
+
+X, Y = load_iris(return_X_y=True)
+
+
+@parametrize_with_checks([FlexibleQDAClassifier()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_is_the_torch_model():
+    ours = FlexibleQDAClassifier(divergence="kl").fit(X, Y)
+    model = FlexibleQDA(4, 3, divergence="kl", dtype=DOUBLE).fit([(X, Y)])
+    logits = model(torch.tensor(X))
+    close(ours.decision_function(X), logits)
+    close(ours.predict_log_proba(X), logits.log_softmax(1))
+    close(ours.score_samples(X), model.log_density(X))
+
+
+def test_a_searched_pipeline_on_a_data_frame_survives_pickle():
+    frame, labels = pd.DataFrame(X, columns=list("abcd")), pd.Series(np.array(list("zyx"))[Y])
+    grid = {"flexibleqdaclassifier__covariance_estimator": ["auto", Ridge(100.0)]}
+    pipeline = make_pipeline(
+        StandardScaler().set_output(transform="pandas"), FlexibleQDAClassifier()
+    )
+    search = pickle.loads(pickle.dumps(GridSearchCV(pipeline, grid, cv=3).fit(frame, labels)))
+    assert list(search.best_params_.values()) == ["auto"]
+    assert (search.predict(frame) == labels).mean() > 0.95
+
+
+def test_partial_fit_ends_where_fit_does():
+    model = FlexibleQDAClassifier()
+    with pytest.raises(ValueError, match="classes must be passed"):
+        model.partial_fit(X, Y)
+    with pytest.warns(UserWarning, match="no rows of class"):
+        model.partial_fit(X[:60], Y[:60], classes=[2, 1, 0])
+    model.partial_fit(X[60:], Y[60:])
+    close(model.predict_proba(X), FlexibleQDAClassifier().fit(X, Y).predict_proba(X), 1e-6)
+
+
+def test_a_failed_fit_changes_nothing():
+    model = FlexibleQDAClassifier().fit(X, Y)
+    before = model.predict_proba(X)
+    with pytest.raises(ValueError, match="y must hold labels from"):
+        model.partial_fit(X, Y + 1)
+    with pytest.raises(ValueError, match="not negative"):
+        model.fit(X[:, :2], Y + 1, sample_weight=-np.ones(150))
+    close(model.predict_proba(X), before, 0)
+    assert model.classes_.tolist() == [0, 1, 2] and model.statistics_.counts.sum() == 150
