@@ -16,7 +16,7 @@ lint: .venv/ready
 
 # Run the notebooks, and save their new outputs.
 notebooks: .venv/ready
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace --timeout 300 notebooks/*.ipynb
 
 .venv/ready: setup.cfg
 	$(PYTHON) -m venv .venv

@@ -89,7 +89,10 @@ def fisher_rao_joint(q, n, radius):
             mu = mp.sqrt(2) * sigma * sinh * 2 * tangent / (1 + tangent**2)
             return (mp.sqrt(q) - mu) ** 2 / sigma**2 + 2 * mp.log(sigma)
 
-        in_plane = _golden(at_heading, mp.mpf(-60), mp.mpf(60), 60)
+        # The mean peaks at the heading -h. Leaving out the headings at which it passes the
+        # observation leaves one valley on either side.
+        skip = mp.acosh(max(mp.sqrt(2) * sinh / max(mp.sqrt(q), 1e-15), 1))
+        in_plane = min(_golden(at_heading, side * skip - h, side * 60 - h, 70) for side in (-1, 1))
         return in_plane - mp.sqrt(2 * (n - 1)) * radius * mp.sin(phi)
 
     return _golden(at_split, 0, mp.pi / 2, 36)

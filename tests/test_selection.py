@@ -27,7 +27,7 @@ def test_cross_fitted_distances_are_those_of_a_fit_without_the_fold():
 
 def test_pooling_follows_the_data():
     y = torch.arange(600) % 2
-    alike = FlexibleQDA(10, 2).fit([(randn(600, 10) + 0.5 * y[:, None], y)])
+    alike = FlexibleQDA(10, 2).fit([((randn(600, 10) + 0.5 * y[:, None]) @ randn(10, 10), y)])
     stretch = torch.tensor([[1.0, 3.0], [3.0, 1.0]])[y]
     unlike = FlexibleQDA(2, 2).fit([(randn(600, 2) * stretch, y)])
     assert alike.pooling >= 0.75 and unlike.pooling <= 0.1

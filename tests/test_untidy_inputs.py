@@ -72,7 +72,8 @@ def test_columns_that_vary_nowhere_or_only_between_classes(settings):
 
 @pytest.mark.parametrize("estimator", ["auto", "ledoit_wolf", "empirical"])
 def test_a_class_of_one_row_borrows_the_pooled_covariance(estimator):
-    x, y = blobs([10, 10, 1], 3, separation=8)
+    x, y = blobs([10, 10, 1], 3, separation=0)
+    x += 8 * torch.eye(3)[y]
     model = fit(x, y, covariance_estimator=estimator, pooling=0)
     close(model.head.covariance[2], model.head.covariance[:2].mean(0), 0.1)
     assert accuracy(model, x, y) == accuracy(fit(x, y, covariance_estimator=estimator), x, y) == 1
@@ -163,7 +164,7 @@ def test_everyday_types_are_accepted(convert):
     x, y = blobs([30, 30], 3)
     x = (10 * x).round()
     batch, model = convert(x, y), fit(x, y)
-    assert FlexibleQDA(3, 2).fit([batch]).evaluate([batch]) == model.evaluate([(x, y)])
+    close(FlexibleQDA(3, 2).fit([batch]).evaluate([batch]), model.evaluate([(x, y)]), 1e-6)
     assert model.predict(batch[0]).equal(model.predict(x))
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ._covariances import Blend, Estimates, Estimator, SingularCovariance
 from ._gaussians import Gaussians
 from ._moments import Moments
-from ._sample import Sample
+from ._sample import Sample, rank_in_class
 
 _MOST_FOLDS = 5
 
@@ -44,13 +44,14 @@ class Folds:
         # No fold may take a whole class.
         parts *= common | (weights < 0.99 * moments.weight[labels])
         source = torch.arange(len(x), device="cpu").repeat_interleave(parts)
-        deals = [source[fold::count] for fold in range(min(count, len(source)))]
+        # Classes too small to reach every fold take turns, so that no fold thins them all.
+        small = labels[source].bincount()[labels[source]] < count
+        turn = torch.where(small, small.cumsum(0) - 1, rank_in_class(labels[source]))
+        self.fold_of_row, order = (turn % count).sort(stable=True)
+        held_out = source[order]
+        deals = held_out.split(self.fold_of_row.bincount().tolist()) if len(source) else ()
         self._folds = [(x[rows], labels[rows], weights[rows] / parts[rows]) for rows in deals]
-
-        held_out = torch.cat(deals) if deals else source
-        self.count = len(deals)
-        self.labels = labels[held_out]
-        self.fold_of_row = (torch.arange(len(source), device="cpu") % count).sort().values
+        self.count, self.labels = len(deals), labels[held_out]
         # Undo the stratification: each class counts as much as it does in the data.
         importance = (weights / parts * (moments.weight / sampled)[labels])[held_out]
         self.weights = importance / importance.sum()

@@ -125,7 +125,8 @@ class OptimisticHead(VersionedModule):
     @property
     def radius(self) -> Tensor:
         """The radius of each class, (C,)."""
-        radius = self.base_radius * self.log_radius_gain.exp()
+        log_gain = self.log_radius_gain
+        radius = self.base_radius * log_gain.to(working_dtype(log_gain)).exp()
         return radius.clamp(max=max_radius(self.divergence, self.ambiguity))
 
     @property

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._checks import check_tensor, first_failure
+from ._numerics import working_dtype
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -53,7 +54,7 @@ def as_batch(x: Any, y: Any, weight: Any, n: int, n_classes: int) -> tuple[Tenso
     x = as_tensor("x", x).detach().cpu()
     if x.ndim != 2 or x.shape[1] != n:
         raise ValueError(f"x must have shape (rows, {n}), for {n} features; got {tuple(x.shape)}")
-    x = x if x.dtype in (torch.float32, torch.float64) else x.double()
+    x = x.to(working_dtype(x) if x.is_floating_point() else torch.float64)
     # Larger values would overflow float64 in the fourth moments.
     largest = 1e70 if x.dtype == torch.float64 else math.inf
     if len(x) and not x.abs().amax() < largest:

@@ -39,7 +39,7 @@ class Sample:
 
     def add_rows(self, x: Tensor, labels: Tensor, weights: Tensor, seen: Tensor) -> None:
         """Offer rows that are sorted by label, after `seen` earlier rows of each class."""
-        self._offer(x, labels, weights, _hash(seen.long()[labels] + _rank_in_class(labels)))
+        self._offer(x, labels, weights, _hash(seen.long()[labels] + rank_in_class(labels)))
 
     def add(self, other: "Sample") -> None:
         self._offer(*other.contents(), other.keys[other.weights > 0])
@@ -54,14 +54,14 @@ class Sample:
         order = torch.cat([self.keys.flatten(), keys[contenders]]).argsort(stable=True)
         order = order[all_labels[order].argsort(stable=True)]
         kept = torch.zeros_like(order, dtype=torch.bool)
-        kept[order] = _rank_in_class(all_labels[order]) < slots
+        kept[order] = rank_in_class(all_labels[order]) < slots
         # Both are sorted by class, and a class admits as many rows as it evicts.
         evicted, admitted = ~kept[: len(slot_labels)], contenders[kept[len(slot_labels) :]]
         for store, offered in (self.x, x), (self.weights, weights), (self.keys, keys):
             store[evicted.reshape(n_classes, slots)] = offered[admitted].double()
 
 
-def _rank_in_class(sorted_labels: Tensor) -> Tensor:
+def rank_in_class(sorted_labels: Tensor) -> Tensor:
     position = torch.arange(len(sorted_labels), device="cpu")
     return position - torch.searchsorted(sorted_labels, sorted_labels)
 

@@ -120,8 +120,10 @@ def _kl_start(q: Tensor, budget: Tensor, n: int, one: Tensor) -> Tensor:
     """Within a factor 2 of the root: blend what either kind of axis allows if it spends alone."""
     across_alone = _kl_narrowest(budget / (n - 1))
     crowding = (q - one).abs() * (across_alone / _kl_widest(budget).expm1())
-    share_left = crowding.reciprocal().log1p() / (one + budget)
-    return across_alone * torch.minimum((one + crowding).reciprocal(), share_left.sqrt())
+    room = (one + crowding).reciprocal()
+    # The logarithm is never below `room`, unless ONNX rounds it to zero.
+    share_left = crowding.reciprocal().log1p().maximum(room) / (one + budget)
+    return across_alone * torch.minimum(room, share_left.sqrt())
 
 
 def _kl_narrowest(budget: Tensor) -> Tensor:
@@ -138,7 +140,8 @@ def _kl_one_feature(q: Tensor, budget: Tensor, rescale: Tensor) -> Tensor:
     """The ball is an interval of log variances, whose ends solve e^-t + t - 1 = budget."""
     fixed = budget.detach()
     ends = torch.stack([-_kl_narrowest(fixed).log1p(), _kl_widest(fixed)])
-    for target in [fixed] * (_newton_steps(q) - 1) + [budget]:
+    # The loss is not stationary in the ends, so second derivatives need two recorded steps.
+    for target in [fixed] * (_newton_steps(q) - 2) + [budget] * 2:
         slope = -(-ends).expm1()
         ends = ends - (ends - slope - target) / slope
     low, high = (ends * rescale).unbind()
@@ -195,7 +198,11 @@ def fisher_rao_joint(q: Tensor, n: int, radius: Tensor) -> JointOptimum:
     # The root lies between 30 below and 1.5 above this estimate, for radii up to 50.
     along, across = (fixed_reach * SQRT2).expm1(), (fixed_reach * math.sqrt(2 / n)).expm1()
     estimate = along.log() - (2 * fixed_q + 1 + along / across).log()
-    v = bisect(lambda v: _JointCurve(v, fixed_q, n).radius - fixed_reach, estimate - 14, 16, 7)
+
+    def overshoot(v: Tensor) -> Tensor:
+        return _JointCurve(v, fixed_q, n).radius.nan_to_num(0.0) - fixed_reach  # e^v may underflow
+
+    v = bisect(overshoot, estimate - 14, 16, 7)
     steps = _newton_steps(q) - 1
     for step_q, step_reach in [(fixed_q, fixed_reach)] * (steps - 1) + [(half_q, reach)]:
         point = _JointCurve(v, step_q, n)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
-from torch.nn.functional import pad
 
 from . import _scalar, _spectral
 from ._checks import check_memory, check_rows, check_tensor, first_failure
@@ -162,7 +161,7 @@ def _whitened_maximiser(sets: _WhitenedSets, ball: Ball) -> tuple[Tensor, Tensor
 
 def _cholesky_from_axes(axes: Tensor, along: Tensor, rest: Tensor) -> Tensor:
     """QR of a square root, since the covariance itself may be too ill-conditioned to factor."""
-    rest = rest.unsqueeze(-1)
-    log_variances = pad(along - rest, (0, axes.shape[-1] - along.shape[-1])) + rest
+    rest = rest.unsqueeze(-1).expand(*rest.shape, axes.shape[-1] - along.shape[-1])
+    log_variances = torch.cat([along, rest], -1)
     upper = torch.linalg.qr((log_variances / 2).exp().unsqueeze(-1) * axes, mode="r").R
     return upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
