@@ -7,7 +7,6 @@ Under the clean one each trial picks its own. Both come from the same scores.
 import argparse
 import math
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -58,15 +57,19 @@ class Fits:
             yield x_train, y_train, x_test, y_test
 
 
-def graphical_lasso(sample: Tensor, penalty: float) -> Tensor | None:
-    """As the authors ran it. A penalty at which scikit-learn fails on any fit is left out."""
-    softened = estimators.Ridge(0.01)(0.99 * sample).flatten(0, 1)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # many runs stop at the iteration limit
-            found = torch.stack([estimators.GraphicalLasso(penalty)(s) for s in softened])
-    except FloatingPointError:
-        return None
-    return None if torch.linalg.cholesky_ex(found).info.any() else found.reshape(sample.shape)
+def graphical_lasso(sample: Tensor, penalty: float) -> Tensor:
+    """On 0.99 S + 0.01 I, as the authors ran it. Where scikit-learn fails, that matrix stays."""
+    estimates, failures = estimators.Ridge(0.01)(0.99 * sample), 0
+    for matrix in estimates.flatten(0, 1):
+        try:
+            found = estimators.GraphicalLasso(penalty)(matrix)
+            torch.linalg.cholesky(found)
+            matrix.copy_(found)
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            failures += 1
+    if failures:
+        print(f"the graphical lasso failed {failures} times at penalty {penalty:.3g}")
+    return estimates
 
 
 def candidates(method: str, fits: Fits, grid: list[float]) -> tuple[list[Tensor], list[float]]:
@@ -75,7 +78,7 @@ def candidates(method: str, fits: Fits, grid: list[float]) -> tuple[list[Tensor]
         unit = math.sqrt(2) if method == "FQDA" else 2
         return [fits.ledoit_wolf] * len(grid), [g / unit for g in grid]
     if method == "SQDA":
-        found = [c for g in grid if (c := graphical_lasso(fits.sample, g)) is not None]
+        found = [graphical_lasso(fits.sample, g) for g in grid]
     else:
         kind = estimators.Wasserstein if method == "WQDA" else estimators.Ridge
         found = [kind(g)(fits.sample) for g in ([1e-8] if method == "QDA" else grid)]
@@ -85,8 +88,6 @@ def candidates(method: str, fits: Fits, grid: list[float]) -> tuple[list[Tensor]
 def accuracies(method: str, fits: Fits, grid: list[float]) -> Array:
     """Percent correct, (trials, folds + 1, settings)."""
     covariances, radii = candidates(method, fits, grid)
-    if not radii:
-        return np.full((len(fits.held_out) // (FOLDS + 1), FOLDS + 1, 1), np.nan)
     rows = []
     for index, (x, y) in enumerate(fits.held_out):
         scores = optimistic_log_prob(

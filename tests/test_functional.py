@@ -246,3 +246,8 @@ def test_gradients_reach_the_support_set(shots):
 def test_a_support_set_needs_every_class():
     with pytest.raises(ValueError, match="class 2 has no rows"):
         class_moments(*blobs([3, 3], 2), 3)
+
+
+def test_repeated_support_rows_give_the_moments_of_one_shot():
+    x, y = torch.randn(3, 4), torch.arange(3)
+    close(class_moments(x.repeat(3, 1), y.repeat(3), 3)[1], class_moments(x, y, 3)[1], 1e-6)

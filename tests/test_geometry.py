@@ -142,3 +142,10 @@ def test_a_parameter_survives_copies_and_casts():
         other.point.trace().neg().backward()
         geoopt.optim.RiemannianAdam(other.parameters(), lr=10).step()
         close(fisher_rao_distance(other.point, ball.center), 0.5, 1e-5)
+
+
+def test_autocast_does_not_reach_the_geometry():
+    a, b = random_covariance(2, 4).float()
+    with torch.autocast("cpu"):
+        distance = fisher_rao_distance(project_to_ball(a, b, 0.5), b)
+    close(distance, 0.5, 1e-5)

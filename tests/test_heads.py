@@ -42,6 +42,7 @@ def test_any_leading_dimensions(covariance_type, shape):
     head = KLHead(4, 3, covariance_type=covariance_type)
     with torch.inference_mode():
         scores = head(torch.randn(*shape, 4))
+        assert head.optimistic_gaussian(torch.randn(*shape, 4)).batch_shape == (*shape, 3)
         assert head.set_log_prob(torch.randn(*shape, 2, 4)).shape == (*shape, 3)
     assert scores.shape == (*shape, 3) and scores.is_contiguous()
 

@@ -128,6 +128,7 @@ def test_progress(progress, shown, capsys):
         (lambda x, y: [(x, y + 1)], "labels from 0 to 1; got 2"),
         (lambda x, y: [(x[:, :1], y)], r"x must have shape \(rows, 2\)"),
         (lambda x, y: [(x.double() * 1e50, y)], "must fit in torch.float32"),
+        (lambda x, y: [(x.double() * 1e-200, y)], "squares underflow"),
         (lambda x, y: [], "empty"),
         (lambda x, y: [(x[:0], y[:0])], "empty"),
         (lambda x, y: (x, y), r"each batch must be a pair \(x, y\)"),
@@ -161,3 +162,16 @@ def test_a_failed_fit_changes_nothing(make, message):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         FlexibleQDA(2, 2, **options)
+
+
+def test_a_model_made_under_inference_mode_can_be_fitted():
+    x, y = blobs([30, 30], 3)
+    with torch.inference_mode():
+        found = FlexibleQDA(3, 2).fit([(x, y)])(x)
+    close(found, FlexibleQDA(3, 2).fit([(x, y)])(x), 0)
+
+
+def test_an_offset_that_the_dtype_cannot_hold_gets_a_warning():
+    x, y = blobs([30, 30], 3)
+    with pytest.warns(UserWarning, match="rounding to torch.float32 moves a mean"):
+        FlexibleQDA(3, 2).fit([(x.double() + 1.7e9, y)])

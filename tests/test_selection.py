@@ -90,3 +90,25 @@ def test_working_on_a_few_classes_at_a_time_changes_nothing(monkeypatch):
     expected = FlexibleQDA(4, 5, dtype=DOUBLE).fit([(x, y)])(x)
     monkeypatch.setattr(_covariances, "_CHUNK_ELEMENTS", 32)
     close(FlexibleQDA(4, 5, dtype=DOUBLE).fit([(x, y)])(x), expected, 1e-5)
+
+
+@pytest.mark.parametrize("how", ["weights", "copies", "near copies"])
+def test_a_balanced_minority_does_not_leak_across_folds(how):
+    def draw(y):
+        return randn(len(y), 30) + 0.4 * y[:, None], y
+
+    (x, y), test = draw(torch.arange(330) // 300), draw(torch.arange(2000) % 2)
+    stats, repeats = ClassStatistics(30, 2), 1 + 9 * y
+    if how == "weights":
+        stats.update(x, y, repeats)
+    else:
+        jitter = 1e-3 * randn(600, 30) * (how == "near copies")
+        stats.update(x.repeat_interleave(repeats, 0) + jitter, y.repeat_interleave(repeats))
+    assert FlexibleQDA(30, 2).fit(stats).evaluate([test]).accuracy > 0.75
+
+
+def test_one_corrupt_cell_does_not_choose_the_settings():
+    x, y = (torch.tensor(a) for a in load_wine(return_X_y=True))
+    x[0, 1] = 99999
+    model = FlexibleQDA(13, 3).fit([(x[::2], y[::2])])
+    assert model.evaluate([(x[1::2], y[1::2])]).accuracy > 0.93

@@ -150,3 +150,9 @@ def test_a_nan_stays_in_its_set_and_vmap_agrees(ball):
 def test_refusals(shape, options, message):
     with pytest.raises(ValueError, match=message):
         optimistic_set_log_prob(randn(*shape), randn(1, 2), eye(2)[None], 0.5, **options)
+
+
+def test_repeated_rows_in_float32_and_a_large_ball():
+    x, moments = 1000 * torch.randn(5), (torch.zeros(1, 5), torch.eye(5)[None], 50)
+    found = optimistic_set_log_prob(x.expand(3, 5), *moments)
+    close(found, 3 * optimistic_log_prob(x.double(), *moments), 1e-4)

@@ -46,7 +46,7 @@ def test_a_column_that_is_zero_only_in_training(settings, covariance_type):
     x, y = blobs([300] * 3, 5, separation=3)
     options = settings | {"covariance_type": covariance_type}
     expected = accuracy(fit(x[:200], y[:200], **options), x[200:], y[200:])
-    wider = torch.cat([x, 30 * torch.randn(900, 1) * (torch.arange(900) >= 200)[:, None]], 1)
+    wider = torch.cat([x, 1e6 * torch.randn(900, 1) * (torch.arange(900) >= 200)[:, None]], 1)
     assert accuracy(fit(wider[:200], y[:200], **options), wider[200:], y[200:]) > expected - 0.02
 
 

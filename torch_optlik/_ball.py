@@ -6,17 +6,15 @@ import torch
 from torch import Tensor
 
 from ._checks import as_radius, is_symmetric
-from ._numerics import from_spectrum
-from ._scalar import SQRT2
+from ._numerics import SQRT2, from_spectrum, symmetrise
 from ._spd import (
     MAX_BALL_RADIUS,
     SymmetricPositiveDefinite,
-    cholesky_pair,
+    checked_factors,
     fisher_rao_distance,
     geodesic,
     project_to_ball,
     sym_exp,
-    symmetrise,
     unwhiten,
     whiten,
     widest_dtype,
@@ -53,7 +51,7 @@ class FisherRaoBall(SymmetricPositiveDefinite):
 
     def __init__(self, center: Tensor, radius: float | Tensor) -> None:
         super().__init__()
-        (factor,) = cholesky_pair(center=center)
+        (factor,) = checked_factors(center=center)
         radii = as_radius(radius, factor.dtype, factor.device, MAX_BALL_RADIUS)
         self.register_buffer("center", symmetrise(center.detach().to(factor.dtype)))
         self.register_buffer("radius", radii.detach())
@@ -63,7 +61,7 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         return distance[..., None, None] if keepdim else distance
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, keepdim: bool = False) -> Tensor:
-        (factor,) = cholesky_pair(x=x)
+        (factor,) = checked_factors(x=x)
         white = whiten(u, factor)
         product = white * (white if v is None else whiten(v, factor))
         return product.sum((-2, -1), keepdim=keepdim) / 2
@@ -73,6 +71,8 @@ class FisherRaoBall(SymmetricPositiveDefinite):
 
     def projx(self, x: Tensor) -> Tensor:
         """Project any square matrix, after raising its whitened eigenvalues above zero."""
+        if not x.isfinite().all():
+            raise ValueError("x must be finite; got NaN or infinity")
         wide = symmetrise(x.to(widest_dtype(x)))
         center = self.center.to(wide)
         if torch.linalg.cholesky_ex(wide).info.any():
@@ -85,7 +85,7 @@ class FisherRaoBall(SymmetricPositiveDefinite):
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         if not u.isfinite().all():
             raise ValueError("a step on FisherRaoBall must be finite; got NaN or infinity")
-        (factor,) = cholesky_pair(x=x.to(widest_dtype(x)))
+        (factor,) = checked_factors(x=x.to(widest_dtype(x)))
         step = whiten(u.to(factor), factor)
         length = torch.linalg.matrix_norm(step, keepdim=True) / SQRT2
         step = step * (_LONGEST_STEP / length.clamp(min=_LONGEST_STEP))

@@ -18,6 +18,7 @@ from ._scoring import Ball, log_prob_of_distances
 _CHUNK_ELEMENTS = 2**17
 _LENGTH_RANGE = 1e-6, 50.0  # the KL score has no derivative at 0, so the lower end stands for it
 _LOG_TEMPERATURE_RANGE = -5.0, 25.0
+_LARGEST_LOSS = 15.0  # of one row, or a single corrupt one would choose every setting
 
 # Deviations of the priors. Gaussians tend to be overconfident, so cooling needs more evidence.
 _COOLING, _WARMING = 0.7, 3.0
@@ -49,6 +50,8 @@ class Calibrator:
         self._present = class_weights > 0
         self._log_prior = (class_weights / class_weights.sum()).log().unsqueeze(1)
         self._weights = folds.weights * folds.size
+        expected = expected_temperature(folds.size, int(self._present.sum()), n)
+        self._expected_log_temperature = math.log(expected)
 
     def with_common_radius(self, distances: Distances, lengths: Sequence[float]) -> Calibration:
         """The best of a few radii that all classes share, each at its best temperature."""
@@ -78,7 +81,7 @@ class Calibrator:
             lengths = point[1:][self._present] * unit
             offsets = (lengths - lengths.mean()) * gain / point[0].exp() / spread
             penalty = offsets.square().sum() / 2 + _length_penalty(lengths.mean())
-            total = penalty + self._temperature_stiffness(values[0]) * point[0].square() / 2
+            total = penalty + self._temperature_penalty(point[0])
             gradient = torch.autograd.grad(total, point)[0]
             for rows in self._chunks():
                 scores = self._scores(distances, self._to_radius(point[1:] * unit), rows)
@@ -112,34 +115,42 @@ class Calibrator:
     ) -> Calibration:
         scores = torch.cat([self._scores(distances, radius, rows) for rows in self._chunks()], 1)
         temperature = self._temperature or math.exp(self._best_log_temperature(scores))
-        log_temperature = math.log(temperature)
-        penalty += self._temperature_stiffness(log_temperature) * log_temperature**2 / 2
+        penalty += self._temperature_penalty(math.log(temperature))
         loss = self._log_loss(scores / temperature, slice(None)).item()
         return Calibration(loss + penalty, radius, temperature)
 
     def _best_log_temperature(self, scores: Tensor) -> float:
-        """Damped Newton steps. The loss is convex in 1 / T, so there is one minimum."""
-        scores = (scores - scores.gather(0, self._folds.labels[None])) * self._present.unsqueeze(1)
-        wrong_by = (scores.amax(0) @ self._folds.weights).item()
-        log_temperature, limit = math.log1p(wrong_by), 2.0
+        """Damped Newton steps, from a temperature at which no typical row is at the loss's cap."""
+        labels = self._folds.labels[None]
+        best = scores[self._present].topk(2, dim=0).values
+        log_temperature, limit = math.log1p((best[0] - best[1]).median().item() / 2), 1.5
+        scores = (scores - scores.gather(0, labels)) * self._present.unsqueeze(1)
         for _ in range(20):
             logits = scores * math.exp(-log_temperature)
-            weighted = (logits + self._log_prior).softmax(0).mul_(logits)
-            mean = weighted.sum(0)
-            variance = weighted.mul_(logits).sum(0) - mean.square()
-            pull, stiffness = (
-                (mean @ self._weights).item(),
-                self._temperature_stiffness(log_temperature),
+            proba = (logits + self._log_prior).softmax(0)
+            correct = proba.gather(0, labels)[0]
+            weights = self._weights * correct / (correct + math.exp(-_LARGEST_LOSS))
+            mean = proba.mul_(logits).sum(0)
+            variance = proba.mul_(logits).sum(0) - mean.square()
+            pull, (gap, stiffness) = (
+                (mean @ weights).item(),
+                self._temperature_prior(log_temperature),
             )
-            curvature = (variance @ self._weights).item() + max(pull, 0) + stiffness
-            step = max(-limit, min((pull - stiffness * log_temperature) / curvature, limit))
+            curvature = (variance @ weights).item() + max(pull, 0) + stiffness
+            step = max(-limit, min((pull - stiffness * gap) / curvature, limit))
             log_temperature, limit = log_temperature + step, limit * 0.9
-            if abs(step) < 1e-3:
+            if abs(step) < 1e-2:
                 break
         return log_temperature
 
-    def _temperature_stiffness(self, log_temperature: float) -> float:
-        return (_COOLING if log_temperature < 0 else _WARMING) ** -2
+    def _temperature_prior(self, log_temperature: Any) -> tuple[Any, float]:
+        """The distance from the expected value, and the prior's precision on that side."""
+        gap = log_temperature - self._expected_log_temperature
+        return gap, (_COOLING if gap < 0 else _WARMING) ** -2
+
+    def _temperature_penalty(self, log_temperature: Any) -> Any:
+        gap, stiffness = self._temperature_prior(log_temperature)
+        return stiffness * gap**2 / 2
 
     def _chunks(self) -> Iterator[slice]:
         size = max(_CHUNK_ELEMENTS // len(self._log_prior), 1)
@@ -154,7 +165,8 @@ class Calibrator:
 
     def _log_loss(self, tempered: Tensor, rows: slice) -> Tensor:
         log_proba = (tempered + self._log_prior).log_softmax(0)
-        return -log_proba.gather(0, self._folds.labels[None, rows])[0] @ self._weights[rows]
+        correct = log_proba.gather(0, self._folds.labels[None, rows])[0]
+        return -correct.logaddexp(correct.new_tensor(-_LARGEST_LOSS)) @ self._weights[rows]
 
     def _to_radius(self, lengths: Tensor) -> Tensor:
         return lengths.square() / 2 if self._geometry[0] == "kl" else lengths
@@ -162,3 +174,8 @@ class Calibrator:
 
 def _length_penalty(length: Any) -> Any:
     return (length / _MEAN_LENGTH) ** 2 / 2
+
+
+def expected_temperature(rows: float, n_classes: int, n: int) -> float:
+    """Estimated Gaussians are the more overconfident, the more features there are to a row."""
+    return 1 + 2 * n / (max(rows - n_classes, 0) + 1)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._numerics import is_traced
+from ._numerics import is_traced, symmetrise
 
 DIVERGENCES = ("fisher_rao", "kl")
 AMBIGUITIES = ("covariance", "mean", "joint")
@@ -123,7 +123,7 @@ def is_symmetric(matrix: Tensor) -> Tensor:
 
 def checked_cholesky(name: str, matrix: Tensor, item: str = "matrix") -> Tensor:
     """The lower Cholesky factor of each matrix, or an error that names the one without."""
-    factor, info = torch.linalg.cholesky_ex(matrix / 2 + matrix.mT / 2)
+    factor, info = torch.linalg.cholesky_ex(symmetrise(matrix))
     conditions = {
         "finite": matrix.isfinite().flatten(-2).all(-1),
         "symmetric": is_symmetric(matrix),

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ._checks import is_symmetric
 from ._gaussians import Gaussians
-from ._moments import Moments, diagonal, per_group
+from ._moments import Moments
+from ._numerics import diagonal, per_group
 from ._sample import Sample
 
 Estimator = str | Callable[[Tensor], Tensor]
@@ -19,7 +20,7 @@ _CHUNK_ELEMENTS = 2**20
 # A column that the others explain up to this share of its variance is taken as collinear.
 _COLLINEAR = 1e-11
 # Times the largest variance: enough to take a column out of every decision.
-_IGNORED_VARIANCE = 1e8
+_IGNORED_VARIANCE = 1e20
 
 
 class SingularCovariance(ValueError):
@@ -72,6 +73,8 @@ class Estimates:
     """Each class's own covariance and the pooled one, ready to be blended in any proportion."""
 
     def __init__(self, moments: Moments, estimator: Estimator, intensity: Tensor | None) -> None:
+        if 0 < moments.mean.abs().max() < 1e-100:
+            raise ValueError("x must be above 1e-100, or its squares underflow; rescale the data")
         self._is_tied = moments.covariance_type == "tied"
         self.center = center = moments.weight @ moments.mean / moments.weight.sum()
         self._loc = torch.where(moments.weight.unsqueeze(1) > 0, moments.mean, center)
@@ -123,7 +126,9 @@ class Estimates:
             if blend.target == "spherical":
                 target = target[:, ~self._ignored].mean(1, keepdim=True)
             covariance = shrink(covariance, blend.shrinkage, target)
-        diagonal(covariance)[:, self._ignored] = _IGNORED_VARIANCE * self.column_variance.max()
+        largest = self.column_variance.max().item()
+        in_float32 = min(_IGNORED_VARIANCE * largest, 1e37)
+        diagonal(covariance)[:, self._ignored] = max(in_float32, 1e8 * largest)
         return covariance
 
     def _ledoit_wolf(self, covariance: Tensor, intensity: Tensor) -> Tensor:

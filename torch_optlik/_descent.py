@@ -16,16 +16,15 @@ from ._checks import (
     is_symmetric,
     max_radius,
 )
-from ._numerics import from_spectrum, working_dtype
-from ._scalar import SQRT2
+from ._numerics import SQRT2, from_spectrum, symmetrise, working_dtype
 from ._spd import (
     SymmetricPositiveDefinite,
     check_square,
     clip_to_ball,
-    symmetrise,
     unwhiten,
     whiten,
     widest_dtype,
+    with_radii,
 )
 from ._spectral import SpectralOptimum
 
@@ -243,12 +242,5 @@ def _whitened_problem(
     if (spectrum[..., 0] < -1e-5 * spectrum[..., -1]).any():
         raise ValueError("scatter must be positive semi-definite, but it has a negative eigenvalue")
     radii = as_radius(radius, dtype, center.device, max_radius("fisher_rao", "covariance"))
-    white = whiten(scatter, factor)
-    try:
-        white, spread = torch.broadcast_tensors(white, radii[..., None, None])
-    except RuntimeError:
-        raise ValueError(
-            f"radius must broadcast with the batch shape {tuple(white.shape[:-2])}; "
-            f"got shape {tuple(radii.shape)}"
-        ) from None
-    return white, factor, spread[..., 0, 0]
+    white, radii = with_radii(whiten(scatter, factor), radii)
+    return white, factor, radii

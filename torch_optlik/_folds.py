@@ -24,8 +24,8 @@ class Distances(NamedTuple):
 class Folds:
     """The sample, dealt into folds. Each fold is held out from the moments of all the data.
 
-    The deal follows the sorted rows, with copies merged. So it does not depend on their order or
-    units, a weight acts as a repeat, and no copy of a held-out row gives it away.
+    The deal follows the sorted rows, with copies and near copies kept together. So it does not
+    depend on their order or units, a weight acts as a repeat, and no twin gives a row away.
     """
 
     def __init__(
@@ -40,13 +40,17 @@ class Folds:
 
         # A common value of discrete data recurs in new data too, so every fold gets a part of it.
         common = (weights >= _MOST_FOLDS) & (weights > sampled[labels] / 50)
+        if common.any():
+            common &= _is_discrete(x, weights)
+        group = torch.where(common, torch.arange(len(x), device="cpu"), _groups(x, labels))
         parts = torch.where(common, count, 1)
         # No fold may take a whole class.
-        parts *= common | (weights < 0.99 * moments.weight[labels])
-        source = torch.arange(len(x), device="cpu").repeat_interleave(parts)
-        # Classes too small to reach every fold take turns, so that no fold thins them all.
-        small = labels[source].bincount()[labels[source]] < count
-        turn = torch.where(small, small.cumsum(0) - 1, rank_in_class(labels[source]))
+        parts *= common | (group.bincount(weights)[group] < 0.99 * moments.weight[labels])
+        by_group = group.argsort(stable=True)
+        source = by_group.repeat_interleave(parts[by_group])
+        starts = common[source] | (rank_in_class(group[source]) == 0)
+        turn = _turns(labels[source][starts], count)[starts.cumsum(0) - 1]
+
         self.fold_of_row, order = (turn % count).sort(stable=True)
         held_out = source[order]
         deals = held_out.split(self.fold_of_row.bincount().tolist()) if len(source) else ()
@@ -55,7 +59,8 @@ class Folds:
         # Undo the stratification: each class counts as much as it does in the data.
         importance = (weights / parts * (moments.weight / sampled)[labels])[held_out]
         self.weights = importance / importance.sum()
-        self.size = float((weights / parts)[held_out].clamp(min=1).sum())
+        # How many independent rows were held out
+        self.size = float(torch.where(common, weights / parts, 1)[source[starts]].sum())
 
     def distances(
         self, blends: Sequence[Blend], tick: Callable[[], object]
@@ -93,7 +98,7 @@ def _score(x: Tensor, estimates: Estimates, blend: Blend) -> tuple[Tensor, Tenso
         )
         q.append(torch.cat(list(gaussians.squared_distances(x)), 1))
         log_det.append(chunk_log_det)
-    return torch.cat(q).double(), torch.cat(log_det)
+    return torch.cat(q).double().clamp(max=1e30), torch.cat(log_det)
 
 
 def _merge_copies(x: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -103,3 +108,29 @@ def _merge_copies(x: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, T
     first = torch.ones_like(labels, dtype=torch.bool)
     first[1:] = (labels[1:] != labels[:-1]) | (x[1:] != x[:-1]).any(1)
     return x[first], labels[first], (first.cumsum(0) - 1).bincount(weights[order])
+
+
+def _groups(x: Tensor, labels: Tensor) -> Tensor:
+    """For each row, the first of its class that is far nearer than random rows would lie."""
+    firsts, start = [], 0
+    for rows in x.split(labels.unique_consecutive(return_counts=True)[1].tolist()):
+        spread = rows.std(0, correction=0)
+        n = max(int((spread > 0).sum()), 1)
+        scaled = ((rows - rows[0]) / spread).nan_to_num(0.0).float()
+        near = torch.cdist(scaled, scaled) < 0.1 * math.sqrt(n) * len(rows) ** (-1 / n)
+        firsts.append(start + near.fill_diagonal_(True).byte().argmax(1))
+        start += len(rows)
+    return torch.cat(firsts)
+
+
+def _is_discrete(x: Tensor, weights: Tensor) -> Tensor:
+    """Whether each row recurs in another class, or all rows lie on a grid that they can fill."""
+    _, value, classes = x.unique(dim=0, return_inverse=True, return_counts=True)
+    levels = 1 + (x.sort(0).values.diff(dim=0) != 0).sum(0)
+    return (classes[value] > 1) | (levels.double().prod() <= weights.sum())
+
+
+def _turns(labels: Tensor, count: int) -> Tensor:
+    """Classes too small to reach every fold take turns, so that no fold thins them all."""
+    small = labels.bincount()[labels] < count
+    return torch.where(small, small.cumsum(0) - 1, rank_in_class(labels))

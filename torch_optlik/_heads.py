@@ -1,6 +1,7 @@
 """Optimistic Gaussian likelihoods as trainable modules."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, ClassVar, TypeVar
@@ -23,8 +24,7 @@ from ._checks import (
     max_radius,
 )
 from ._gaussians import Gaussians, check_moments
-from ._moments import diagonal
-from ._numerics import without_autocast, working_dtype
+from ._numerics import diagonal, without_autocast, working_dtype
 
 Device = torch.device | str | int | None
 _Head = TypeVar("_Head", bound="OptimisticHead")
@@ -192,11 +192,14 @@ class OptimisticHead(VersionedModule):
     def _state_for(self, chunks: Iterable[Gaussians]) -> dict[str, Tensor]:
         """The inverse of `_gaussians`, in this head's dtype, from successive groups of classes."""
         parts: dict[str, list[Tensor]] = defaultdict(list)
+        worst_rounding = 0.0
         for loc, whitener, _ in chunks:
             precision = diagonal(whitener)
             values = {"loc": loc, "log_scale": -precision.log()}
             if self.coupling is not None:
                 values["coupling"] = (whitener / precision.unsqueeze(-2)).tril_(-1)
+            rounding = (loc.to(self.loc.dtype) - loc).abs().nan_to_num(posinf=0.0) * precision
+            worst_rounding = max(worst_rounding, rounding.max().item())
             for name, value in values.items():
                 parts[name].append(value.to(self.loc.dtype))
         state = {name: torch.cat(values) for name, values in parts.items()}
@@ -205,6 +208,12 @@ class OptimisticHead(VersionedModule):
             raise ValueError(
                 f"the means and deviations must fit in {self.loc.dtype}, but they overflow it. "
                 "Rescale the data, or use dtype=torch.float64."
+            )
+        if worst_rounding > 0.1:
+            warnings.warn(
+                f"rounding to {self.loc.dtype} moves a mean by {worst_rounding:.2g} deviations. "
+                "Centre the data, or use dtype=torch.float64.",
+                stacklevel=3,
             )
         return state
 

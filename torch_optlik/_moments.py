@@ -6,6 +6,8 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from ._numerics import diagonal
+
 
 @dataclass
 class Moments:
@@ -128,16 +130,6 @@ class Moments:
             self.scatter[0].addmm_(weighted.T, d)
         else:
             self.scatter.index_add_(0, labels, weighted.mul_(d))
-
-
-def diagonal(covariance: Tensor) -> Tensor:
-    """A view (G, n) of the variances in matrices (G, n, n), or in diagonals (G, n)."""
-    return covariance if covariance.ndim == 2 else covariance.diagonal(dim1=-2, dim2=-1)
-
-
-def per_group(values: Tensor, covariance: Tensor) -> Tensor:
-    """Shape one value for each group to broadcast against its covariance."""
-    return values.reshape(-1, *[1] * (covariance.ndim - 1))
 
 
 def _nonzero(weight: Tensor) -> Tensor:

@@ -1,11 +1,18 @@
 """Root finding and differentiation helpers that survive tracing, vmap and the meta device."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+SQRT2 = math.sqrt(2)
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def is_traced() -> bool:
@@ -24,12 +31,38 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def ignores_autocast(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Turn autocast off on the device of the function's first tensor."""
+
+    @wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        devices = (value.device for value in (*args, *kwargs.values()) if isinstance(value, Tensor))
+        with without_autocast(next(devices, torch.device("cpu"))):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
 def log1p(x: Tensor) -> Tensor:
     """log(1 + x). ONNX would round the sum, so a traced graph adds back what rounding took."""
     if not is_traced():
         return x.log1p()
     rounded = 1 + x
     return rounded.log() + (x - (rounded - 1)) / rounded
+
+
+def diagonal(covariance: Tensor) -> Tensor:
+    """A view (G, n) of the variances in matrices (G, n, n), or in diagonals (G, n)."""
+    return covariance if covariance.ndim == 2 else covariance.diagonal(dim1=-2, dim2=-1)
+
+
+def per_group(values: Tensor, covariance: Tensor) -> Tensor:
+    """Shape one value for each group to broadcast against its covariance."""
+    return values.reshape(-1, *[1] * (covariance.ndim - 1))
+
+
+def symmetrise(matrix: Tensor) -> Tensor:
+    return matrix / 2 + matrix.mT / 2
 
 
 def from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:

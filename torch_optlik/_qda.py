@@ -54,7 +54,7 @@ class FlexibleQDA(VersionedModule):
         tensor([0, 1])
     """
 
-    log_prior: Tensor
+    priors: Tensor
     temperature: Tensor
     pooling: Tensor
     shrinkage: Tensor
@@ -80,7 +80,7 @@ class FlexibleQDA(VersionedModule):
         check_options(divergence, ambiguity, covariance_type)
         if isinstance(radius, str):
             check_choice("radius, if not a number,", radius, ("auto",))
-        if not callable(covariance_estimator):
+        if not callable(covariance_estimator) or isinstance(covariance_estimator, type):
             name = "covariance_estimator, if not a callable such as estimators.Ridge(0.1),"
             check_choice(name, covariance_estimator, NAMED_ESTIMATORS)
         self.head = (KLHead if divergence == "kl" else FisherRaoHead)(
@@ -104,7 +104,7 @@ class FlexibleQDA(VersionedModule):
         )
         self._given_priors = None if priors is None else _as_priors(priors, self.n_classes)
         like = self.head.base_radius
-        self.register_buffer("log_prior", torch.empty_like(like))
+        self.register_buffer("priors", torch.empty_like(like))
         for name in "temperature", "pooling", "shrinkage":
             self.register_buffer(name, like.new_empty(()))
         self.register_buffer("_target_index", like.new_empty((), dtype=torch.long))
@@ -119,11 +119,6 @@ class FlexibleQDA(VersionedModule):
     def radius(self) -> Tensor:
         """The radius of each class, (C,)."""
         return self.head.radius
-
-    @property
-    def priors(self) -> Tensor:
-        """The prior probability of each class, (C,)."""
-        return self.log_prior.exp()
 
     @property
     def shrinkage_target(self) -> str | None:
@@ -165,7 +160,8 @@ class FlexibleQDA(VersionedModule):
             message = f"there are no rows of class {listed}, which will never be predicted"
             warnings.warn(message, stacklevel=4)
         # In place, so that an optimiser made earlier still holds the parameters.
-        self.load_state_dict(state, strict=False)
+        with torch.inference_mode(self.head.loc.is_inference()):
+            self.load_state_dict(state, strict=False)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
@@ -173,7 +169,7 @@ class FlexibleQDA(VersionedModule):
         tempered = self.head(x) / self.temperature
         # Finite floors keep losses free of NaN. The lower one is for classes of prior 0.
         floor = torch.finfo(tempered.dtype).min / 1e3
-        return (tempered.clamp(min=floor / 2) + self.log_prior).clamp(min=floor)
+        return (tempered.clamp(min=floor / 2) + self._log_prior()).clamp(min=floor)
 
     @torch.no_grad()
     def predict(self, x: Tensor) -> Tensor:
@@ -190,7 +186,7 @@ class FlexibleQDA(VersionedModule):
 
     def log_density(self, x: Tensor) -> Tensor:
         """The score of the prior-weighted mixture, (..., n) -> (...): high for familiar inputs."""
-        return (self.head(self._as_rows(x)) + self.log_prior).logsumexp(-1)
+        return (self.head(self._as_rows(x)) + self._log_prior()).logsumexp(-1)
 
     @torch.no_grad()
     def evaluate(
@@ -206,7 +202,7 @@ class FlexibleQDA(VersionedModule):
         def score(x: Tensor, labels: Tensor) -> None:
             nonlocal rows, correct, loss
             log_proba = self._logits_at_any_distance(x).log_softmax(-1).cpu().double()
-            log_proba[:, self.log_prior.cpu() == -math.inf] = -math.inf
+            log_proba[:, self.priors.cpu() == 0] = -math.inf
             rows += len(labels)
             correct += int((log_proba.argmax(-1) == labels).sum())
             loss -= log_proba.gather(1, labels.unsqueeze(1)).sum().item()
@@ -228,13 +224,17 @@ class FlexibleQDA(VersionedModule):
     @torch.no_grad()
     def _reset_buffers(self) -> None:
         if self._given_priors is None:
-            self.log_prior.fill_(-math.log(self.n_classes))
+            self.priors.fill_(1 / self.n_classes)
         else:
-            self.log_prior.copy_(self._given_priors.log())
+            self.priors.copy_(self._given_priors)
         self.temperature.fill_(self._request.temperature or 1.0)
         self.pooling.fill_(self._request.pooling or 0.0)
         self.shrinkage.zero_()
         self._target_index.zero_()
+
+    def _log_prior(self) -> Tensor:
+        priors = self.priors
+        return priors.to(working_dtype(priors)).log()
 
     def _as_rows(self, x: Any) -> Tensor:
         x = as_tensor("x", x)
@@ -297,7 +297,7 @@ class FlexibleQDA(VersionedModule):
             head = self.head._state_for(gaussians)
         head |= {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
         state = {f"head.{name}": value for name, value in head.items()}
-        state["log_prior"] = (priors / priors.sum()).log()
+        state["priors"] = priors / priors.sum()
         state["temperature"] = priors.new_tensor(temperature)
         state["pooling"] = priors.new_tensor(blend.pooling)
         state["shrinkage"] = priors.new_tensor(blend.shrinkage)

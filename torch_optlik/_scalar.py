@@ -12,9 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ._numerics import bisect, log1p
-
-SQRT2 = math.sqrt(2)
+from ._numerics import SQRT2, bisect, log1p
 
 
 def optimistic_loss(q: Tensor, n: int, radius: Tensor, divergence: str, ambiguity: str) -> Tensor:

@@ -68,7 +68,7 @@ def set_log_prob(xs: Tensor, mask: Tensor | None, gaussians: Gaussians, ball: Ba
         rows = sets.augmented() if ball.ambiguity == "joint" else sets.rows
         rows, radius = (first_order_only(t, "a set's score") for t in (rows, ball.radius))
         # The eigenvalues of the M×M Gram matrix, without the digits that forming it would cost.
-        s = torch.linalg.svdvals(rows).square()
+        s = _spectrum(torch.linalg.svdvals(rows))
         loss = _spectral.with_envelope_gradient(ball.spectral_solver(), s, rows.shape[-1], radius)
         loss = loss - (rows.shape[-1] - n)
     return torch.where(sets.finite, sets.size * _log_density(loss, gaussians.log_det, n), math.nan)
@@ -90,11 +90,17 @@ def maximiser(
     shift, factor = _whitened_maximiser(sets, ball)
     scale = gaussians.scale_tril()
     loc = gaussians.loc + torch.einsum("cij,...cj->...ci", scale, shift)
-    return MultivariateNormal(loc, scale_tril=scale @ factor)
+    return MultivariateNormal(loc, scale_tril=scale @ factor, validate_args=loc.numel() > 0)
 
 
 def _log_density(loss: Tensor, log_det: Tensor, n: int) -> Tensor:
     return torch.add((log_det + n * _LOG_2PI) * -0.5, loss, alpha=-0.5)
+
+
+def _spectrum(singular: Tensor) -> Tensor:
+    """Repeated rows leave singular values of rounding error, which a large ball would magnify."""
+    noise = 4 * torch.finfo(singular.dtype).eps * singular[..., :1]
+    return (singular * (singular > noise)).square()
 
 
 class _WhitenedSets(NamedTuple):
@@ -152,7 +158,7 @@ def _whitened_maximiser(sets: _WhitenedSets, ball: Ball) -> tuple[Tensor, Tensor
     if ball.is_fisher_rao_joint():
         _, shift, along, rest = _scalar.fisher_rao_joint(q, n, ball.radius)
         return mean * shift.unsqueeze(-1), _cholesky_from_axes(axes, along.unsqueeze(-1), rest)
-    along, rest, _ = ball.spectral_solver()(singular.square(), rows.shape[-1], ball.radius)
+    along, rest, _ = ball.spectral_solver()(_spectrum(singular), rows.shape[-1], ball.radius)
     factor = _cholesky_from_axes(axes, along, rest)
     if augment:
         return factor[..., 1:, 0], factor[..., 1:, 1:]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._calibration import Calibration, Calibrator
+from ._calibration import Calibration, Calibrator, expected_temperature
 from ._covariances import TARGETS, Blend, Estimates, Estimator, ledoit_wolf_intensity
 from ._folds import Distances, Folds
 from ._gaussians import Gaussians
@@ -71,9 +71,10 @@ def select(
         if folds.size >= _FEWEST_ROWS and len(folds.labels.unique()) > 1:
             found = _search(grid, folds, moments, request, tick)
     if found is None:
-        # No optimism, the likeliest blend, and more doubt the more features there are to a row.
+        # No optimism, and what the priors expect
         radius = torch.zeros_like(moments.weight) if request.radius is None else request.radius
-        temperature = request.temperature or 1 + moments.mean.shape[1] / moments.size.sum().item()
+        shape = moments.size.sum().item(), int((moments.weight > 0).sum()), moments.mean.shape[1]
+        temperature = request.temperature or expected_temperature(*shape)
         found = min(grid.blends, key=grid.penalty), Calibration(math.nan, radius, temperature)
     blend, (_, radius, temperature) = found
     gaussians = Estimates(moments, estimator, intensity).gaussians(blend)

@@ -7,8 +7,14 @@ import torch
 from torch import Tensor
 
 from ._checks import as_radius, check_tensor, checked_cholesky
-from ._numerics import first_order_only, from_spectrum, working_dtype
-from ._scalar import SQRT2
+from ._numerics import (
+    SQRT2,
+    first_order_only,
+    from_spectrum,
+    ignores_autocast,
+    symmetrise,
+    working_dtype,
+)
 
 with warnings.catch_warnings():
     # geoopt 0.5 uses TorchScript, and our users can do nothing about that.
@@ -20,6 +26,7 @@ __all__ = ["SymmetricPositiveDefinite"]
 MAX_BALL_RADIUS = 1e6
 
 
+@ignores_autocast
 def fisher_rao_distance(a: Tensor, b: Tensor) -> Tensor:
     r"""The Fisher-Rao distance :math:`\|\log(b^{-1/2} a b^{-1/2})\|_F / \sqrt2`.
 
@@ -30,7 +37,7 @@ def fisher_rao_distance(a: Tensor, b: Tensor) -> Tensor:
         >>> round(fisher_rao_distance(torch.eye(2), torch.eye(2) * math.e).item(), 4)
         1.0
     """
-    factor_a, factor_b = cholesky_pair(a=a, b=b)
+    factor_a, factor_b = checked_factors(a=a, b=b)
     return torch.linalg.matrix_norm(_relative_log(factor_a, factor_b)) / SQRT2
 
 
@@ -39,26 +46,28 @@ def kl_divergence(a: Tensor, b: Tensor) -> Tensor:
 
     The KL ball holds every `b` with `kl_divergence(nominal, b) <= radius`.
     """
-    factor_a, factor_b = cholesky_pair(a=a, b=b)
+    factor_a, factor_b = checked_factors(a=a, b=b)
     ratio = torch.linalg.solve_triangular(factor_b, factor_a, upper=False)
     log_variance = 2 * ratio.diagonal(dim1=-2, dim2=-1).log()
     diagonal_part = (log_variance.expm1() - log_variance).sum(-1)
     return (ratio.tril(-1).square().sum((-2, -1)) + diagonal_part) / 2
 
 
+@ignores_autocast
 def geodesic(a: Tensor, b: Tensor, t: float | Tensor) -> Tensor:
     r"""The point :math:`a^{1/2} (a^{-1/2} b a^{-1/2})^t a^{1/2}`: `a` at t = 0 and `b` at t = 1.
 
     Shape:
         `a` and `b` are (..., n, n) and `t` is a number or (...); they broadcast.
     """
-    factor_a, factor_b = cholesky_pair(a=a, b=b)
+    factor_a, factor_b = checked_factors(a=a, b=b)
     t = torch.as_tensor(t, dtype=factor_a.dtype, device=factor_a.device)
     if not t.isfinite().all():
         raise ValueError("t must be finite; got NaN or infinity")
     return unwhiten(sym_exp(t[..., None, None] * _relative_log(factor_b, factor_a)), factor_a)
 
 
+@ignores_autocast
 def project_to_ball(covariance: Tensor, center: Tensor, radius: float | Tensor) -> Tensor:
     """The covariance nearest to `covariance` within Fisher-Rao distance `radius` of `center`.
 
@@ -67,9 +76,9 @@ def project_to_ball(covariance: Tensor, center: Tensor, radius: float | Tensor) 
     Shape:
         `covariance` and `center` are (..., n, n) and `radius` is a number or (...); they broadcast.
     """
-    factor, center_factor = cholesky_pair(covariance=covariance, center=center)
+    factor, center_factor = checked_factors(covariance=covariance, center=center)
     radii = as_radius(radius, factor.dtype, factor.device, MAX_BALL_RADIUS)
-    log, outside = clip_to_ball(_relative_log(factor, center_factor), radii)
+    log, outside = clip_to_ball(*with_radii(_relative_log(factor, center_factor), radii))
     return torch.where(outside, unwhiten(sym_exp(log), center_factor), symmetrise(covariance))
 
 
@@ -79,6 +88,18 @@ def clip_to_ball(log: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
     radius = radius[..., None, None]
     outside = distance > radius
     return log * torch.where(outside, radius / torch.where(outside, distance, 1), 1), outside
+
+
+def with_radii(matrices: Tensor, radii: Tensor) -> tuple[Tensor, Tensor]:
+    """Both in one batch shape."""
+    try:
+        matrices, spread = torch.broadcast_tensors(matrices, radii[..., None, None])
+    except RuntimeError:
+        raise ValueError(
+            f"radius must broadcast with the batch shape {tuple(matrices.shape[:-2])}; "
+            f"got shape {tuple(radii.shape)}"
+        ) from None
+    return matrices, spread[..., 0, 0]
 
 
 def check_square(**matrices: Tensor) -> None:
@@ -95,7 +116,7 @@ def check_square(**matrices: Tensor) -> None:
         )
 
 
-def cholesky_pair(**matrices: Tensor) -> list[Tensor]:
+def checked_factors(**matrices: Tensor) -> list[Tensor]:
     check_square(**matrices)
     dtype = working_dtype(*matrices.values())
     return [checked_cholesky(name, matrix.to(dtype)) for name, matrix in matrices.items()]
@@ -104,10 +125,6 @@ def cholesky_pair(**matrices: Tensor) -> list[Tensor]:
 def widest_dtype(tensor: Tensor) -> torch.dtype:
     """Matrix iterations lose digits quickly, so they run in float64 where the device has it."""
     return torch.float32 if tensor.device.type == "mps" else torch.float64
-
-
-def symmetrise(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mT) / 2
 
 
 def whiten(matrix: Tensor, factor: Tensor) -> Tensor:

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._numerics import bisect
-from ._scalar import SQRT2
+from ._numerics import SQRT2, bisect
 
 
 class SpectralOptimum(NamedTuple):

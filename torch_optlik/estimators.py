@@ -40,7 +40,7 @@ class GraphicalLasso:
     """scikit-learn's graphical lasso, a sparse precision matrix, which makes the paper's SQDA."""
 
     penalty: float
-    max_iter: int = 100
+    max_iter: int = 1000
 
     def __post_init__(self) -> None:
         as_number("penalty", self.penalty)
@@ -54,7 +54,8 @@ class GraphicalLasso:
         if not covariance.diagonal().all():
             raise ValueError("the graphical lasso needs every column to vary, but one is constant")
         matrix = covariance.detach().cpu().numpy()
-        estimate, _ = graphical_lasso(matrix, self.penalty, max_iter=self.max_iter)
+        # At the default inner tolerance, the outer loop often never converges.
+        estimate, _ = graphical_lasso(matrix, self.penalty, enet_tol=1e-8, max_iter=self.max_iter)
         return torch.from_numpy(estimate).to(covariance)
 
 

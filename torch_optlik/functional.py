@@ -22,8 +22,7 @@ from ._checks import (
 from ._covariances import shrink
 from ._gaussians import Gaussians, check_moments
 from ._labels import as_labels
-from ._moments import diagonal, per_group
-from ._numerics import without_autocast, working_dtype
+from ._numerics import diagonal, per_group, without_autocast, working_dtype
 
 __all__ = ["class_moments", "optimistic_log_prob", "optimistic_set_log_prob"]
 
@@ -149,7 +148,9 @@ def class_moments(
         raise ValueError(f"y must hold every class, but class {index[0]} has no rows")
 
     with without_autocast(x.device):
-        loc = members @ x / counts.unsqueeze(1)
+        # Measured from a row of the class, repeated rows have exactly no spread.
+        anchor = x.detach()[members.argmax(1)]
+        loc = anchor + members @ (x - anchor[labels]) / counts.unsqueeze(1)
         centred, freedom = x - loc[labels], counts - 1
         if covariance_type == "diag":
             scatter = members @ centred.square()
