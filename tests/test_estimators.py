@@ -20,7 +20,10 @@ def fit(x, y, estimator, **options):
     [
         ("empirical", lambda s: s),
         (Ridge(0.3), lambda s: s + 0.3 * eye(4)),
-        (GraphicalLasso(0.1), lambda s: torch.tensor(graphical_lasso(s.numpy(), 0.1)[0])),
+        (
+            GraphicalLasso(0.1),
+            lambda s: torch.tensor(graphical_lasso(s.numpy(), 0.1, enet_tol=1e-8)[0]),
+        ),
         (lambda s: 2 * s, lambda s: 2 * s),
     ],
 )

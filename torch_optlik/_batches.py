@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ._labels import as_batch
+from ._inputs import as_batch
 from ._statistics import block_rows
 
 Backbone = Callable[[Any], Tensor]

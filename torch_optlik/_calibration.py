@@ -132,10 +132,8 @@ class Calibrator:
             weights = self._weights * correct / (correct + math.exp(-_LARGEST_LOSS))
             mean = proba.mul_(logits).sum(0)
             variance = proba.mul_(logits).sum(0) - mean.square()
-            pull, (gap, stiffness) = (
-                (mean @ weights).item(),
-                self._temperature_prior(log_temperature),
-            )
+            pull = (mean @ weights).item()
+            gap, stiffness = self._temperature_prior(log_temperature)
             curvature = (variance @ weights).item() + max(pull, 0) + stiffness
             step = max(-limit, min((pull - stiffness * gap) / curvature, limit))
             log_temperature, limit = log_temperature + step, limit * 0.9

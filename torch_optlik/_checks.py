@@ -88,7 +88,7 @@ def max_radius(divergence: str, ambiguity: str) -> float:
 
 def as_radius(radius: Radius, dtype: torch.dtype, device: torch.device, high: float) -> Tensor:
     """A tensor of radii from 0 to `high`, of any shape."""
-    if isinstance(radius, int | float):
+    if isinstance(radius, (int, float)):
         if not 0 <= radius <= high:
             raise ValueError(f"radius must be from 0 to {high:g}; got {radius}")
         return torch.full((), radius, dtype=dtype, device=device)

@@ -14,7 +14,7 @@ from ._checks import Radius, as_number, check_choice, check_options, check_rows,
 from ._covariances import NAMED_ESTIMATORS, TARGETS, Estimator
 from ._distributed import fit_on_all_ranks
 from ._heads import Device, FisherRaoHead, KLHead
-from ._labels import as_tensor
+from ._inputs import as_tensor
 from ._numerics import without_autocast, working_dtype
 from ._selection import Request, select
 from ._statistics import ClassStatistics, SecondOrderStatistics

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# These two fix the shape of saved statistics, so changing them changes the format.
 _TOTAL_ROWS = 4096
 _FEWEST_PER_CLASS = 5
 

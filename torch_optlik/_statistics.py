@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._checkpoint import check_same_options, read_header, write_header
 from ._checks import COVARIANCE_TYPES, as_count, check_choice, check_memory, covariance_shape
-from ._labels import as_batch
+from ._inputs import as_batch
 from ._moments import Moments
 from ._sample import Sample, rows_per_class
 

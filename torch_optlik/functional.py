@@ -21,7 +21,7 @@ from ._checks import (
 )
 from ._covariances import shrink
 from ._gaussians import Gaussians, check_moments
-from ._labels import as_labels
+from ._inputs import as_labels
 from ._numerics import diagonal, per_group, without_autocast, working_dtype
 
 __all__ = ["class_moments", "optimistic_log_prob", "optimistic_set_log_prob"]

@@ -18,7 +18,7 @@ from ._batches import read_blocks
 from ._checks import as_count
 from ._descent import DescentResult
 from ._heads import OptimisticHead
-from ._labels import as_batch, as_tensor
+from ._inputs import as_batch, as_tensor
 from ._qda import FlexibleQDA
 
 __all__ = ["convergence", "decision_regions", "ellipses", "loss_against_radius", "reliability"]

@@ -1,4 +1,4 @@
-"""Checks on labelled batches: features, class labels and weights."""
+"""Turning what users pass into tensors: features, class labels and weights."""
 
 import math
 from typing import Any
