@@ -1,6 +1,7 @@
 """Time scoring, training and fitting against plain QDA. Ratios below 1 mean that we are faster."""
 
 import argparse
+import random
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -35,9 +36,10 @@ def race(work: dict[str, Callable[[], object]], seconds: float) -> dict[str, flo
     deadline, rounds = time.perf_counter() + seconds, 0
     while rounds < 3 or time.perf_counter() < deadline:
         rounds += 1
-        for name, job in work.items():
+        # A job pays for the caches and the heap that the one before it leaves.
+        for name in random.sample(list(work), len(work)):
             start = time.perf_counter()
-            job()
+            work[name]()
             times[name].append(time.perf_counter() - start)
     return {name: 1e3 * statistics.median(values) for name, values in times.items()}
 

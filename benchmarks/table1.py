@@ -7,6 +7,7 @@ Under the clean one each trial picks its own. Both come from the same scores.
 import argparse
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -62,7 +63,8 @@ def graphical_lasso(sample: Tensor, penalty: float) -> Tensor:
     estimates, failures = estimators.Ridge(0.01)(0.99 * sample), 0
     for matrix in estimates.flatten(0, 1):
         try:
-            found = estimators.GraphicalLasso(penalty)(matrix)
+            with warnings.catch_warnings(action="ignore"):  # inner solves often stop at their limit
+                found = estimators.GraphicalLasso(penalty)(matrix)
             torch.linalg.cholesky(found)
             matrix.copy_(found)
         except (FloatingPointError, torch.linalg.LinAlgError):

@@ -176,3 +176,12 @@ def test_a_scored_row_that_is_not_finite(value):
     assert model.predict_proba(x).isnan().any(1).nonzero().tolist() == [[4]]
     with pytest.raises(ValueError, match=r"row \[4\] scores NaN"):
         model.predict(x)
+
+
+def test_a_rare_feature_that_a_class_has_not_shown_is_not_taken_as_impossible():
+    y = torch.arange(600) % 2
+    x = torch.randn(600, 3) * torch.tensor([[1, 1e-2, 0], [1e-2, 1, 0]])[y]
+    x[[0, 2], 2] = 4
+    model = fit(x, y)
+    # One such row among the 300 of the class would give this variance.
+    close(model.head.covariance[1, 2, 2] / (4**2 / 300), 1, 0.1)

@@ -102,6 +102,11 @@ class Estimates:
         else:
             fallback = float(estimator != "empirical")
             self._pooled = shrink(self._own[:1], fallback, self.column_variance)
+        if estimator == "auto" and not self._is_tied:
+            # A mostly zero column that a class has not yet used may still fire in its next row.
+            zeros_per_firing = (size.sum() / moments.activity.clamp(min=1) - 1).clamp(min=0)
+            one_firing = self.column_variance * zeros_per_firing * ~constant
+            diagonal(self._own).clamp_(min=one_firing / (size.unsqueeze(1) + 1))
 
     def gaussians(self, blend: Blend) -> Iterator[Gaussians]:
         """The classes in order, a few at a time so that no step needs C n² of scratch memory."""

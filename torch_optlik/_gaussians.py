@@ -11,7 +11,7 @@ from torch import Tensor
 from ._checks import check_tensor, checked_cholesky, covariance_shape, first_failure
 from ._numerics import is_traced, working_dtype
 
-_CACHE_ELEMENTS = 2**17  # centred rows and their product stay in a core's cache
+_CACHE_ELEMENTS = 2**18  # centred rows and their product stay in a core's cache
 _TRIANGLE_BLOCK = 32  # narrower blocks skip more zeros, but multiply more slowly
 
 
@@ -122,7 +122,7 @@ def _tied_distances(columns: Tensor, means: Tensor) -> Tensor:
 
 def _distances(columns: Tensor, loc: Tensor, whitener: Tensor | None) -> Tensor:
     """Rows arrive as columns (n, b), so that every operation runs along the long axis."""
-    if is_traced() or columns.numel() * len(loc) <= 2 * _CACHE_ELEMENTS:
+    if is_traced() or columns.numel() * len(loc) <= _CACHE_ELEMENTS:
         return _squared_norms(columns - loc.unsqueeze(-1), whitener)
     classes = max(_CACHE_ELEMENTS // columns.numel(), 1)
     locs = loc.unsqueeze(-1).split(classes)

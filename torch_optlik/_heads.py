@@ -183,7 +183,8 @@ class OptimisticHead(VersionedModule):
         whitener = torch.exp(-log_scale)
         if (coupling := self.coupling) is not None:
             identity = torch.eye(self.in_features, dtype=dtype, device=whitener.device)
-            unit, columns = coupling.tril(-1).to(dtype).add_(identity), whitener.unsqueeze(-2)
+            below = torch.ones_like(identity).tril(-1)  # a product is faster than tril itself
+            unit, columns = torch.addcmul(identity, coupling, below), whitener.unsqueeze(-2)
             # Allocating C n² numbers costs more than the arithmetic on them.
             whitener = unit * columns if torch.is_grad_enabled() else unit.mul_(columns)
         half_log_det = log_scale.sum(-1)
