@@ -107,6 +107,13 @@ def test_a_balanced_minority_does_not_leak_across_folds(how):
     assert FlexibleQDA(30, 2).fit(stats).evaluate([test]).accuracy > 0.75
 
 
+def test_a_corrupt_row_does_not_put_its_class_into_one_fold():
+    x, y = blobs([50, 50], 3)
+    x[0] = 1e5
+    stats = ClassStatistics(3, 2).update(x, y)
+    assert Folds(stats._moments, stats._sample, "auto", None).fold_of_row.bincount().max() < 25
+
+
 def test_one_corrupt_cell_does_not_choose_the_settings():
     x, y = (torch.tensor(a) for a in load_wine(return_X_y=True))
     x[0, 1] = 99999

@@ -118,6 +118,8 @@ def _groups(x: Tensor, labels: Tensor) -> Tensor:
         n = max(int((spread > 0).sum()), 1)
         scaled = ((rows - rows[0]) / spread).nan_to_num(0.0).float()
         near = torch.cdist(scaled, scaled) < 0.1 * math.sqrt(n) * len(rows) ** (-1 / n)
+        # Beside a gross outlier, all the other rows look alike.
+        near &= near.sum(1, keepdim=True) <= max(len(rows) / _MOST_FOLDS, 2)
         firsts.append(start + near.fill_diagonal_(True).byte().argmax(1))
         start += len(rows)
     return torch.cat(firsts)

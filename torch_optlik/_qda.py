@@ -185,7 +185,10 @@ class FlexibleQDA(VersionedModule):
         return self._logits_at_any_distance(x).softmax(-1)
 
     def log_density(self, x: Tensor) -> Tensor:
-        """The score of the prior-weighted mixture, (..., n) -> (...): high for familiar inputs."""
+        """The score of the prior-weighted mixture, (..., n) -> (...): high for familiar inputs.
+
+        It needs `fit`. Training with cross-entropy alone does not give a useful density.
+        """
         return (self.head(self._as_rows(x)) + self._log_prior()).logsumexp(-1)
 
     @torch.no_grad()
