@@ -106,6 +106,12 @@ def test_scoring_reads_no_value_and_needs_no_float64_or_cpu(ball, covariance_typ
 
 
 @pytest.mark.filterwarnings("ignore")
+def test_jit_trace():
+    model, x = fitted()
+    close(torch.jit.trace(model, x[:4])(x), model(x), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore")
 def test_a_lightning_run_in_mixed_precision(tmp_path):
     import lightning
 

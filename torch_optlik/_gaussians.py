@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._checks import check_tensor, checked_cholesky, covariance_shape, first_failure
-from ._numerics import is_traced, working_dtype
+from ._numerics import is_recorded, is_traced, working_dtype
 
 _CACHE_ELEMENTS = 2**18  # centred rows and their product stay in a core's cache
 _TRIANGLE_BLOCK = 32  # narrower blocks skip more zeros, but multiply more slowly
@@ -138,7 +138,7 @@ def _squared_norms(centred: Tensor, whitener: Tensor | None) -> Tensor:
         return _sum_of_squares(centred * whitener.unsqueeze(-1))
     _, n, rows = centred.shape
     # In a backward pass, every slice below would cost a full-size tensor of zeros.
-    if is_traced() or torch.is_grad_enabled() or n < 2 * _TRIANGLE_BLOCK or rows < 32:
+    if is_recorded() or n < 2 * _TRIANGLE_BLOCK or rows < 32:
         return _sum_of_squares(torch.bmm(whitener, centred))
     width = max(_TRIANGLE_BLOCK, n // 8)
     bands = (
@@ -149,4 +149,4 @@ def _squared_norms(centred: Tensor, whitener: Tensor | None) -> Tensor:
 
 
 def _sum_of_squares(scratch: Tensor) -> Tensor:
-    return (scratch * scratch if torch.is_grad_enabled() else scratch.pow_(2)).sum(1)
+    return (scratch * scratch if is_recorded() else scratch.pow_(2)).sum(1)

@@ -24,7 +24,7 @@ from ._checks import (
     max_radius,
 )
 from ._gaussians import Gaussians, check_moments
-from ._numerics import diagonal, without_autocast, working_dtype
+from ._numerics import diagonal, is_recorded, without_autocast, working_dtype
 
 Device = torch.device | str | int | None
 _Head = TypeVar("_Head", bound="OptimisticHead")
@@ -186,7 +186,7 @@ class OptimisticHead(VersionedModule):
             below = torch.ones_like(identity).tril(-1)  # a product is faster than tril itself
             unit, columns = torch.addcmul(identity, coupling, below), whitener.unsqueeze(-2)
             # Allocating C n² numbers costs more than the arithmetic on them.
-            whitener = unit * columns if torch.is_grad_enabled() else unit.mul_(columns)
+            whitener = unit * columns if is_recorded() else unit.mul_(columns)
         half_log_det = log_scale.sum(-1)
         return Gaussians(self.loc.to(dtype), whitener, half_log_det + half_log_det)
 

@@ -20,6 +20,11 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def is_recorded() -> bool:
+    """Whether autograd or a tracer records the operations, so that none may work in place."""
+    return torch.is_grad_enabled() or is_traced()
+
+
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """Factorisations and roots need float32 at least."""
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
