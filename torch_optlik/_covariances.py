@@ -19,8 +19,6 @@ TARGETS = ("diagonal", "spherical")
 _CHUNK_ELEMENTS = 2**20
 # A column that the others explain up to this share of its variance is taken as collinear.
 _COLLINEAR = 1e-11
-# Times the largest variance: enough to take a column out of every decision.
-_IGNORED_VARIANCE = 1e20
 
 
 class SingularCovariance(ValueError):
@@ -83,6 +81,7 @@ class Estimates:
         if estimator == "auto" and moments.size.sum() >= 20:
             self._ignored |= moments.activity < 1.5  # one row says nothing about a variance
         self._ignored &= ~self._ignored.all()
+        self._ignored_variance = _overwhelming_variance(self.column_variance.max().item())
 
         weight, size = _group_totals(moments)
         self._has_spread = diagonal(moments.scatter).any(1)
@@ -131,9 +130,7 @@ class Estimates:
             if blend.target == "spherical":
                 target = target[:, ~self._ignored].mean(1, keepdim=True)
             covariance = shrink(covariance, blend.shrinkage, target)
-        largest = self.column_variance.max().item()
-        in_float32 = min(_IGNORED_VARIANCE * largest, 1e37)
-        diagonal(covariance)[:, self._ignored] = max(in_float32, 1e8 * largest)
+        diagonal(covariance)[:, self._ignored] = self._ignored_variance
         return covariance
 
     def _ledoit_wolf(self, covariance: Tensor, intensity: Tensor) -> Tensor:
@@ -169,6 +166,12 @@ def _column_variances(moments: Moments, center: Tensor) -> tuple[Tensor, Tensor]
     # A column that varies only between classes should set them well apart.
     variance = torch.where(within > 0, within, between / 10) * ~constant
     return torch.where(constant, variance.max() if variance.any() else 1, variance), constant
+
+
+def _overwhelming_variance(largest: float) -> float:
+    """Enough to take a column out of every decision, and within float32 if the data allow."""
+    wanted, float32_limit, least = 1e20 * largest, 1e37, 1e8 * largest
+    return max(min(wanted, float32_limit), least)
 
 
 def _sampled_kurtosis(moments: Moments, sample: Sample, precision: Tensor) -> Tensor:
