@@ -2,6 +2,7 @@ import copy
 
 import pytest
 import torch
+from torch.distributions import MultivariateNormal
 from torch.nn.functional import cross_entropy
 
 from torch_optlik import FisherRaoHead, FlexibleQDA, KLHead
@@ -34,6 +35,24 @@ def test_a_head_is_the_function_of_its_moments(ball, covariance_type):
     close(head.optimistic_gaussian(x).log_prob(x[..., None, :]), head(x))
     if ball != {"divergence": "fisher_rao", "ambiguity": "joint"}:
         close(head.set_log_prob(x), optimistic_set_log_prob(x, loc, dense, radius, **ball))
+
+
+@every_covariance_type
+@pytest.mark.parametrize("rows", [1, 16, 17, 2500])
+def test_every_batch_size_gives_the_plain_density_and_its_gradients(covariance_type, rows):
+    head = FisherRaoHead(70, 2, 0, covariance_type=covariance_type, dtype=DOUBLE)
+    for parameter in head.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)  # above the diagonal too
+    x = randn(rows, 70).requires_grad_()
+    dense = head.covariance.diag_embed() if covariance_type == "diag" else head.covariance
+    expected = MultivariateNormal(head.loc, dense).log_prob(x[:, None])
+    with torch.no_grad():
+        close(head(x), expected)
+    gradients = (
+        torch.autograd.grad(s.mean(), [x, *head.parameters()]) for s in (head(x), expected)
+    )
+    for pair in zip(*gradients, strict=True):
+        close(*pair)
 
 
 @every_covariance_type

@@ -1,7 +1,7 @@
 """Nominal Gaussians in whitened form, and the distances of rows from them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from ._checks import check_tensor, checked_cholesky, covariance_shape, first_fai
 from ._numerics import is_recorded, is_traced, working_dtype
 
 _CACHE_ELEMENTS = 2**18  # centred rows and their product stay in a core's cache
+_FEW_ROWS = 16
 _TRIANGLE_BLOCK = 32  # narrower blocks skip more zeros, but multiply more slowly
 
 
@@ -76,8 +77,8 @@ class Gaussians(NamedTuple):
         Rows are centred on each class before they are multiplied. One product for all classes
         would be a little faster, but loses digits when the classes lie far apart.
         """
-        block_rows = min(max(_CACHE_ELEMENTS // x.shape[1], 256), 4096)
-        blocks = [x] if is_traced() or len(x) <= block_rows else x.split(block_rows)
+        rows, n = x.shape
+        blocks = [x] if is_traced() or rows <= _block_rows(n) else x.split(_block_rows(n))
         if not self._is_tied():
             for block in blocks:
                 yield _distances(block.T.contiguous(), self.loc, self.whitener)
@@ -89,6 +90,43 @@ class Gaussians(NamedTuple):
 
     def _is_tied(self) -> bool:
         return self.whitener.shape[0] < self.loc.shape[0]
+
+
+class FactoredGaussians(NamedTuple):
+    """As a head holds them: the whitener is (I + coupling) diag(precision).
+
+    Only the part of `coupling` below the diagonal counts. It is None for diagonal covariances.
+    """
+
+    loc: Tensor
+    precision: Tensor  # (C, n) or (1, n)
+    coupling: Tensor | None
+    log_det: Tensor
+
+    def multiplied_out(self) -> Gaussians:
+        loc, precision, coupling, log_det = self
+        if coupling is None:
+            return Gaussians(loc, precision, log_det)
+        identity = torch.eye(loc.shape[1], dtype=loc.dtype, device=loc.device)
+        unit = torch.addcmul(identity, coupling, self._below_diagonal())
+        columns = precision.unsqueeze(-2)
+        # Allocating C n² numbers costs more than the arithmetic on them.
+        return Gaussians(loc, unit * columns if is_recorded() else unit.mul_(columns), log_det)
+
+    def squared_distances(self, x: Tensor) -> Iterable[Tensor]:
+        """As for `Gaussians`. A few rows are cheaper to scale than the matrices are."""
+        loc, precision, coupling, _ = self
+        few = not is_traced() and x.shape[0] <= _FEW_ROWS
+        if not few or coupling is None or coupling.shape[0] < loc.shape[0]:
+            return self.multiplied_out().squared_distances(x)
+        scaled = (x - loc.unsqueeze(1)) * precision.unsqueeze(1)
+        whitened = torch.baddbmm(scaled, scaled, (coupling * self._below_diagonal()).mT)
+        return [(whitened * whitened).sum(2)]
+
+    def _below_diagonal(self) -> Tensor:
+        """A product with this mask is faster than `tril` of every class."""
+        n = self.loc.shape[1]
+        return self.precision.new_ones(n, n).tril_(-1)
 
 
 def check_moments(loc: Tensor, covariance: Tensor, covariance_type: str) -> torch.dtype:
@@ -104,6 +142,11 @@ def check_moments(loc: Tensor, covariance: Tensor, covariance_type: str) -> torc
             f"covariance_type={covariance_type!r}; got {tuple(covariance.shape)}"
         )
     return working_dtype(loc, covariance)
+
+
+def _block_rows(n: int) -> int:
+    """An odd multiple of 48, which BLAS kernels divide. Strides of 2ᵏ would collide in cache."""
+    return 48 * (min(max(_CACHE_ELEMENTS // (96 * n), 11), 87) | 1)
 
 
 def _invert_lower(factor: Tensor) -> Tensor:
@@ -122,7 +165,7 @@ def _tied_distances(columns: Tensor, means: Tensor) -> Tensor:
 
 def _distances(columns: Tensor, loc: Tensor, whitener: Tensor | None) -> Tensor:
     """Rows arrive as columns (n, b), so that every operation runs along the long axis."""
-    if is_traced() or columns.numel() * len(loc) <= _CACHE_ELEMENTS:
+    if is_traced() or columns.numel() * loc.shape[0] <= _CACHE_ELEMENTS:
         return _squared_norms(columns - loc.unsqueeze(-1), whitener)
     classes = max(_CACHE_ELEMENTS // columns.numel(), 1)
     locs = loc.unsqueeze(-1).split(classes)

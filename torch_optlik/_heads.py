@@ -23,8 +23,8 @@ from ._checks import (
     covariance_shape,
     max_radius,
 )
-from ._gaussians import Gaussians, check_moments
-from ._numerics import diagonal, is_recorded, without_autocast, working_dtype
+from ._gaussians import FactoredGaussians, Gaussians, check_moments
+from ._numerics import as_dtype, diagonal, without_autocast, working_dtype
 
 Device = torch.device | str | int | None
 _Head = TypeVar("_Head", bound="OptimisticHead")
@@ -126,14 +126,14 @@ class OptimisticHead(VersionedModule):
     def radius(self) -> Tensor:
         """The radius of each class, (C,)."""
         log_gain = self.log_radius_gain
-        radius = self.base_radius * log_gain.to(working_dtype(log_gain)).exp()
+        radius = self.base_radius * as_dtype(log_gain, working_dtype(log_gain)).exp()
         return radius.clamp(max=max_radius(self.divergence, self.ambiguity))
 
     @property
     def covariance(self) -> Tensor:
         """The nominal covariances: (C, n, n); (n, n) if tied; the variances (C, n) if diagonal."""
         with without_autocast(self.loc.device):
-            gaussians = self._gaussians(working_dtype(self.loc))
+            gaussians = self._gaussians(working_dtype(self.loc)).multiplied_out()
             if self.covariance_type == "diag":
                 return gaussians.whitener.pow(-2)
             scale = gaussians.scale_tril()
@@ -151,7 +151,8 @@ class OptimisticHead(VersionedModule):
         `mask` (..., M) is True for the rows that count, for sets of unequal size.
         """
         with without_autocast(self.loc.device):
-            return _scoring.set_log_prob(xs, mask, *self._problem(xs, "xs"))
+            gaussians, ball = self._problem(xs, "xs")
+            return _scoring.set_log_prob(xs, mask, gaussians.multiplied_out(), ball)
 
     def optimistic_gaussian(self, x: Tensor) -> MultivariateNormal:
         """The Gaussians that attain `self(x)`, with batch shape (..., C) and no gradient."""
@@ -161,7 +162,8 @@ class OptimisticHead(VersionedModule):
     def optimistic_set_gaussian(self, xs: Tensor, mask: Tensor | None = None) -> MultivariateNormal:
         """The Gaussians that attain `set_log_prob`, with batch shape (..., C) and no gradient."""
         with without_autocast(self.loc.device):
-            return _scoring.maximiser(xs, mask, *self._problem(xs, "xs"))
+            gaussians, ball = self._problem(xs, "xs")
+            return _scoring.maximiser(xs, mask, gaussians.multiplied_out(), ball)
 
     def extra_repr(self) -> str:
         options = self._options() | {"learn_radius": self.learn_radius, "solver": self.solver}
@@ -172,23 +174,19 @@ class OptimisticHead(VersionedModule):
         keys = "in_features", "n_classes", "divergence", "ambiguity", "covariance_type"
         return {key: getattr(self, key) for key in keys}
 
-    def _problem(self, x: Tensor, name: str = "x") -> tuple[Gaussians, _scoring.Ball]:
+    def _problem(self, x: Tensor, name: str = "x") -> tuple[FactoredGaussians, _scoring.Ball]:
         check_rows(name, x, self.in_features, is_set=name == "xs")
         dtype = working_dtype(x, self.loc)
-        ball = _scoring.Ball(self.radius.to(dtype), self.divergence, self.ambiguity, self.solver)
+        radius = as_dtype(self.radius, dtype)
+        ball = _scoring.Ball(radius, self.divergence, self.ambiguity, self.solver)
         return self._gaussians(dtype), ball
 
-    def _gaussians(self, dtype: torch.dtype) -> Gaussians:
-        log_scale = self.log_scale.to(dtype)
-        whitener = torch.exp(-log_scale)
-        if (coupling := self.coupling) is not None:
-            identity = torch.eye(self.in_features, dtype=dtype, device=whitener.device)
-            below = torch.ones_like(identity).tril(-1)  # a product is faster than tril itself
-            unit, columns = torch.addcmul(identity, coupling, below), whitener.unsqueeze(-2)
-            # Allocating C n² numbers costs more than the arithmetic on them.
-            whitener = unit * columns if is_recorded() else unit.mul_(columns)
+    def _gaussians(self, dtype: torch.dtype) -> FactoredGaussians:
+        loc, log_scale = as_dtype(self.loc, dtype), as_dtype(self.log_scale, dtype)
         half_log_det = log_scale.sum(-1)
-        return Gaussians(self.loc.to(dtype), whitener, half_log_det + half_log_det)
+        return FactoredGaussians(
+            loc, log_scale.neg().exp(), self.coupling, half_log_det + half_log_det
+        )
 
     def _state_for(self, chunks: Iterable[Gaussians]) -> dict[str, Tensor]:
         """The inverse of `_gaussians`, in this head's dtype, from successive groups of classes."""

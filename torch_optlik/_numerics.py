@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 SQRT2 = math.sqrt(2)
 
@@ -21,18 +22,28 @@ def is_traced() -> bool:
 
 
 def is_recorded() -> bool:
-    """Whether autograd or a tracer records the operations, so that none may work in place."""
-    return torch.is_grad_enabled() or is_traced()
+    """Whether autograd, in either mode, or a tracer records the operations.
+
+    If not, they may work in place and skip what only derivatives need. Forward mode runs even under
+    `no_grad` and has no public flag; should its private one go, the answer errs on the safe side.
+    """
+    return torch.is_grad_enabled() or is_traced() or getattr(forward_ad, "_current_level", 0) >= 0
 
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """Factorisations and roots need float32 at least."""
-    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+    return torch.float64 if torch.float64 in [t.dtype for t in tensors] else torch.float32
+
+
+def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`Tensor.to` costs as much as a small operation even when it has nothing to do."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    if device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
+    kind = device.type
+    if kind in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
     return nullcontext()
 
 

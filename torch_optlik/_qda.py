@@ -15,7 +15,7 @@ from ._covariances import NAMED_ESTIMATORS, TARGETS, Estimator
 from ._distributed import fit_on_all_ranks
 from ._heads import Device, FisherRaoHead, KLHead
 from ._inputs import as_tensor
-from ._numerics import without_autocast, working_dtype
+from ._numerics import as_dtype, without_autocast, working_dtype
 from ._selection import Request, select
 from ._statistics import ClassStatistics, SecondOrderStatistics
 
@@ -237,7 +237,7 @@ class FlexibleQDA(VersionedModule):
 
     def _log_prior(self) -> Tensor:
         priors = self.priors
-        return priors.to(working_dtype(priors)).log()
+        return as_dtype(priors, working_dtype(priors)).log()
 
     def _as_rows(self, x: Any) -> Tensor:
         x = as_tensor("x", x)

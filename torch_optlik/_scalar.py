@@ -12,21 +12,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ._numerics import SQRT2, bisect, log1p
+from ._numerics import SQRT2, bisect, is_recorded, log1p
 
 
 def optimistic_loss(q: Tensor, n: int, radius: Tensor, divergence: str, ambiguity: str) -> Tensor:
     """min L over the ball. `radius` broadcasts against `q`."""
     if ambiguity == "mean":
-        loss = q * (1 - mean_shift(q, radius, divergence)).square()
-    elif divergence == "kl":
+        return q * (1 - mean_shift(q, radius, divergence)).square()
+    if divergence == "kl":
         # A mean is the cross-covariance with one more coordinate that is always 1.
-        loss = _kl(q + 1, n + 1, radius) - 1 if ambiguity == "joint" else _kl(q, n, radius)
-    elif ambiguity == "joint":
-        loss = fisher_rao_joint(q, n, radius).loss
-    else:
-        loss = _fisher_rao(q, n, radius)
-    return torch.where(q == math.inf, q, loss)
+        return _kl(q + 1, n + 1, radius) - 1 if ambiguity == "joint" else _kl(q, n, radius)
+    if ambiguity == "joint":
+        return torch.where(q == math.inf, q, fisher_rao_joint(q, n, radius).loss)
+    return _fisher_rao(q, n, radius)
 
 
 def mean_shift(q: Tensor, radius: Tensor, divergence: str) -> Tensor:
@@ -39,6 +37,11 @@ def mean_shift(q: Tensor, radius: Tensor, divergence: str) -> Tensor:
 def _newton_steps(q: Tensor) -> int:
     """Enough for the worst case of a dense grid over (q, n, radius), which the tests repeat."""
     return 5 if q.dtype == torch.float64 else 3
+
+
+def _covariance_steps(q: Tensor, n: int) -> int:
+    """From ten features on, the value is down to rounding before the last step."""
+    return _newton_steps(q) - (not is_recorded() and n >= 10)
 
 
 def _fisher_rao(q: Tensor, n: int, radius: Tensor) -> Tensor:
@@ -54,7 +57,7 @@ def _fisher_rao(q: Tensor, n: int, radius: Tensor) -> Tensor:
     one, rest = q.new_ones(()), q.new_full((), n - 1)
     fixed = log_q.detach(), r.detach()
     v = _fisher_rao_start(*fixed, n, rest)
-    for target, reach in [fixed] * (_newton_steps(q) - 1) + [(log_q, r)]:
+    for target, reach in [fixed] * (_covariance_steps(q, n) - 1) + [(log_q, r)]:
         w = v.exp()
         excess = w - one
         norm_squared = torch.addcmul(rest, excess, excess)
@@ -93,12 +96,13 @@ def _kl(q: Tensor, n: int, radius: Tensor) -> Tensor:
         return _kl_one_feature(q, budget, rescale)
 
     one = q.new_ones(())
-    fixed = q.detach(), budget.detach()
+    finite_q = q.nan_to_num(0.0, 0.0)  # q itself carries infinity and NaN into the value
+    fixed = finite_q.detach(), budget.detach()
     y = _kl_start(*fixed, n, one)
-    for _ in range(_newton_steps(q) - 1):
+    for _ in range(_covariance_steps(q, n) - 1):
         y = y * _kl_newton_factor(y, *fixed, n, one)
     # The factor stays apart from y, whose square underflows in the backward pass of a far row.
-    factor = _kl_newton_factor(y, q, budget, n, one) * rescale
+    factor = _kl_newton_factor(y, finite_q, budget, n, one) * rescale
     log_ratio = torch.add(log1p(q * y * factor), log1p(y * factor), alpha=-n)
     return torch.addcdiv(log_ratio, (log_ratio - true_budget) / factor, y) + n
 
@@ -107,37 +111,33 @@ def _kl_newton_factor(y: Tensor, q: Tensor, budget: Tensor, n: int, one: Tensor)
     """What one Newton step multiplies y by."""
     z = q * y
     along = (z - y) / (one + z)  # 1 - 1/e₁
-    log_across = log1p(y)
-    excess = torch.add(log1p(z) - log_across - along - budget, y - log_across, alpha=n - 1)
+    excess = (log1p(z) - along - budget).add(y, alpha=n - 1).sub(log1p(y), alpha=n)
     along = along.detach()
-    slope = torch.addcmul(along * along, y, y, value=n - 1) / (one + y)
-    return torch.addcdiv(one, excess, slope, value=-1)
+    slope = torch.addcmul(along * along, y, y, value=n - 1)  # times 1 + y
+    return torch.addcdiv(one, torch.addcmul(excess, excess, y), slope, value=-1)
 
 
 def _kl_start(q: Tensor, budget: Tensor, n: int, one: Tensor) -> Tensor:
     """Within a factor 2 of the root: blend what either kind of axis allows if it spends alone."""
-    across_alone = _kl_narrowest(budget / (n - 1))
-    crowding = (q - one).abs() * (across_alone / _kl_widest(budget).expm1())
-    room = (one + crowding).reciprocal()
-    # The logarithm is never below `room`, unless ONNX rounds it to zero.
-    share_left = crowding.reciprocal().log1p().maximum(room) / (one + budget)
-    return across_alone * torch.minimum(room, share_left.sqrt())
+    across_alone, widest = _kl_extremes(budget, n - 1)
+    room = widest.expm1() / (q - one).abs() / across_alone
+    fraction = room.tanh()
+    # The maximum matters only where ONNX rounds the logarithm to zero.
+    share_left = room.log1p().maximum(fraction) / (one + budget)
+    return across_alone * torch.minimum(fraction, share_left.sqrt())
 
 
-def _kl_narrowest(budget: Tensor) -> Tensor:
-    """Roughly the y at which variance 1 / (1 + y) on one axis spends the budget."""
-    return budget + (budget + (budget + budget).sqrt()).log1p()
-
-
-def _kl_widest(budget: Tensor) -> Tensor:
-    """Roughly the positive log variance that spends the budget on one axis."""
-    return budget - (budget + budget).sqrt().neg().expm1()
+def _kl_extremes(budget: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """Roughly what spends the budget: variance 1 / (1 + y) on `axes` axes, or e^t on one: y, t."""
+    root = (budget + budget).sqrt()
+    return torch.add(budget / axes, root, alpha=axes**-0.5), budget + root.tanh()
 
 
 def _kl_one_feature(q: Tensor, budget: Tensor, rescale: Tensor) -> Tensor:
     """The ball is an interval of log variances, whose ends solve e^-t + t - 1 = budget."""
     fixed = budget.detach()
-    ends = torch.stack([-_kl_narrowest(fixed).log1p(), _kl_widest(fixed)])
+    narrowest, widest = _kl_extremes(fixed, 1)
+    ends = torch.stack([-narrowest.log1p(), widest])
     # The loss is not stationary in the ends, so second derivatives need two recorded steps.
     for target in [fixed] * (_newton_steps(q) - 2) + [budget] * 2:
         slope = -(-ends).expm1()

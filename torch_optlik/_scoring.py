@@ -10,8 +10,8 @@ from torch.distributions import MultivariateNormal
 from . import _scalar, _spectral
 from ._checks import check_memory, check_rows, check_tensor, first_failure
 from ._descent import geodesic_spectral_solver
-from ._gaussians import Gaussians
-from ._numerics import first_order_only
+from ._gaussians import FactoredGaussians, Gaussians
+from ._numerics import as_dtype, first_order_only
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -44,13 +44,13 @@ def log_prob_of_distances(q: Tensor, log_det: Tensor, n: int, ball: Ball) -> Ten
     return _log_density(loss, log_det, n)
 
 
-def log_prob(x: Tensor, gaussians: Gaussians, ball: Ball) -> Tensor:
+def log_prob(x: Tensor, gaussians: Gaussians | FactoredGaussians, ball: Ball) -> Tensor:
     """(..., n) -> (..., C)."""
     n_classes, n = gaussians.loc.shape
     log_det = gaussians.log_det.unsqueeze(-1)
     blocks = [
         log_prob_of_distances(q, log_det, n, ball).T
-        for q in gaussians.squared_distances(x.reshape(-1, n).to(log_det.dtype))
+        for q in gaussians.squared_distances(as_dtype(x.reshape(-1, n), log_det.dtype))
     ]
     return torch.cat(blocks).reshape(*x.shape[:-1], n_classes)
 
@@ -94,7 +94,7 @@ def maximiser(
 
 
 def _log_density(loss: Tensor, log_det: Tensor, n: int) -> Tensor:
-    return torch.add((log_det + n * _LOG_2PI) * -0.5, loss, alpha=-0.5)
+    return torch.rsub(log_det + loss, -n * _LOG_2PI / 2, alpha=0.5)
 
 
 def _spectrum(singular: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ def ellipses(model: FlexibleQDA | OptimisticHead, point: Tensor, *, ax: Axes | N
     if point.shape != (2,):
         raise ValueError(f"point must have shape (2,); got {tuple(point.shape)}")
     best = head.optimistic_gaussian(point)
-    nominal = head._gaussians(best.loc.dtype)
+    nominal = head._gaussians(best.loc.dtype).multiplied_out()
     angle = torch.linspace(0, 2 * math.pi, 200).to(best.loc)
     circle = 2 * torch.stack([angle.cos(), angle.sin()])
 
