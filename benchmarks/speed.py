@@ -6,6 +6,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
@@ -109,18 +110,19 @@ def training(shape: Shape, seconds: float) -> list[str]:
     return [label(shape), f"{ms['normal']:.3g}", *(f"{ms[d] / ms['normal']:.2f}" for d in models)]
 
 
-def fitting(shape: Shape, seconds: float) -> Iterator[list[str]]:
+def fitting(shape: Shape, name: str, seconds: float) -> list[str]:
     x, y = make_rows(*shape)
     batches = list(zip(x.split(1024), y.split(1024), strict=True))
-    for name, settings in ("given", PAPER_RULE), ("auto", {}):
-        work: dict[str, Callable[[], object]] = {
-            "sklearn": partial(shrunk_qda().fit, x.numpy(), y.numpy())
-        }
-        for divergence in DIVERGENCES:
-            model = FlexibleQDA(shape[2], shape[1], divergence=divergence, **settings)
-            work[divergence] = partial(model.fit, batches, progress=False)
-        ms = race(work, seconds)
-        yield [name, f"{ms['sklearn']:.3g}", *(f"{ms[d] / ms['sklearn']:.2f}" for d in DIVERGENCES)]
+    work: dict[str, Callable[[], object]] = {
+        "sklearn": partial(shrunk_qda().fit, x.numpy(), y.numpy())
+    }
+    for divergence in DIVERGENCES:
+        settings = PAPER_RULE if name == "given" else {}
+        model = FlexibleQDA(shape[2], shape[1], divergence=divergence, **settings)
+        work[divergence] = partial(model.fit, batches, progress=False)
+    ms = race(work, seconds)
+    ratios = (f"{ms[d] / ms['sklearn']:.2f}" for d in DIVERGENCES)
+    return [label(shape), name, f"{ms['sklearn']:.0f}", *ratios]
 
 
 @torch.no_grad()
@@ -168,7 +170,9 @@ def main(arguments: list[str] | None = None) -> None:
         print_table("Scoring", ["shape", *peers, *ours, *compiled], rows)
         rows = (training(shape, seconds) for shape in trained)
         print_table("Forward and backward", ["shape", peers[1], *ours], rows)
-        print_table(f"Fit of {label(fit)}", ["settings", peers[0], *ours], fitting(fit, seconds))
+        fits = product([fit, (10 * fit[0], *fit[1:])], ["given", "auto"])
+        rows = (fitting(shape, name, seconds) for shape, name in fits)
+        print_table("Fit", ["shape", "settings", peers[0], *ours], rows)
         header = ["divergence", "joint / covariance"]
         print_table(f"Joint ambiguity at {label(scored[1])}", header, joint(scored[1], seconds))
         header = ["n", "exact, ms", "Algorithm 1, ms", "ratio", "relative difference"]

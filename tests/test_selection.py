@@ -9,20 +9,22 @@ from torch_optlik._folds import Folds
 from .helpers import DOUBLE, PAPER_RULE, batches, blobs, close, every_ball, randn
 
 
-def test_cross_fitted_distances_are_those_of_a_fit_without_the_fold():
+@pytest.mark.parametrize("pooling", [0.0, 0.5, 1.0])
+def test_cross_fitted_distances_are_those_of_a_fit_without_the_fold(pooling):
     x, y = blobs([20, 15], 3, dtype=DOUBLE)
     stats = ClassStatistics(3, 2).update(x, y)
     folds = Folds(stats._moments, stats._sample, "empirical", None)
-    q, log_det = folds.distances([Blend(0.0)], lambda: None)[Blend(0.0)]
+    q, log_det = folds.distances([Blend(pooling)], lambda: None)[Blend(pooling)]
     assert folds.count == 5 and len(folds.labels) == 35
     for fold, (held_out, _, _) in enumerate(folds._folds):
         kept = ~(x[:, None] == held_out).all(2).any(1)
-        for c in range(2):
-            rows = x[kept & (y == c)]
-            centred = held_out - rows.mean(0)
-            expected = (centred @ rows.T.cov().inverse() * centred).sum(1)
+        classes = [x[kept & (y == c)] for c in range(2)]
+        pooled = torch.cat([rows - rows.mean(0) for rows in classes]).T.cov(correction=2)
+        for c, rows in enumerate(classes):
+            centred, covariance = held_out - rows.mean(0), rows.T.cov().lerp(pooled, pooling)
+            expected = (centred @ covariance.inverse() * centred).sum(1)
             close(q[c, folds.fold_of_row == fold], expected, 1e-5)
-            close(log_det[c, fold], rows.T.cov().logdet())
+            close(log_det[c, fold], covariance.logdet())
 
 
 def test_pooling_follows_the_data():

@@ -6,7 +6,8 @@ import torch
 from sklearn.covariance import ledoit_wolf
 from sklearn.preprocessing import StandardScaler
 
-from torch_optlik import ClassStatistics, FlexibleQDA
+from torch_optlik import ClassStatistics, FlexibleQDA, _batches, _moments
+from torch_optlik._statistics import FitStatistics
 
 from .helpers import (
     DOUBLE,
@@ -16,6 +17,7 @@ from .helpers import (
     blobs,
     close,
     every_covariance_type,
+    randn,
     snapshot,
 )
 
@@ -62,6 +64,58 @@ def test_streamed_ledoit_wolf_matches_scikit_learn(size, ordered, n):
     for c, found in enumerate(shrunk(stats)):
         expected, scale = sklearn_shrunk(x[y == c])
         close(found / scale, expected, 1e-10)
+
+
+@pytest.mark.parametrize("held_bytes", [0, 500_000, 2**26], ids=["no", "some", "all"])
+def test_a_fit_matches_scikit_learn_however_many_rows_it_holds(held_bytes, monkeypatch):
+    monkeypatch.setattr(_moments, "_MOST_HELD_BYTES", held_bytes)
+    monkeypatch.setattr(_batches, "block_rows", lambda n: 400)
+    x, y = blobs([1500, 95, 5], 65, dtype=DOUBLE)
+    x = (x.exp() + 5000) * torch.logspace(-5, 5, 65)
+    order = x[:, 0].argsort()  # so that the means keep moving
+
+    def through_one_buffer():
+        buffer = torch.empty_like(x[:400])
+        for rows, labels in batches(x[order], y[order], 400):
+            yield buffer.copy_(rows), labels
+
+    model = FlexibleQDA(65, 3, **PAPER_RULE, dtype=DOUBLE).fit(through_one_buffer())
+    for c, found in enumerate(model.head.covariance):
+        expected, scale = sklearn_shrunk(x[y == c])
+        close(found / scale, expected, 1e-10)
+
+
+@pytest.mark.parametrize(("n_classes", "rows"), [(1, 200), (100, 100)])
+def test_held_rows_are_bounded_in_bytes_and_in_pieces(n_classes, rows, monkeypatch):
+    monkeypatch.setattr(_moments, "_MOST_HELD_BYTES", 8000)
+    stats = FitStatistics(4, n_classes, "full", ledoit_wolf=True, searches=False, distributed=False)
+    stats.add_block(torch.randn(1, 4), torch.tensor([0]))
+    assert stats._moments.fourth is None
+    for _ in range(2):
+        stats.add_block(torch.randn(rows, 4), torch.arange(rows) % n_classes)
+    assert stats._moments.held is None and stats._moments.fourth.any()
+
+
+@pytest.mark.parametrize("estimator", ["auto", "ledoit_wolf"])
+@pytest.mark.parametrize("setting", ["radius", "pooling", "temperature", None])
+@every_covariance_type
+def test_a_fit_gathers_all_that_its_settings_need(covariance_type, setting, estimator):
+    x, y = blobs([40, 30], 4, dtype=DOUBLE)
+    options = (
+        PAPER_RULE | {"covariance_estimator": estimator} | ({setting: "auto"} if setting else {})
+    )
+    model = FlexibleQDA(4, 2, covariance_type=covariance_type, dtype=DOUBLE, **options)
+    stats = ClassStatistics(4, 2, covariance_type=covariance_type).update(x, y)
+    close(model.fit([(x, y)])(x), model.fit(stats)(x), 1e-6)
+
+
+@pytest.mark.parametrize("covariance_type", ["full", "tied"])
+def test_the_scatter_of_many_wide_rows_matches_torch(covariance_type):
+    x, weight = randn(600, 70), torch.randint(1, 4, (600,))
+    stats = ClassStatistics(70, 1, covariance_type=covariance_type)
+    for rows in slice(300), slice(300, 310), slice(310, None):
+        stats.update(x[rows], torch.zeros_like(weight[rows]), weight[rows])
+    close(stats.scatter.squeeze(0) / (weight.sum() - 1), x.T.cov(fweights=weight), 1e-12)
 
 
 def test_ledoit_wolf_gives_a_constant_column_the_pooled_scale():

@@ -55,8 +55,8 @@ def ledoit_wolf_intensity(moments: Moments, sample: Sample) -> Tensor:
             raise ValueError("ledoit_wolf needs deviations above 1e-70; rescale the data")
         precision = torch.where(varies, weight[g] / scatter.diagonal(), 0)
         correlation = scatter / weight[g] * precision.sqrt().outer(precision.sqrt())
-        if moments.fourth is not None:
-            fourth = precision @ moments.fourth[g] @ precision / weight[g]
+        if moments.covariance_type == "full":
+            fourth = moments.sum_of_fourth_powers(g, precision) / weight[g]
         else:
             fourth = _sampled_kurtosis(moments, sample, precision) * varies.sum() ** 2
         noise = fourth - correlation.square().sum()
@@ -107,12 +107,16 @@ class Estimates:
             one_firing = self.column_variance * zeros_per_firing * ~constant
             diagonal(self._own).clamp_(min=one_firing / (size.unsqueeze(1) + 1))
 
-    def gaussians(self, blend: Blend) -> Iterator[Gaussians]:
-        """The classes in order, a few at a time so that no step needs C n² of scratch memory."""
-        count = len(self._loc) if self._is_tied else max(_CHUNK_ELEMENTS // self._own[0].numel(), 1)
+    def gaussians(self, blend: Blend, may_tie: bool = False) -> Iterator[Gaussians]:
+        """The classes in order, a few at a time so that no step needs C n² of scratch memory.
+
+        With `may_tie`, fully pooled classes share one matrix, as tied ones always do.
+        """
+        tied = self._is_tied or (may_tie and blend.pooling == 1 and self._own.ndim == 3)
+        count = len(self._loc) if tied else max(_CHUNK_ELEMENTS // self._own[0].numel(), 1)
         for start in range(0, len(self._loc), count):
             classes = slice(start, start + count)
-            scale, failed = _factorise(self._covariances(blend, classes))
+            scale, failed = _factorise(self._covariances(blend, slice(1) if tied else classes))
             if failed.any():
                 raise self._singular(start + int(failed.nonzero()[0]))
             yield Gaussians.from_scale(self._loc[classes], scale)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,9 +76,11 @@ class Folds:
             except SingularCovariance:
                 return {}
             del rest
+            scaled = _standardised(x, estimates)
             for blend, distances in list(found.items()):
                 try:
-                    distances.q[:, rows], distances.log_det[:, fold] = _score(x, estimates, blend)
+                    q, log_det = _score(scaled, estimates, blend)
+                    distances.q[:, rows], distances.log_det[:, fold] = q, log_det
                 except SingularCovariance:
                     del found[blend]
                 tick()
@@ -87,27 +88,25 @@ class Folds:
         return found
 
 
-def _score(x: Tensor, estimates: Estimates, blend: Blend) -> tuple[Tensor, Tensor]:
+def _standardised(x: Tensor, estimates: Estimates) -> Tensor:
+    """float32 is twice as fast, and good enough to compare settings without offset and units."""
+    return ((x - estimates.center) / estimates.column_variance.sqrt()).float()
+
+
+def _score(scaled: Tensor, estimates: Estimates, blend: Blend) -> tuple[Tensor, Tensor]:
     q, log_det = [], []
-    # float32 is twice as fast, and good enough to compare settings once offset and units are gone.
-    center, unit = estimates.center, estimates.column_variance.sqrt()
-    x = ((x - center) / unit).float()
-    for loc, whitener, chunk_log_det in estimates.gaussians(blend):
-        gaussians = Gaussians(
-            ((loc - center) / unit).float(), (whitener * unit).float(), chunk_log_det
-        )
-        q.append(torch.cat(list(gaussians.squared_distances(x)), 1))
+    for loc, whitener, chunk_log_det in estimates.gaussians(blend, may_tie=True):
+        scaled_whitener = (whitener * estimates.column_variance.sqrt()).float()
+        gaussians = Gaussians(_standardised(loc, estimates), scaled_whitener, chunk_log_det)
+        q.append(torch.cat(list(gaussians.squared_distances(scaled)), 1))
         log_det.append(chunk_log_det)
     return torch.cat(q).double().clamp(max=1e30), torch.cat(log_det)
 
 
 def _merge_copies(x: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Distinct rows, sorted by label and then by their values, with their total weights."""
-    order = torch.from_numpy(np.lexsort([*x.numpy().T[::-1], labels.numpy()]))
-    x, labels = x[order], labels[order]
-    first = torch.ones_like(labels, dtype=torch.bool)
-    first[1:] = (labels[1:] != labels[:-1]) | (x[1:] != x[:-1]).any(1)
-    return x[first], labels[first], (first.cumsum(0) - 1).bincount(weights[order])
+    distinct, index = torch.cat([labels.unsqueeze(1), x], 1).unique(dim=0, return_inverse=True)
+    return distinct[:, 1:], distinct[:, 0].long(), index.bincount(weights)
 
 
 def _groups(x: Tensor, labels: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Nominal Gaussians in whitened form, and the distances of rows from them."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -77,8 +77,7 @@ class Gaussians(NamedTuple):
         Rows are centred on each class before they are multiplied. One product for all classes
         would be a little faster, but loses digits when the classes lie far apart.
         """
-        rows, n = x.shape
-        blocks = [x] if is_traced() or rows <= _block_rows(n) else x.split(_block_rows(n))
+        blocks = [x] if is_traced() else _blocks(x)
         if not self._is_tied():
             for block in blocks:
                 yield _distances(block.T.contiguous(), self.loc, self.whitener)
@@ -144,9 +143,14 @@ def check_moments(loc: Tensor, covariance: Tensor, covariance_type: str) -> torc
     return working_dtype(loc, covariance)
 
 
-def _block_rows(n: int) -> int:
-    """An odd multiple of 48, which BLAS kernels divide. Strides of 2ᵏ would collide in cache."""
-    return 48 * (min(max(_CACHE_ELEMENTS // (96 * n), 11), 87) | 1)
+def _blocks(x: Tensor) -> Sequence[Tensor]:
+    """About equal blocks of rows, few enough to spread the solver's fixed cost."""
+    rows, n = x.shape
+    count = round(rows / min(max(_CACHE_ELEMENTS // (2 * n), 512), 4096))
+    if count <= 1:
+        return [x]
+    # An odd multiple of 48 suits BLAS kernels, and avoids strides of 2ᵏ, which collide in cache.
+    return x.split(48 * (math.ceil(rows / count / 48) | 1))
 
 
 def _invert_lower(factor: Tensor) -> Tensor:
@@ -157,6 +161,8 @@ def _invert_lower(factor: Tensor) -> Tensor:
 def _tied_distances(columns: Tensor, means: Tensor) -> Tensor:
     """Distances between whitened rows (n, b) and whitened means (C, n)."""
     exact = _distances(columns.detach(), means.detach(), None)
+    if not is_recorded():
+        return exact
     # The expanded square cancels too much to give the value. It gives good derivatives, though,
     # and keeps no tensor of rows × classes × features for them.
     expanded = columns.square().sum(0) + means.square().sum(1, keepdim=True) - 2 * means @ columns

@@ -57,7 +57,7 @@ def as_batch(x: Any, y: Any, weight: Any, n: int, n_classes: int) -> tuple[Tenso
     x = x.to(working_dtype(x) if x.is_floating_point() else torch.float64)
     # Larger values would overflow float64 in the fourth moments.
     largest = 1e70 if x.dtype == torch.float64 else math.inf
-    if len(x) and not x.abs().amax() < largest:
+    if len(x) and not all(end.abs() < largest for end in x.aminmax()):
         row, column = (~(x.abs() < largest)).nonzero()[0].tolist()
         raise ValueError(
             f"x must be finite, without NaN or infinity, and below 1e70; got {x[row, column]:g} "

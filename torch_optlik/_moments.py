@@ -1,12 +1,27 @@
 """Centred class moments in float64, which grow by rows or by other moments without error."""
 
 import copy
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
+from itertools import chain
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ._numerics import diagonal
+
+_MOST_HELD_BYTES = 2**26
+_PIECE_BYTES = 2**10  # its tensor objects, which matter when classes are many
+_BAND = 32  # rows of a symmetric product to take at once
+
+
+class _Piece(NamedTuple):
+    """Some rows of one class."""
+
+    label: int
+    rows: Tensor
+    weights: Tensor
 
 
 @dataclass
@@ -21,6 +36,9 @@ class Moments:
     scatter: Tensor  # Σ d dᵀ: (C, n, n); summed to (1, n, n) if tied; its diagonals (C, n) if diag
     third: Tensor | None  # Σ dⱼ² dₖ, (C, n, n), which is needed only to move `fourth`
     fourth: Tensor | None  # Σ dⱼ² dₖ², (C, n, n), for Ledoit-Wolf
+    # Those two take most of the time. While the rows are few, they and their weights can stand in.
+    held: list[list[_Piece]] | None = None  # for each class
+    held_bytes: int = 0
 
     @classmethod
     def empty(cls, n: int, n_classes: int, covariance_type: str, higher: bool) -> "Moments":
@@ -46,32 +64,40 @@ class Moments:
         return torch.maximum(self.weight, self.rows)
 
     def add_rows(self, x: Tensor, labels: Tensor, weights: Tensor) -> None:
-        """Add rows that are sorted by label. Negative weights take rows out again."""
+        """Add rows that are sorted by label. Negative weights take rows out again.
+
+        `x` and `weights` may be held, so the caller must not change them later.
+        """
         counts = labels.bincount(minlength=len(self.weight))
-        weight = labels.bincount(weights, minlength=len(self.weight))
-        centred, sizes = x.to(torch.float64, copy=True), counts.tolist()
-        parts = enumerate(zip(centred.split(sizes), weights.split(sizes), strict=True))
-        classes = [(c, d, w) for c, (d, w) in parts if len(d)]
+        weight, sizes = labels.bincount(weights, minlength=len(self.weight)), counts.tolist()
+        parts = enumerate(zip(x.split(sizes), weights.split(sizes), strict=True))
+        pieces = [_Piece(c, rows, w) for c, (rows, w) in parts if len(rows)]
+        self._hold(pieces)
 
         # Measuring from a row of the class keeps the variance of a constant column exactly zero.
         anchor, offset = torch.zeros_like(self.mean), torch.zeros_like(self.mean)
-        for c, d, w in classes:
+        for c, rows, w in pieces:
+            d = rows.to(torch.float64, copy=True)
             self.activity.addmv_(d.sign().abs_().T, w.abs().clamp(min=1).copysign(w))
             anchor[c] = d[0]
             offset[c] = w @ d.sub_(anchor[c])
         self._move_means(weight, anchor + offset / _nonzero(weight).unsqueeze(1))
         self.rows += counts
 
-        for c, d, w in classes:
-            d -= self.mean[c] - anchor[c]
-            if self.covariance_type == "full":
-                weighted = d * w.unsqueeze(1)
-                self.scatter[c].addmm_(weighted.T, d)
-                if self.third is not None and self.fourth is not None:
-                    self.third[c].addmm_(weighted.mul_(d).T, d)
-                    self.fourth[c].addmm_(weighted.T, d.square_())
         if self.covariance_type != "full":
-            self._add_outer_products(centred, weights, labels)
+            self._add_outer_products(x - self.mean[labels], weights, labels)
+            return
+        for c, d, w in self._centred(pieces):
+            _add_symmetric(self.scatter[c], _weighted(d, w), d)
+            self._add_higher(c, d, w)
+
+    def sum_of_fourth_powers(self, c: int, precision: Tensor) -> Tensor:
+        """Σ ‖z‖⁴ over class c, where zⱼ² = dⱼ² precisionⱼ."""
+        if self.fourth is not None:
+            return precision @ self.fourth[c] @ precision
+        assert self.held is not None
+        pieces = self._centred(self.held[c])
+        return torch.stack([w @ (d.square_() @ precision).square() for _, d, w in pieces]).sum()
 
     def add(self, other: "Moments") -> None:
         self._move_means(other.weight, other.mean)
@@ -82,7 +108,7 @@ class Moments:
 
     def without(self, x: Tensor, labels: Tensor, weights: Tensor) -> "Moments":
         """The first two moments of the other rows. Every class must keep some of its weight."""
-        rest = copy.deepcopy(replace(self, third=None, fourth=None))
+        rest = copy.deepcopy(replace(self, third=None, fourth=None, held=None))
         rest.add_rows(x, labels, -weights)
         rest.rows = self.rows * rest.weight / _nonzero(self.weight)
         # A column that varied only in those rows is left with rounding errors.
@@ -99,6 +125,31 @@ class Moments:
         return replace(
             self, covariance_type=covariance_type, scatter=scatter, third=None, fourth=None
         )
+
+    def _hold(self, pieces: list[_Piece]) -> None:
+        """Hold these rows too if there is room. If not, trade all held rows for their sums."""
+        if self.held is None:
+            return
+        self.held_bytes += sum(rows.nbytes + w.nbytes + _PIECE_BYTES for _, rows, w in pieces)
+        if self.held_bytes <= _MOST_HELD_BYTES:
+            for piece in pieces:
+                self.held[piece.label].append(piece)
+            return
+        self.third, self.fourth = torch.zeros_like(self.scatter), torch.zeros_like(self.scatter)
+        for piece in self._centred(chain.from_iterable(self.held)):
+            self._add_higher(*piece)
+        self.held = None
+
+    def _centred(self, pieces: Iterable[_Piece]) -> Iterator[_Piece]:
+        """One piece at a time, so that it is still in cache when it is used."""
+        for c, rows, weights in pieces:
+            yield _Piece(c, rows.to(torch.float64, copy=True).sub_(self.mean[c]), weights)
+
+    def _add_higher(self, c: int, d: Tensor, weights: Tensor) -> None:
+        if self.third is not None and self.fourth is not None:
+            weighted = _weighted(squares := d.square(), weights)
+            self.third[c].addmm_(weighted.T, d)
+            _add_symmetric(self.fourth[c], weighted, squares)
 
     def _move_means(self, weight: Tensor, mean: Tensor) -> None:
         """Take in this much weight at these means, and centre the sums on the new means."""
@@ -125,11 +176,25 @@ class Moments:
             self.scatter[c].addr_(weighted, delta)
 
     def _add_outer_products(self, d: Tensor, weights: Tensor, labels: Tensor) -> None:
-        weighted = d * weights.unsqueeze(1)
         if self.covariance_type == "tied":
-            self.scatter[0].addmm_(weighted.T, d)
+            _add_symmetric(self.scatter[0], _weighted(d, weights), d)
         else:
-            self.scatter.index_add_(0, labels, weighted.mul_(d))
+            self.scatter.index_add_(0, labels, _weighted(d, weights) * d)
+
+
+def _weighted(rows: Tensor, weights: Tensor) -> Tensor:
+    return rows if (weights == 1).all() else rows * weights.unsqueeze(1)
+
+
+def _add_symmetric(total: Tensor, weighted: Tensor, rows: Tensor) -> None:
+    """Add weightedᵀ rows. torch has no symmetric product, so take bands of it and mirror them."""
+    count, n = rows.shape
+    width = n if count < 256 else max(_BAND, n // 8)  # for few rows, mirroring costs more
+    for start in range(0, n, width):
+        band, stop = slice(start, start + width), start + width
+        total[band, :stop].addmm_(weighted[:, band].T, rows[:, :stop])
+        if start:
+            total[:start, band] = total[band, :start].T
 
 
 def _nonzero(weight: Tensor) -> Tensor:

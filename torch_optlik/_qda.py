@@ -17,7 +17,7 @@ from ._heads import Device, FisherRaoHead, KLHead
 from ._inputs import as_tensor
 from ._numerics import as_dtype, without_autocast, working_dtype
 from ._selection import Request, select
-from ._statistics import ClassStatistics, SecondOrderStatistics
+from ._statistics import ClassStatistics, FitStatistics
 
 
 class Evaluation(NamedTuple):
@@ -146,7 +146,7 @@ class FlexibleQDA(VersionedModule):
         """
 
         def gather() -> ClassStatistics:
-            return self._gather(data, backbone, progress)
+            return self._gather(data, backbone, distributed, progress)
 
         def finish(stats: ClassStatistics) -> tuple[dict[str, Tensor], list[int]]:
             return self._fitted_state(stats, progress)
@@ -261,14 +261,20 @@ class FlexibleQDA(VersionedModule):
         self,
         data: Iterable[Any] | ClassStatistics,
         backbone: Backbone | None,
+        distributed: bool,
         progress: bool | None,
     ) -> ClassStatistics:
         n, n_classes, covariance_type = self.in_features, self.n_classes, self.head.covariance_type
         if not isinstance(data, ClassStatistics):
-            higher = self._request.estimator == "ledoit_wolf"
-            kind = ClassStatistics if higher else SecondOrderStatistics
-            stats = kind(n, n_classes, covariance_type=covariance_type)
-            read_blocks(data, backbone, n, n_classes, progress, stats.update)
+            stats = FitStatistics(
+                n,
+                n_classes,
+                covariance_type,
+                ledoit_wolf=self._request.estimator == "ledoit_wolf",
+                searches=self._request.is_open,
+                distributed=distributed,
+            )
+            read_blocks(data, backbone, n, n_classes, progress, stats.add_block)
             return stats
         if backbone is not None:
             raise ValueError(

@@ -45,6 +45,12 @@ class Request(NamedTuple):
     pooling: float | None
     temperature: float | None
 
+    @property
+    def is_open(self) -> bool:
+        """Whether any setting is "auto"."""
+        numbers = self.radius, self.pooling, self.temperature
+        return self.estimator == "auto" or any(number is None for number in numbers)
+
 
 class Selection(NamedTuple):
     gaussians: Iterator[Gaussians]  # the classes in order, a few at a time

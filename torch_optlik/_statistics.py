@@ -42,6 +42,8 @@ class ClassStatistics:
     """
 
     _keeps_fourth_moments = True
+    _keeps_sample = True
+    _holds_rows = False
 
     def __init__(self, in_features: int, n_classes: int, *, covariance_type: str = "full") -> None:
         check_choice("covariance_type", covariance_type, COVARIANCE_TYPES)
@@ -72,14 +74,7 @@ class ClassStatistics:
 
         A batch that is refused changes nothing.
         """
-        x, labels, weights = as_batch(x, y, weight, self.in_features, self.n_classes)
-        used = weights.nonzero()[:, 0]
-        order = used[labels[used].argsort(stable=True)]
-        for start in range(0, len(order), size := block_rows(self.in_features)):
-            block = order[start : start + size]
-            batch = x.index_select(0, block), labels[block], weights[block]
-            self._sample.add_rows(*batch, seen=self._moments.rows)
-            self._moments.add_rows(*batch)
+        self._add_checked(*as_batch(x, y, weight, self.in_features, self.n_classes))
         return self
 
     @torch.inference_mode(False)
@@ -131,6 +126,16 @@ class ClassStatistics:
         options = ", ".join(f"{key}={value!r}" for key, value in self._options().items())
         return f"ClassStatistics({options}, rows={int(self._moments.rows.sum())})"
 
+    def _add_checked(self, x: Tensor, labels: Tensor, weights: Tensor) -> None:
+        used = weights.nonzero()[:, 0]
+        order = used[labels[used].argsort(stable=True)]
+        for start in range(0, len(order), size := block_rows(self.in_features)):
+            block = order[start : start + size]
+            batch = x.index_select(0, block), labels[block], weights[block]
+            if self._keeps_sample:
+                self._sample.add_rows(*batch, seen=self._moments.rows)
+            self._moments.add_rows(*batch)
+
     def _options(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in _OPTIONS}
 
@@ -146,13 +151,34 @@ class ClassStatistics:
         elements = (5 if higher else 3) * math.prod(covariance_shape(covariance_type, n_classes, n))
         elements += 3 * n_classes * rows_per_class(n_classes) * n
         check_memory(f"Fitting {n_classes} classes of {n} features", 8 * elements)
-        return Moments.empty(n, n_classes, covariance_type, higher), Sample.empty(n, n_classes)
+        moments = Moments.empty(n, n_classes, covariance_type, higher and not self._holds_rows)
+        if higher and self._holds_rows:
+            moments.held = [[] for _ in range(n_classes)]
+        return moments, Sample.empty(n, n_classes)
 
 
-class SecondOrderStatistics(ClassStatistics):
-    """A third of the time and memory, for a fit that will not use Ledoit-Wolf."""
+class FitStatistics(ClassStatistics):
+    """Only what one fit will read. They are never saved, and merged only if `distributed`."""
 
-    _keeps_fourth_moments = False
+    def __init__(
+        self,
+        in_features: int,
+        n_classes: int,
+        covariance_type: str,
+        *,
+        ledoit_wolf: bool,
+        searches: bool,
+        distributed: bool,
+    ) -> None:
+        self._keeps_fourth_moments = ledoit_wolf
+        # Tied Ledoit-Wolf reads the sample too, and rank 0 may search where this rank would not.
+        self._keeps_sample = searches or covariance_type == "tied" or distributed
+        self._holds_rows = not distributed
+        super().__init__(in_features, n_classes, covariance_type=covariance_type)
+
+    def add_block(self, x: Tensor, labels: Tensor) -> None:
+        """Add rows that `as_batch` has passed."""
+        self._add_checked(x, labels, x.new_ones(len(x), dtype=torch.float64))
 
 
 def _saved_options(state: Mapping[str, Tensor]) -> dict[str, Any]:
