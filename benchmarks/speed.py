@@ -122,7 +122,7 @@ def fitting(shape: Shape, name: str, seconds: float) -> list[str]:
         work[divergence] = partial(model.fit, batches, progress=False)
     ms = race(work, seconds)
     ratios = (f"{ms[d] / ms['sklearn']:.2f}" for d in DIVERGENCES)
-    return [label(shape), name, f"{ms['sklearn']:.0f}", *ratios]
+    return [name, label(shape), f"{ms['sklearn']:.0f}", *ratios]
 
 
 @torch.no_grad()
@@ -172,7 +172,7 @@ def main(arguments: list[str] | None = None) -> None:
         print_table("Forward and backward", ["shape", peers[1], *ours], rows)
         fits = product([fit, (10 * fit[0], *fit[1:])], ["given", "auto"])
         rows = (fitting(shape, name, seconds) for shape, name in fits)
-        print_table("Fit", ["shape", "settings", peers[0], *ours], rows)
+        print_table("Fit", ["settings", "shape", peers[0], *ours], rows)
         header = ["divergence", "joint / covariance"]
         print_table(f"Joint ambiguity at {label(scored[1])}", header, joint(scored[1], seconds))
         header = ["n", "exact, ms", "Algorithm 1, ms", "ratio", "relative difference"]
