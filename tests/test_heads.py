@@ -38,9 +38,9 @@ def test_a_head_is_the_function_of_its_moments(ball, covariance_type):
 
 
 @every_covariance_type
-@pytest.mark.parametrize("rows", [1, 16, 17, 2500])
-def test_every_batch_size_gives_the_plain_density_and_its_gradients(covariance_type, rows):
-    head = FisherRaoHead(70, 2, 0, covariance_type=covariance_type, dtype=DOUBLE)
+@pytest.mark.parametrize(("rows", "classes"), [(1, 2), (16, 2), (17, 2), (40, 60), (3000, 2)])
+def test_every_size_gives_the_plain_density_and_its_gradients(covariance_type, rows, classes):
+    head = FisherRaoHead(70, classes, 0, covariance_type=covariance_type, dtype=DOUBLE)
     for parameter in head.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)  # above the diagonal too
     x = randn(rows, 70).requires_grad_()
@@ -53,6 +53,15 @@ def test_every_batch_size_gives_the_plain_density_and_its_gradients(covariance_t
     )
     for pair in zip(*gradients, strict=True):
         close(*pair)
+
+
+@pytest.mark.parametrize("rows", [4, 30])
+def test_an_extreme_row_scores_alike_in_any_batch(rows):
+    head = KLHead.from_moments(torch.zeros(2, 16), random_covariance(2, 16).float() / 100)
+    x = torch.randn(rows, 16)
+    x[:3, 5] = torch.tensor([torch.finfo().max, torch.inf, torch.nan])
+    scores = head(x)
+    assert scores[0].isneginf().all() and scores[1:3].isnan().all() and scores[3:].isfinite().all()
 
 
 @every_covariance_type

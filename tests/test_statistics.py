@@ -90,7 +90,7 @@ def test_held_rows_are_bounded_in_bytes_and_in_pieces(n_classes, rows, monkeypat
     monkeypatch.setattr(_moments, "_MOST_HELD_BYTES", 8000)
     stats = FitStatistics(4, n_classes, "full", ledoit_wolf=True, searches=False, distributed=False)
     stats.add_block(torch.randn(1, 4), torch.tensor([0]))
-    assert stats._moments.fourth is None
+    assert stats._moments.held is not None
     for _ in range(2):
         stats.add_block(torch.randn(rows, 4), torch.arange(rows) % n_classes)
     assert stats._moments.held is None and stats._moments.fourth.any()

@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_optlik import FlexibleQDA
+from torch_optlik import FlexibleQDA, KLHead
 from torch_optlik.functional import optimistic_log_prob
 
 from .helpers import blobs, close, every_ball, every_covariance_type
@@ -106,6 +106,17 @@ def test_scoring_reads_no_value_and_needs_no_float64_or_cpu(ball, covariance_typ
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("rows", [3, 40])
+def test_an_ensemble_of_large_heads_maps_without_gradients(rows):
+    heads, x = [KLHead(70, 60) for _ in range(2)], torch.randn(rows, 70)
+    for head in heads:
+        nn.init.normal_(head.coupling, std=0.1)
+    state = torch.func.stack_module_state(heads)
+    with torch.no_grad():
+        found = torch.vmap(lambda state: torch.func.functional_call(heads[0], state, x))(state)
+    close(found, torch.stack([head(x) for head in heads]), 1e-5)
+
+
 def test_jit_trace():
     model, x = fitted()
     close(torch.jit.trace(model, x[:4])(x), model(x), 1e-5)

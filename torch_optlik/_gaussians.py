@@ -1,19 +1,17 @@
-"""Nominal Gaussians in whitened form, and the distances of rows from them."""
+"""Nominal Gaussians in whitened form."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ._checks import check_tensor, checked_cholesky, covariance_shape, first_failure
+from ._distances import CACHE_ELEMENTS, class_distances, row_blocks, tied_distances
 from ._numerics import is_recorded, is_traced, working_dtype
 
-_CACHE_ELEMENTS = 2**18  # centred rows and their product stay in a core's cache
 _FEW_ROWS = 16
-_TRIANGLE_BLOCK = 32  # narrower blocks skip more zeros, but multiply more slowly
 
 
 class Gaussians(NamedTuple):
@@ -77,15 +75,15 @@ class Gaussians(NamedTuple):
         Rows are centred on each class before they are multiplied. One product for all classes
         would be a little faster, but loses digits when the classes lie far apart.
         """
-        blocks = [x] if is_traced() else _blocks(x)
+        blocks = [x] if is_traced() else row_blocks(x)
         if not self._is_tied():
             for block in blocks:
-                yield _distances(block.T.contiguous(), self.loc, self.whitener)
+                yield class_distances(block.T.contiguous(), self.loc, self.whitener)
             return
         center, whitener = self.loc.detach().mean(0), self.whitener[0]
         means = (self.loc - center) @ whitener.mT
         for block in blocks:
-            yield _tied_distances(whitener @ (block - center).T, means)
+            yield tied_distances(whitener @ (block - center).T, means)
 
     def _is_tied(self) -> bool:
         return self.whitener.shape[0] < self.loc.shape[0]
@@ -113,19 +111,31 @@ class FactoredGaussians(NamedTuple):
         return Gaussians(loc, unit * columns if is_recorded() else unit.mul_(columns), log_det)
 
     def squared_distances(self, x: Tensor) -> Iterable[Tensor]:
-        """As for `Gaussians`. A few rows are cheaper to scale than the matrices are."""
-        loc, precision, coupling, _ = self
-        few = not is_traced() and x.shape[0] <= _FEW_ROWS
-        if not few or coupling is None or coupling.shape[0] < loc.shape[0]:
+        """As for `Gaussians`, but without all C n² numbers of the whiteners where that pays."""
+        loc, precision, coupling, log_det = self
+        if is_traced() or coupling is None or coupling.shape[0] < loc.shape[0]:
             return self.multiplied_out().squared_distances(x)
-        scaled = (x - loc.unsqueeze(1)) * precision.unsqueeze(1)
-        whitened = torch.baddbmm(scaled, scaled, (coupling * self._below_diagonal()).mT)
-        return [(whitened * whitened).sum(2)]
+        n = loc.shape[1]
+        if x.shape[0] <= min(_FEW_ROWS, n // 4):  # they are cheaper to scale than the matrices
+            centred, large = x - loc.unsqueeze(1), torch.finfo(x.dtype).max ** 0.6
+            # An overflow would meet the zeros of the triangle. Only infinite rows should give NaN.
+            scaled = (centred * precision.unsqueeze(1)).clamp(-large, large).add(centred, alpha=0)
+            whitened = torch.baddbmm(scaled, scaled, (coupling * self._below_diagonal()).mT)
+            return [(whitened * whitened).sum(2)]
+        if is_recorded() or coupling.numel() <= CACHE_ELEMENTS or len(row_blocks(x)) > 1:
+            return self.multiplied_out().squared_distances(x)
+        # Each whitener is used once, so make a few at a time and use them while they are in cache.
+        columns, classes = x.T.contiguous(), max(CACHE_ELEMENTS // n**2, 1)
+        parts = (part.split(classes) for part in (loc, precision, coupling, log_det))
+        groups = (FactoredGaussians(*part).multiplied_out() for part in zip(*parts, strict=True))
+        return [
+            torch.cat([class_distances(columns, group.loc, group.whitener) for group in groups])
+        ]
 
     def _below_diagonal(self) -> Tensor:
         """A product with this mask is faster than `tril` of every class."""
-        n = self.loc.shape[1]
-        return self.precision.new_ones(n, n).tril_(-1)
+        loc, n = self.loc, self.loc.shape[1]
+        return torch.ones(n, n, dtype=loc.dtype, device=loc.device).tril_(-1)
 
 
 def check_moments(loc: Tensor, covariance: Tensor, covariance_type: str) -> torch.dtype:
@@ -143,59 +153,6 @@ def check_moments(loc: Tensor, covariance: Tensor, covariance_type: str) -> torc
     return working_dtype(loc, covariance)
 
 
-def _blocks(x: Tensor) -> Sequence[Tensor]:
-    """About equal blocks of rows, few enough to spread the solver's fixed cost."""
-    rows, n = x.shape
-    count = round(rows / min(max(_CACHE_ELEMENTS // (2 * n), 512), 4096))
-    if count <= 1:
-        return [x]
-    # An odd multiple of 48 suits BLAS kernels, and avoids strides of 2ᵏ, which collide in cache.
-    return x.split(48 * (math.ceil(rows / count / 48) | 1))
-
-
 def _invert_lower(factor: Tensor) -> Tensor:
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     return torch.linalg.solve_triangular(factor, identity, upper=False)
-
-
-def _tied_distances(columns: Tensor, means: Tensor) -> Tensor:
-    """Distances between whitened rows (n, b) and whitened means (C, n)."""
-    exact = _distances(columns.detach(), means.detach(), None)
-    if not is_recorded():
-        return exact
-    # The expanded square cancels too much to give the value. It gives good derivatives, though,
-    # and keeps no tensor of rows × classes × features for them.
-    expanded = columns.square().sum(0) + means.square().sum(1, keepdim=True) - 2 * means @ columns
-    return exact + (expanded - expanded.detach()).nan_to_num(0.0)
-
-
-def _distances(columns: Tensor, loc: Tensor, whitener: Tensor | None) -> Tensor:
-    """Rows arrive as columns (n, b), so that every operation runs along the long axis."""
-    if is_traced() or columns.numel() * loc.shape[0] <= _CACHE_ELEMENTS:
-        return _squared_norms(columns - loc.unsqueeze(-1), whitener)
-    classes = max(_CACHE_ELEMENTS // columns.numel(), 1)
-    locs = loc.unsqueeze(-1).split(classes)
-    whiteners = [None] * len(locs) if whitener is None else whitener.split(classes)
-    return torch.cat([_squared_norms(columns - m, w) for m, w in zip(locs, whiteners, strict=True)])
-
-
-def _squared_norms(centred: Tensor, whitener: Tensor | None) -> Tensor:
-    """(C, n, b) -> (C, b). It may overwrite `centred`."""
-    if whitener is None:
-        return _sum_of_squares(centred)
-    if whitener.ndim == 2:
-        return _sum_of_squares(centred * whitener.unsqueeze(-1))
-    _, n, rows = centred.shape
-    # In a backward pass, every slice below would cost a full-size tensor of zeros.
-    if is_recorded() or n < 2 * _TRIANGLE_BLOCK or rows < 32:
-        return _sum_of_squares(torch.bmm(whitener, centred))
-    width = max(_TRIANGLE_BLOCK, n // 8)
-    bands = (
-        torch.bmm(whitener[:, stop - width : stop, :stop], centred[:, :stop])
-        for stop in range(width, n + width, width)
-    )
-    return reduce(Tensor.add_, map(_sum_of_squares, bands))
-
-
-def _sum_of_squares(scratch: Tensor) -> Tensor:
-    return (scratch * scratch if is_recorded() else scratch.pow_(2)).sum(1)

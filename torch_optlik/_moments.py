@@ -36,7 +36,7 @@ class Moments:
     scatter: Tensor  # Σ d dᵀ: (C, n, n); summed to (1, n, n) if tied; its diagonals (C, n) if diag
     third: Tensor | None  # Σ dⱼ² dₖ, (C, n, n), which is needed only to move `fourth`
     fourth: Tensor | None  # Σ dⱼ² dₖ², (C, n, n), for Ledoit-Wolf
-    # Those two take most of the time. While the rows are few, they and their weights can stand in.
+    # Those two take most of the time, so they may stay zero while the rows are few enough to hold.
     held: list[list[_Piece]] | None = None  # for each class
     held_bytes: int = 0
 
@@ -93,9 +93,9 @@ class Moments:
 
     def sum_of_fourth_powers(self, c: int, precision: Tensor) -> Tensor:
         """Σ ‖z‖⁴ over class c, where zⱼ² = dⱼ² precisionⱼ."""
-        if self.fourth is not None:
+        if self.held is None:
+            assert self.fourth is not None
             return precision @ self.fourth[c] @ precision
-        assert self.held is not None
         pieces = self._centred(self.held[c])
         return torch.stack([w @ (d.square_() @ precision).square() for _, d, w in pieces]).sum()
 
@@ -135,10 +135,9 @@ class Moments:
             for piece in pieces:
                 self.held[piece.label].append(piece)
             return
-        self.third, self.fourth = torch.zeros_like(self.scatter), torch.zeros_like(self.scatter)
-        for piece in self._centred(chain.from_iterable(self.held)):
+        held, self.held = self.held, None
+        for piece in self._centred(chain.from_iterable(held)):
             self._add_higher(*piece)
-        self.held = None
 
     def _centred(self, pieces: Iterable[_Piece]) -> Iterator[_Piece]:
         """One piece at a time, so that it is still in cache when it is used."""
@@ -146,7 +145,7 @@ class Moments:
             yield _Piece(c, rows.to(torch.float64, copy=True).sub_(self.mean[c]), weights)
 
     def _add_higher(self, c: int, d: Tensor, weights: Tensor) -> None:
-        if self.third is not None and self.fourth is not None:
+        if self.third is not None and self.fourth is not None and self.held is None:
             weighted = _weighted(squares := d.square(), weights)
             self.third[c].addmm_(weighted.T, d)
             _add_symmetric(self.fourth[c], weighted, squares)
@@ -167,7 +166,8 @@ class Moments:
         # Highest order first, since `source` may be `self`.
         for c in moved.tolist():
             delta, weighted = shift[c], shift[c] * source.weight[c]
-            if self.third is not None and self.fourth is not None and source.third is not None:
+            if self.third is not None and self.fourth is not None and self.held is None:
+                assert source.third is not None
                 variance, cross = source.scatter[c].diagonal(), source.scatter[c] * delta[:, None]
                 half = (source.third[c] + cross).mul_(2 * delta)
                 half.addr_(variance + weighted * delta / 2, delta.square())

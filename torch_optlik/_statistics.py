@@ -151,7 +151,7 @@ class ClassStatistics:
         elements = (5 if higher else 3) * math.prod(covariance_shape(covariance_type, n_classes, n))
         elements += 3 * n_classes * rows_per_class(n_classes) * n
         check_memory(f"Fitting {n_classes} classes of {n} features", 8 * elements)
-        moments = Moments.empty(n, n_classes, covariance_type, higher and not self._holds_rows)
+        moments = Moments.empty(n, n_classes, covariance_type, higher)
         if higher and self._holds_rows:
             moments.held = [[] for _ in range(n_classes)]
         return moments, Sample.empty(n, n_classes)
