@@ -127,7 +127,7 @@ class OptimisticHead(VersionedModule):
         """The radius of each class, (C,)."""
         log_gain = self.log_radius_gain
         radius = self.base_radius * as_dtype(log_gain, working_dtype(log_gain)).exp()
-        return radius.clamp(max=max_radius(self.divergence, self.ambiguity))
+        return radius.clamp_max(max_radius(self.divergence, self.ambiguity))
 
     @property
     def covariance(self) -> Tensor:

@@ -169,7 +169,7 @@ class FlexibleQDA(VersionedModule):
         tempered = self.head(x) / self.temperature
         # Finite floors keep losses free of NaN. The lower one is for classes of prior 0.
         floor = torch.finfo(tempered.dtype).min / 1e3
-        return (tempered.clamp(min=floor / 2) + self._log_prior()).clamp(min=floor)
+        return (tempered.clamp_min(floor / 2) + self._log_prior()).clamp_min(floor)
 
     @torch.no_grad()
     def predict(self, x: Tensor) -> Tensor:

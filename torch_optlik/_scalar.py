@@ -90,8 +90,8 @@ def _kl(q: Tensor, n: int, radius: Tensor) -> Tensor:
     eps = torch.finfo(q.dtype).eps
     true_budget = radius + radius
     # Below this budget rounding swamps the divergence, but the root grows as its square root.
-    budget = true_budget.clamp(min=16 * eps)
-    rescale = (true_budget.clamp(min=eps**2) / budget).sqrt()
+    budget = true_budget.clamp_min(16 * eps)
+    rescale = (true_budget.clamp_min(eps**2) / budget).sqrt()
     if n == 1:
         return _kl_one_feature(q, budget, rescale)
 
@@ -104,7 +104,7 @@ def _kl(q: Tensor, n: int, radius: Tensor) -> Tensor:
     # The factor stays apart from y, whose square underflows in the backward pass of a far row.
     factor = _kl_newton_factor(y, finite_q, budget, n, one) * rescale
     log_ratio = torch.add(log1p(q * y * factor), log1p(y * factor), alpha=-n)
-    return torch.addcdiv(log_ratio, (log_ratio - true_budget) / factor, y) + n
+    return torch.addcdiv(log_ratio, (log_ratio - true_budget) / factor, y).add(one, alpha=n)
 
 
 def _kl_newton_factor(y: Tensor, q: Tensor, budget: Tensor, n: int, one: Tensor) -> Tensor:

@@ -47,12 +47,11 @@ def log_prob_of_distances(q: Tensor, log_det: Tensor, n: int, ball: Ball) -> Ten
 def log_prob(x: Tensor, gaussians: Gaussians | FactoredGaussians, ball: Ball) -> Tensor:
     """(..., n) -> (..., C)."""
     n_classes, n = gaussians.loc.shape
+    if x.ndim != 2:
+        return log_prob(x.reshape(-1, n), gaussians, ball).reshape(*x.shape[:-1], n_classes)
     log_det = gaussians.log_det.unsqueeze(-1)
-    blocks = [
-        log_prob_of_distances(q, log_det, n, ball).T
-        for q in gaussians.squared_distances(as_dtype(x.reshape(-1, n), log_det.dtype))
-    ]
-    return torch.cat(blocks).reshape(*x.shape[:-1], n_classes)
+    distances = gaussians.squared_distances(as_dtype(x, log_det.dtype))
+    return torch.cat([log_prob_of_distances(q, log_det, n, ball).T for q in distances])
 
 
 def set_log_prob(xs: Tensor, mask: Tensor | None, gaussians: Gaussians, ball: Ball) -> Tensor:
