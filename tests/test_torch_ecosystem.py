@@ -105,7 +105,6 @@ def test_scoring_reads_no_value_and_needs_no_float64_or_cpu(ball, covariance_typ
     assert all(t.is_meta and t.dtype != torch.float64 for t in tensors)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("rows", [3, 40])
 def test_an_ensemble_of_large_heads_maps_without_gradients(rows):
     heads, x = [KLHead(70, 60) for _ in range(2)], torch.randn(rows, 70)
@@ -117,6 +116,7 @@ def test_an_ensemble_of_large_heads_maps_without_gradients(rows):
     close(found, torch.stack([head(x) for head in heads]), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore")
 def test_jit_trace():
     model, x = fitted()
     close(torch.jit.trace(model, x[:4])(x), model(x), 1e-5)

@@ -112,25 +112,29 @@ class FactoredGaussians(NamedTuple):
 
     def squared_distances(self, x: Tensor) -> Iterable[Tensor]:
         """As for `Gaussians`, but without all C n² numbers of the whiteners where that pays."""
-        loc, precision, coupling, log_det = self
-        if is_traced() or coupling is None or coupling.shape[0] < loc.shape[0]:
-            return self.multiplied_out().squared_distances(x)
-        n = loc.shape[1]
-        if x.shape[0] <= min(_FEW_ROWS, n // 4):  # they are cheaper to scale than the matrices
-            centred, large = x - loc.unsqueeze(1), torch.finfo(x.dtype).max ** 0.6
-            # An overflow would meet the zeros of the triangle. Only infinite rows should give NaN.
-            scaled = (centred * precision.unsqueeze(1)).clamp(-large, large).add(centred, alpha=0)
-            whitened = torch.baddbmm(scaled, scaled, (coupling * self._below_diagonal()).mT)
-            return [(whitened * whitened).sum(2)]
-        if is_recorded() or coupling.numel() <= CACHE_ELEMENTS or len(row_blocks(x)) > 1:
-            return self.multiplied_out().squared_distances(x)
-        # Each whitener is used once, so make a few at a time and use them while they are in cache.
-        columns, classes = x.T.contiguous(), max(CACHE_ELEMENTS // n**2, 1)
-        parts = (part.split(classes) for part in (loc, precision, coupling, log_det))
+        n_classes, n = self.loc.shape
+        coupling = self.coupling
+        if not is_traced() and coupling is not None and coupling.shape[0] == n_classes:
+            if x.shape[0] <= min(_FEW_ROWS, n // 4):
+                return [self._by_scaling_rows(x, coupling)]
+            if not is_recorded() and coupling.numel() > CACHE_ELEMENTS and len(row_blocks(x)) == 1:
+                return [self._by_groups_of_classes(x, coupling)]
+        return self.multiplied_out().squared_distances(x)
+
+    def _by_scaling_rows(self, x: Tensor, coupling: Tensor) -> Tensor:
+        """A few rows are cheaper to scale than the matrices are."""
+        centred, large = x - self.loc.unsqueeze(1), torch.finfo(x.dtype).max ** 0.6
+        # An overflow would meet the zeros of the triangle. Only infinite rows should give NaN.
+        scaled = (centred * self.precision.unsqueeze(1)).clamp(-large, large).add(centred, alpha=0)
+        whitened = torch.baddbmm(scaled, scaled, (coupling * self._below_diagonal()).mT)
+        return (whitened * whitened).sum(2)
+
+    def _by_groups_of_classes(self, x: Tensor, coupling: Tensor) -> Tensor:
+        """One block of rows uses each whitener once, so it need never leave the cache."""
+        columns, classes = x.T.contiguous(), max(CACHE_ELEMENTS // x.shape[1] ** 2, 1)
+        parts = (part.split(classes) for part in (self.loc, self.precision, coupling, self.log_det))
         groups = (FactoredGaussians(*part).multiplied_out() for part in zip(*parts, strict=True))
-        return [
-            torch.cat([class_distances(columns, group.loc, group.whitener) for group in groups])
-        ]
+        return torch.cat([class_distances(columns, group.loc, group.whitener) for group in groups])
 
     def _below_diagonal(self) -> Tensor:
         """A product with this mask is faster than `tril` of every class."""

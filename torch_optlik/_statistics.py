@@ -43,7 +43,6 @@ class ClassStatistics:
 
     _keeps_fourth_moments = True
     _keeps_sample = True
-    _holds_rows = False
 
     def __init__(self, in_features: int, n_classes: int, *, covariance_type: str = "full") -> None:
         check_choice("covariance_type", covariance_type, COVARIANCE_TYPES)
@@ -151,10 +150,7 @@ class ClassStatistics:
         elements = (5 if higher else 3) * math.prod(covariance_shape(covariance_type, n_classes, n))
         elements += 3 * n_classes * rows_per_class(n_classes) * n
         check_memory(f"Fitting {n_classes} classes of {n} features", 8 * elements)
-        moments = Moments.empty(n, n_classes, covariance_type, higher)
-        if higher and self._holds_rows:
-            moments.held = [[] for _ in range(n_classes)]
-        return moments, Sample.empty(n, n_classes)
+        return Moments.empty(n, n_classes, covariance_type, higher), Sample.empty(n, n_classes)
 
 
 class FitStatistics(ClassStatistics):
@@ -172,9 +168,10 @@ class FitStatistics(ClassStatistics):
     ) -> None:
         self._keeps_fourth_moments = ledoit_wolf
         # Tied Ledoit-Wolf reads the sample too, and rank 0 may search where this rank would not.
-        self._keeps_sample = searches or covariance_type == "tied" or distributed
-        self._holds_rows = not distributed
+        self._keeps_sample = searches or (ledoit_wolf and covariance_type == "tied") or distributed
         super().__init__(in_features, n_classes, covariance_type=covariance_type)
+        if self._moments.fourth is not None and not distributed:
+            self._moments.held = [[] for _ in range(n_classes)]
 
     def add_block(self, x: Tensor, labels: Tensor) -> None:
         """Add rows that `as_batch` has passed."""
