@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -6,6 +7,7 @@ import torch
 from torch_optlik import FisherRaoHead, KLHead
 
 DOUBLE = torch.float64
+FIXTURES = Path(__file__).parent / "fixtures"
 HEADS = {"fisher_rao": FisherRaoHead, "kl": KLHead}
 PAPER_RULE = {"radius": 0.3, "covariance_estimator": "ledoit_wolf", "pooling": 0, "temperature": 1}
 

@@ -1,14 +1,10 @@
-from pathlib import Path
-
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
 from torch_optlik import ClassStatistics, FisherRaoHead, FlexibleQDA, KLHead
 
-from .helpers import assert_same_state, blobs, close, every_covariance_type, snapshot
-
-FIXTURES = Path(__file__).parent / "fixtures"
+from .helpers import FIXTURES, assert_same_state, blobs, close, every_covariance_type, snapshot
 
 
 @every_covariance_type
