@@ -1,9 +1,12 @@
 """Optimistic Gaussian likelihoods for PyTorch."""
 
 from . import estimators, functional, geometry
-from ._heads import FisherRaoHead, KLHead
-from ._qda import FlexibleQDA
-from ._statistics import ClassStatistics
+from ._fitting.statistics import ClassStatistics
+from ._modules.heads import FisherRaoHead, KLHead
+from ._modules.moved import register_old_names as _register_old_names
+from ._modules.qda import FlexibleQDA
+
+_register_old_names()
 
 __version__ = "0.1.0"
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._checks import as_count, as_number
-from ._numerics import bisect, from_spectrum
+from ._support.checks import as_count, as_number
+from ._support.numerics import bisect, from_spectrum
 
 __all__ = ["GraphicalLasso", "Ridge", "Wasserstein"]
 

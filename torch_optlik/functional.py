@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from . import _scoring
-from ._checks import (
+from ._fitting.covariances import shrink
+from ._gaussians import scoring
+from ._gaussians.base import Gaussians, check_moments
+from ._support.checks import (
     COVARIANCE_TYPES,
     Radius,
     as_class_radii,
@@ -19,10 +21,8 @@ from ._checks import (
     first_failure,
     max_radius,
 )
-from ._covariances import shrink
-from ._gaussians import Gaussians, check_moments
-from ._inputs import as_labels
-from ._numerics import diagonal, per_group, without_autocast, working_dtype
+from ._support.inputs import as_labels
+from ._support.numerics import diagonal, per_group, without_autocast, working_dtype
 
 __all__ = ["class_moments", "optimistic_log_prob", "optimistic_set_log_prob"]
 
@@ -64,7 +64,7 @@ def optimistic_log_prob(
     with without_autocast(x.device):
         problem = _problem(x, loc, covariance, radius, divergence, ambiguity, covariance_type)
         check_rows("x", x, loc.shape[1])
-        return _scoring.log_prob(x, *problem)
+        return scoring.log_prob(x, *problem)
 
 
 def optimistic_set_log_prob(
@@ -98,7 +98,7 @@ def optimistic_set_log_prob(
     check_tensor("xs", xs)
     with without_autocast(xs.device):
         problem = _problem(xs, loc, covariance, radius, divergence, ambiguity, covariance_type)
-        return _scoring.set_log_prob(xs, mask, *problem)
+        return scoring.set_log_prob(xs, mask, *problem)
 
 
 def class_moments(
@@ -177,10 +177,10 @@ def _problem(
     divergence: str,
     ambiguity: str,
     covariance_type: str,
-) -> tuple[Gaussians, _scoring.Ball]:
+) -> tuple[Gaussians, scoring.Ball]:
     check_options(divergence, ambiguity, covariance_type)
     check_moments(loc, covariance, covariance_type)
     dtype = working_dtype(x, loc, covariance)
     gaussians = Gaussians.from_moments(loc, covariance, covariance_type, dtype)
     radii = as_class_radii(radius, gaussians.loc, max_radius(divergence, ambiguity))
-    return gaussians, _scoring.Ball(radii, divergence, ambiguity)
+    return gaussians, scoring.Ball(radii, divergence, ambiguity)

@@ -14,12 +14,12 @@ try:
 except ImportError as error:
     raise ImportError("torch_optlik.plots needs matplotlib: pip install matplotlib") from error
 
-from ._batches import read_blocks
-from ._checks import as_count
-from ._descent import DescentResult
-from ._heads import OptimisticHead
-from ._inputs import as_batch, as_tensor
-from ._qda import FlexibleQDA
+from ._fitting.batches import read_blocks
+from ._modules.heads import OptimisticHead
+from ._modules.qda import FlexibleQDA
+from ._support.checks import as_count
+from ._support.inputs import as_batch, as_tensor
+from .geometry._descent import DescentResult
 
 __all__ = ["convergence", "decision_regions", "ellipses", "loss_against_radius", "reliability"]
 

@@ -11,9 +11,9 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._covariances import Estimator
-from ._qda import FlexibleQDA
-from ._statistics import ClassStatistics
+from ._fitting.covariances import Estimator
+from ._fitting.statistics import ClassStatistics
+from ._modules.qda import FlexibleQDA
 
 __all__ = ["FlexibleQDAClassifier"]
 

@@ -1,0 +1,150 @@
+import copy
+
+import pytest
+import torch
+from torch.distributions import MultivariateNormal
+from torch.nn.functional import cross_entropy
+
+from torch_optlik import FisherRaoHead, FlexibleQDA, KLHead
+from torch_optlik.functional import optimistic_log_prob, optimistic_set_log_prob
+
+from ..helpers import (
+    DOUBLE,
+    HEADS,
+    blobs,
+    close,
+    every_ball,
+    every_covariance_type,
+    make_head,
+    randn,
+    random_covariance,
+)
+
+
+@every_ball
+@every_covariance_type
+def test_a_head_is_the_function_of_its_moments(ball, covariance_type):
+    loc, full, x = randn(3, 4), random_covariance(3, 4), randn(2, 5, 4)
+    variances, radius = full.diagonal(dim1=1, dim2=2), [0.0, 0.3, 2.0]
+    given = {"full": full, "tied": full[0], "diag": variances}[covariance_type]
+    dense = {"full": full, "tied": full[[0] * 3], "diag": variances.diag_embed()}[covariance_type]
+    head = make_head(ball, loc, given, radius, covariance_type=covariance_type)
+    for found, expected in (head.loc, loc), (head.covariance, given), (head.radius, radius):
+        close(found, expected)
+    close(head(x), optimistic_log_prob(x, loc, dense, radius, **ball))
+    close(head.optimistic_gaussian(x).log_prob(x[..., None, :]), head(x))
+    if ball != {"divergence": "fisher_rao", "ambiguity": "joint"}:
+        close(head.set_log_prob(x), optimistic_set_log_prob(x, loc, dense, radius, **ball))
+
+
+@every_covariance_type
+@pytest.mark.parametrize(("rows", "classes"), [(1, 2), (16, 2), (17, 2), (40, 60), (3000, 2)])
+def test_every_size_gives_the_plain_density_and_its_gradients(covariance_type, rows, classes):
+    head = FisherRaoHead(70, classes, 0, covariance_type=covariance_type, dtype=DOUBLE)
+    for parameter in head.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)  # above the diagonal too
+    x = randn(rows, 70).requires_grad_()
+    dense = head.covariance.diag_embed() if covariance_type == "diag" else head.covariance
+    expected = MultivariateNormal(head.loc, dense).log_prob(x[:, None])
+    with torch.no_grad():
+        close(head(x), expected)
+    gradients = (
+        torch.autograd.grad(s.mean(), [x, *head.parameters()]) for s in (head(x), expected)
+    )
+    for pair in zip(*gradients, strict=True):
+        close(*pair)
+
+
+@pytest.mark.parametrize("rows", [4, 30])
+def test_an_extreme_row_scores_alike_in_any_batch(rows):
+    head = KLHead.from_moments(torch.zeros(2, 16), random_covariance(2, 16).float() / 100)
+    x = torch.randn(rows, 16)
+    x[:3, 5] = torch.tensor([torch.finfo().max, torch.inf, torch.nan])
+    scores = head(x)
+    assert scores[0].isneginf().all() and scores[1:3].isnan().all() and scores[3:].isfinite().all()
+
+
+@every_covariance_type
+@pytest.mark.parametrize("shape", [(), (0,), (2, 0), (2, 3, 1)])
+def test_any_leading_dimensions(covariance_type, shape):
+    head = KLHead(4, 3, covariance_type=covariance_type)
+    with torch.inference_mode():
+        scores = head(torch.randn(*shape, 4))
+        assert head.optimistic_gaussian(torch.randn(*shape, 4)).batch_shape == (*shape, 3)
+        assert head.set_log_prob(torch.randn(*shape, 2, 4)).shape == (*shape, 3)
+    assert scores.shape == (*shape, 3) and scores.is_contiguous()
+
+
+@pytest.mark.parametrize("divergence", HEADS)
+@pytest.mark.parametrize(("optimiser", "rate"), [(torch.optim.SGD, 0.1), (torch.optim.Adam, 0.05)])
+def test_a_bare_head_trains_and_stays_positive_definite(divergence, optimiser, rate):
+    (x, y), head = blobs([50] * 3, 5), HEADS[divergence](5, 3, learn_radius=True)
+    steps, before = optimiser(head.parameters(), lr=rate), cross_entropy(head(x), y)
+    for _ in range(80):
+        steps.zero_grad()
+        cross_entropy(head(x), y).backward()
+        steps.step()
+    assert cross_entropy(head(x), y) < before / 2
+    assert (torch.linalg.eigvalsh(head.covariance) > 0).all()
+    assert (head.radius > 0).all() and (head.radius != 0.5).all()
+    expected = optimistic_log_prob(x, head.loc, head.covariance, head.radius, divergence=divergence)
+    close(head(x), expected, 1e-4)
+
+
+def test_scores_follow_the_parameters_at_once():
+    head, other, x = FisherRaoHead(4, 3), FisherRaoHead(4, 3, 2.0), torch.randn(5, 4)
+    with torch.inference_mode():
+        before = head(x)
+    head.load_state_dict(other.state_dict())
+    assert head(x).equal(other(x)) and not head(x).equal(before)
+    head.log_scale.data += 1
+    assert not head(x).equal(other(x))
+    assert head.to(DOUBLE)(x).dtype == DOUBLE
+
+
+@every_ball
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_scored_in_float32(ball, dtype):
+    model, x = FlexibleQDA(6, 3, **ball).to(dtype), (300 * torch.randn(5, 6)).to(dtype)
+    found = model(x)
+    assert found.dtype == torch.float32
+    close(found, copy.deepcopy(model).double()(x.double()), 1e-5)
+
+
+def test_autocast_does_not_reach_the_scores():
+    head = FisherRaoHead.from_moments(torch.randn(3, 6), random_covariance(3, 6).float())
+    backbone = torch.nn.Linear(4, 6)
+    with torch.autocast("cpu", torch.bfloat16):
+        features = backbone(torch.randn(5, 4))
+        found = head(features), optimistic_log_prob(features, head.loc, head.covariance, 0.5)
+    for scores in found:
+        close(scores, head(features.float()), 1e-5)
+    found[0].sum().backward()
+    assert features.dtype == torch.bfloat16 and backbone.weight.grad.isfinite().all()
+
+
+def test_a_model_made_on_the_meta_device_can_be_initialised():
+    with torch.device("meta"):
+        model = FlexibleQDA(4, 2, radius=[0.1, 0.2], priors=[3, 1], temperature=2)
+    model.to_empty(device="cpu").reset_parameters()
+    close(model.radius, [0.1, 0.2], 1e-7)
+    close(model.priors, [0.75, 0.25], 1e-7)
+    assert model(torch.randn(3, 4)).isfinite().all() and model.temperature == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"in_features": 0}, "in_features must be a positive integer; got 0"),
+        ({"n_classes": 2.5}, "n_classes must be a positive integer; got 2.5"),
+        ({"radius": -1}, "radius must be from 0 to 50; got -1"),
+        ({"radius": 0, "learn_radius": True}, "above 0 with learn_radius"),
+        ({"solver": "newton"}, "solver must be one of"),
+        ({"solver": "geodesic", "ambiguity": "mean"}, 'needs ambiguity="covariance"'),
+        ({"covariance_type": "spherical"}, "covariance_type must be one of"),
+        ({"dtype": torch.long}, "dtype must be a floating-point type"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        FisherRaoHead(**{"in_features": 3, "n_classes": 2} | options)

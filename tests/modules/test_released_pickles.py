@@ -1,0 +1,65 @@
+"""Objects pickled in format 1. Never regenerate them: they stand for what users have stored."""
+
+import joblib
+import pandas as pd
+import pytest
+import torch
+
+from torch_optlik import ClassStatistics, FlexibleQDA
+
+from ..helpers import DOUBLE, FIXTURES, PAPER_RULE, close, every_covariance_type
+
+
+@pytest.fixture
+def saved():
+    return torch.load(FIXTURES / "format_1_models.pt", weights_only=False)
+
+
+def test_whole_models_score_as_they_did(saved):
+    for name, model in saved["models"].items():
+        close(model(saved["x"]), saved["logits"][name], 1e-5)
+
+
+def test_a_model_keeps_its_given_settings_for_the_next_fit(saved):
+    model = saved["models"]["given"].fit([(saved["x"][:40], saved["y"][:40])])
+    close(model.radius, [0.1, 0.2, 0.3], 1e-7)
+    close(model.priors, [1 / 6, 2 / 6, 3 / 6], 1e-7)
+    assert model.temperature == 2 and model.shrinkage == 0
+
+
+def test_training_resumes_with_the_stored_optimiser(saved):
+    network, optimiser = saved["models"]["network"], saved["optimiser"]
+    torch.optim.Adam(network.parameters()).load_state_dict(optimiser.state_dict())
+    before = network[1].head.loc.clone()
+    torch.nn.functional.cross_entropy(network(saved["x"]), saved["y"]).backward()
+    optimiser.step()
+    assert not network[1].head.loc.equal(before)
+
+
+def test_results_and_the_ball_open(saved):
+    assert saved["ball"].radius == 0.5 and saved["descent"].converged
+    assert 0 < saved["evaluation"].accuracy <= 1 and saved["constants"].step_size > 0
+
+
+@every_covariance_type
+def test_statistics_of_more_rows_than_they_kept(covariance_type):
+    saved = torch.load(FIXTURES / "format_1_statistics.pt", weights_only=False)
+    x, y, old = saved["x"], saved["y"], saved["statistics"][covariance_type]
+    new = ClassStatistics(2, 3, covariance_type=covariance_type).update(x, y)
+    for stats in old, new:
+        stats.update(x[:50] + 1, y[:50])
+    for name in "counts", "means", "scatter":
+        close(getattr(old, name), getattr(new, name))
+    model = FlexibleQDA(2, 3, covariance_type=covariance_type, dtype=DOUBLE, **PAPER_RULE)
+    # A tied fit takes Ledoit-Wolf's intensity from the kept rows, and those differ.
+    tolerance = 1e-3 if covariance_type == "tied" else 1e-9
+    close(model.fit(old).head.covariance, model.fit(new).head.covariance, tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_the_estimator_predicts_and_goes_on_learning():
+    saved = joblib.load(FIXTURES / "format_1_estimator.joblib")
+    frame, estimator = pd.DataFrame(saved["x"], columns=["a", "b"]), saved["estimator"]
+    close(estimator.predict_proba(frame), saved["proba"])
+    assert estimator.partial_fit(frame, saved["y"]).statistics_.counts.tolist() == [40] * 3
+    assert estimator.get_params()["covariance_type"] == "full"

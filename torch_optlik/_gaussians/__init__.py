@@ -1,0 +1,1 @@
+"""The covariance structures, and the scoring on top of them."""

@@ -1,0 +1,1 @@
+"""The `nn.Module`s, and their saved forms."""

@@ -1,0 +1,1 @@
+"""Checks, conversion of inputs and numerical helpers."""

@@ -1,0 +1,74 @@
+"""Turning what users pass into tensors: features, class labels and weights."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .checks import check_tensor, first_failure
+from .numerics import working_dtype
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Also takes arrays, lists and DataFrames, without rounding their floats."""
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.from_numpy(np.array(value, order="C"))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must be a tensor or an array of numbers; got {type(value).__name__} "
+                "with other contents"
+            ) from error
+    check_tensor(name, value)
+    return value
+
+
+def as_column(name: str, value: Any, rows: int) -> Tensor:
+    column = as_tensor(name, value)
+    if column.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"{name} must have shape ({rows},) or ({rows}, 1), one value for each row of x; "
+            f"got {tuple(column.shape)}"
+        )
+    return column.detach().reshape(rows)
+
+
+def as_labels(y: Any, rows: int, n_classes: int) -> Tensor:
+    given = as_column("y", y, rows)
+    labels = given.long()
+    valid = (labels >= 0) & (labels < n_classes)
+    if given.is_floating_point():
+        valid = valid & (labels == given)
+    if (index := first_failure(valid)) is not None:
+        raise ValueError(
+            f"y must hold whole class labels from 0 to {n_classes - 1}; "
+            f"got {given[index[0]].item()} in row {index[0]}"
+        )
+    return labels
+
+
+def as_batch(x: Any, y: Any, weight: Any, n: int, n_classes: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Finite rows (B, n), their labels and their float64 weights, all on the CPU."""
+    x = as_tensor("x", x).detach().cpu()
+    if x.ndim != 2 or x.shape[1] != n:
+        raise ValueError(f"x must have shape (rows, {n}), for {n} features; got {tuple(x.shape)}")
+    x = x.to(working_dtype(x) if x.is_floating_point() else torch.float64)
+    # Larger values would overflow float64 in the fourth moments.
+    largest = 1e70 if x.dtype == torch.float64 else math.inf
+    if len(x) and not all(end.abs() < largest for end in x.aminmax()):
+        row, column = (~(x.abs() < largest)).nonzero()[0].tolist()
+        raise ValueError(
+            f"x must be finite, without NaN or infinity, and below 1e70; got {x[row, column]:g} "
+            f"in row {row}, column {column}"
+        )
+    labels = as_labels(y, len(x), n_classes).cpu()
+    if weight is None:
+        return x, labels, x.new_ones(len(x), dtype=torch.float64)
+    weights = as_column("weight", weight, len(x)).cpu().double()
+    if (index := first_failure((weights >= 0) & weights.isfinite())) is not None:
+        raise ValueError(
+            f"weight must be finite and not negative; got {weights[index[0]]:g} in row {index[0]}"
+        )
+    return x, labels, weights

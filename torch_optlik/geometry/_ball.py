@@ -1,0 +1,131 @@
+"""The Fisher-Rao ball as a geoopt manifold."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.checks import as_radius, is_symmetric
+from .._support.numerics import SQRT2, from_spectrum, symmetrise
+from ._spd import (
+    MAX_BALL_RADIUS,
+    SymmetricPositiveDefinite,
+    checked_factors,
+    fisher_rao_distance,
+    geodesic,
+    project_to_ball,
+    sym_exp,
+    unwhiten,
+    whiten,
+    widest_dtype,
+)
+
+# A longer step could make the next point too ill-conditioned to project.
+_LONGEST_STEP = 4.0
+
+
+class FisherRaoBall(SymmetricPositiveDefinite):
+    r"""The covariances within Fisher-Rao distance `radius` of `center`.
+
+    A `geoopt.ManifoldParameter` on it stays inside under geoopt's optimisers: each step follows
+    the geodesic, for a distance of at most 4, and is then projected back. The metric is the
+    paper's, :math:`\mathrm{tr}(\Sigma^{-1} U \Sigma^{-1} V) / 2`, which is half of geoopt's.
+
+    Args:
+        center: covariances (..., n, n).
+        radius: a number, or (...).
+
+    Example:
+        >>> import geoopt
+        >>> ball = FisherRaoBall(torch.eye(2), 0.5)
+        >>> point = geoopt.ManifoldParameter(torch.eye(2), manifold=ball)
+        >>> point.trace().backward()
+        >>> geoopt.optim.RiemannianSGD([point], lr=100.0).step()
+        >>> round(ball.dist(point, ball.center).item(), 4)
+        0.5
+    """
+
+    name = "FisherRaoBall"
+    center: Tensor
+    radius: Tensor
+
+    def __init__(self, center: Tensor, radius: float | Tensor) -> None:
+        super().__init__()
+        (factor,) = checked_factors(center=center)
+        radii = as_radius(radius, factor.dtype, factor.device, MAX_BALL_RADIUS)
+        self.register_buffer("center", symmetrise(center.detach().to(factor.dtype)))
+        self.register_buffer("radius", radii.detach())
+
+    def dist(self, x: Tensor, y: Tensor, keepdim: bool = False) -> Tensor:
+        distance = fisher_rao_distance(x, y)
+        return distance[..., None, None] if keepdim else distance
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, keepdim: bool = False) -> Tensor:
+        (factor,) = checked_factors(x=x)
+        white = whiten(u, factor)
+        product = white * (white if v is None else whiten(v, factor))
+        return product.sum((-2, -1), keepdim=keepdim) / 2
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return 2 * super().egrad2rgrad(x, u)
+
+    def projx(self, x: Tensor) -> Tensor:
+        """Project any square matrix, after raising its whitened eigenvalues above zero."""
+        if not x.isfinite().all():
+            raise ValueError("x must be finite; got NaN or infinity")
+        wide = symmetrise(x.to(widest_dtype(x)))
+        center = self.center.to(wide)
+        if torch.linalg.cholesky_ex(wide).info.any():
+            factor = torch.linalg.cholesky(center)
+            values, vectors = torch.linalg.eigh(whiten(wide, factor))
+            floor = 1e-6 * values[..., -1:].clamp(min=1)
+            wide = unwhiten(from_spectrum(torch.where(values > 0, values, floor), vectors), factor)
+        return project_to_ball(wide, center, self.radius.to(wide)).to(x.dtype)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        if not u.isfinite().all():
+            raise ValueError("a step on FisherRaoBall must be finite; got NaN or infinity")
+        (factor,) = checked_factors(x=x.to(widest_dtype(x)))
+        step = whiten(u.to(factor), factor)
+        length = torch.linalg.matrix_norm(step, keepdim=True) / SQRT2
+        step = step * (_LONGEST_STEP / length.clamp(min=_LONGEST_STEP))
+        return self.projx(unwhiten(sym_exp(step), factor)).to(x.dtype)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Parallel transport, by Cholesky factors so that mixed units do no harm."""
+        start, end = x.to(widest_dtype(x)), y.to(widest_dtype(x))
+        carry = torch.cholesky_solve(geodesic(start, end, 0.5), torch.linalg.cholesky(start)).mT
+        return unwhiten(v.to(carry), carry).to(v.dtype)
+
+    def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: Any = None) -> Tensor:
+        center = self.center.to(dtype=dtype, device=device)
+        return (center.expand(*size) if size else center).clone()
+
+    def random(self, *size: Any, dtype: Any = None, device: Any = None, **_: Any) -> Tensor:
+        """Random points of the ball, at uniformly distributed distances from the centre."""
+        center = self.origin(*size, dtype=dtype, device=device)
+        step = symmetrise(torch.randn_like(center))
+        distance = self.radius.to(center) * torch.rand_like(center[..., 0, 0])
+        step = step * (SQRT2 * distance / torch.linalg.matrix_norm(step))[..., None, None]
+        return unwhiten(sym_exp(step), torch.linalg.cholesky(center))
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        if x.shape[-2:] != self.center.shape[-2:]:
+            return False, f"its shape {tuple(x.shape)} does not match {tuple(self.center.shape)}"
+        wide = x.detach().to(widest_dtype(x))
+        factor, info = torch.linalg.cholesky_ex(wide)
+        if info.any() or not is_symmetric(wide).all():
+            return False, "it is not symmetric positive definite"
+        # A point that was ever rounded to float32 is off by an amount that grows with collinearity.
+        inflation = (torch.cholesky_inverse(factor) * wide).diagonal(dim1=-2, dim2=-1).sum(-1)
+        rounding = (torch.finfo(torch.float32).eps * inflation).clamp(max=0.05)
+        distance, radius = fisher_rao_distance(wide, self.center.to(wide)), self.radius.to(wide)
+        if (distance > radius * (1 + rtol) + atol + rounding).any():
+            return False, f"it lies {(distance - radius).max():.3g} outside the ball"
+        return True, None
+
+    def extra_repr(self) -> str:
+        radius = f"{self.radius.item():g}" if self.radius.numel() == 1 else "per matrix"
+        return f"n={self.center.shape[-1]}, radius={radius}"

@@ -1,0 +1,166 @@
+"""Distances, geodesics and projections between covariance matrices, with safe gradients."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from .._support.checks import as_radius, check_tensor, checked_cholesky
+from .._support.numerics import (
+    SQRT2,
+    first_order_only,
+    from_spectrum,
+    ignores_autocast,
+    symmetrise,
+    working_dtype,
+)
+
+with warnings.catch_warnings():
+    # geoopt 0.5 uses TorchScript, and our users can do nothing about that.
+    warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
+    from geoopt import SymmetricPositiveDefinite
+
+__all__ = ["SymmetricPositiveDefinite"]
+
+MAX_BALL_RADIUS = 1e6
+
+
+@ignores_autocast
+def fisher_rao_distance(a: Tensor, b: Tensor) -> Tensor:
+    r"""The Fisher-Rao distance :math:`\|\log(b^{-1/2} a b^{-1/2})\|_F / \sqrt2`.
+
+    Shape:
+        `a` and `b` are covariances (..., n, n) that broadcast. The result is (...).
+
+    Example:
+        >>> round(fisher_rao_distance(torch.eye(2), torch.eye(2) * math.e).item(), 4)
+        1.0
+    """
+    factor_a, factor_b = checked_factors(a=a, b=b)
+    return torch.linalg.matrix_norm(_relative_log(factor_a, factor_b)) / SQRT2
+
+
+def kl_divergence(a: Tensor, b: Tensor) -> Tensor:
+    r""":math:`KL(N(0, a) \| N(0, b))`, for covariances (..., n, n) that broadcast.
+
+    The KL ball holds every `b` with `kl_divergence(nominal, b) <= radius`.
+    """
+    factor_a, factor_b = checked_factors(a=a, b=b)
+    ratio = torch.linalg.solve_triangular(factor_b, factor_a, upper=False)
+    log_variance = 2 * ratio.diagonal(dim1=-2, dim2=-1).log()
+    diagonal_part = (log_variance.expm1() - log_variance).sum(-1)
+    return (ratio.tril(-1).square().sum((-2, -1)) + diagonal_part) / 2
+
+
+@ignores_autocast
+def geodesic(a: Tensor, b: Tensor, t: float | Tensor) -> Tensor:
+    r"""The point :math:`a^{1/2} (a^{-1/2} b a^{-1/2})^t a^{1/2}`: `a` at t = 0 and `b` at t = 1.
+
+    Shape:
+        `a` and `b` are (..., n, n) and `t` is a number or (...); they broadcast.
+    """
+    factor_a, factor_b = checked_factors(a=a, b=b)
+    t = torch.as_tensor(t, dtype=factor_a.dtype, device=factor_a.device)
+    if not t.isfinite().all():
+        raise ValueError("t must be finite; got NaN or infinity")
+    return unwhiten(sym_exp(t[..., None, None] * _relative_log(factor_b, factor_a)), factor_a)
+
+
+@ignores_autocast
+def project_to_ball(covariance: Tensor, center: Tensor, radius: float | Tensor) -> Tensor:
+    """The covariance nearest to `covariance` within Fisher-Rao distance `radius` of `center`.
+
+    This is Lemma 2.6: a point outside moves along its geodesic to the centre.
+
+    Shape:
+        `covariance` and `center` are (..., n, n) and `radius` is a number or (...); they broadcast.
+    """
+    factor, center_factor = checked_factors(covariance=covariance, center=center)
+    radii = as_radius(radius, factor.dtype, factor.device, MAX_BALL_RADIUS)
+    log, outside = clip_to_ball(*with_radii(_relative_log(factor, center_factor), radii))
+    return torch.where(outside, unwhiten(sym_exp(log), center_factor), symmetrise(covariance))
+
+
+def clip_to_ball(log: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+    """Shorten the logarithm of a whitened covariance to the ball. Also say if it was outside."""
+    distance = torch.linalg.matrix_norm(log, keepdim=True) / SQRT2
+    radius = radius[..., None, None]
+    outside = distance > radius
+    return log * torch.where(outside, radius / torch.where(outside, distance, 1), 1), outside
+
+
+def with_radii(matrices: Tensor, radii: Tensor) -> tuple[Tensor, Tensor]:
+    """Both in one batch shape."""
+    try:
+        matrices, spread = torch.broadcast_tensors(matrices, radii[..., None, None])
+    except RuntimeError:
+        raise ValueError(
+            f"radius must broadcast with the batch shape {tuple(matrices.shape[:-2])}; "
+            f"got shape {tuple(radii.shape)}"
+        ) from None
+    return matrices, spread[..., 0, 0]
+
+
+def check_square(**matrices: Tensor) -> None:
+    for name, matrix in matrices.items():
+        check_tensor(name, matrix)
+        if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+            raise ValueError(f"{name} must have shape (..., n, n); got {tuple(matrix.shape)}")
+    shapes = [tuple(matrix.shape) for matrix in matrices.values()]
+    sizes = zip(*(reversed(shape[:-2]) for shape in shapes), strict=False)
+    if len({shape[-1] for shape in shapes}) > 1 or any(len({*size} - {1}) > 1 for size in sizes):
+        raise ValueError(
+            f"{' and '.join(matrices)} must have the same size and batch shapes that broadcast; "
+            f"got {' and '.join(map(str, shapes))}"
+        )
+
+
+def checked_factors(**matrices: Tensor) -> list[Tensor]:
+    check_square(**matrices)
+    dtype = working_dtype(*matrices.values())
+    return [checked_cholesky(name, matrix.to(dtype)) for name, matrix in matrices.items()]
+
+
+def widest_dtype(tensor: Tensor) -> torch.dtype:
+    """Matrix iterations lose digits quickly, so they run in float64 where the device has it."""
+    return torch.float32 if tensor.device.type == "mps" else torch.float64
+
+
+def whiten(matrix: Tensor, factor: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(factor, matrix, upper=False)
+    return symmetrise(torch.linalg.solve_triangular(factor, half.mT, upper=False))
+
+
+def unwhiten(matrix: Tensor, factor: Tensor) -> Tensor:
+    return symmetrise(factor @ matrix @ factor.mT)
+
+
+def sym_exp(matrix: Tensor) -> Tensor:
+    logs, vectors = torch.linalg.eigh(matrix.detach())
+    return _with_derivative(from_spectrum(logs.exp(), vectors), matrix, logs, vectors, power=1)
+
+
+def _relative_log(factor: Tensor, center_factor: Tensor) -> Tensor:
+    """The logarithm of a whitened covariance. The SVD of a root keeps its small eigenvalues."""
+    root = torch.linalg.solve_triangular(center_factor, factor, upper=False)
+    vectors, singular, _ = torch.linalg.svd(root.detach())
+    logs = 2 * singular.log()
+    return _with_derivative(from_spectrum(logs, vectors), root @ root.mT, logs, vectors, power=-1)
+
+
+def _with_derivative(
+    value: Tensor, matrix: Tensor, logs: Tensor, vectors: Tensor, power: int
+) -> Tensor:
+    """Give exp (power 1) or log (power -1) of a matrix its Daleckii-Krein derivative.
+
+    Autograd would differentiate the eigenvectors, which gives NaN at repeated eigenvalues.
+    """
+    matrix = first_order_only(matrix, "the Fisher-Rao geometry")
+    if not torch.is_grad_enabled():
+        return value
+    row, column = logs.unsqueeze(-1), logs.unsqueeze(-2)
+    gap = (row - column).abs().clamp(min=math.sqrt(torch.finfo(logs.dtype).tiny))
+    divided_difference = torch.maximum(row, column).exp() * -(-gap).expm1() / gap
+    change = vectors.mT @ (matrix - matrix.detach()) @ vectors
+    return value + vectors @ (change * divided_difference**power) @ vectors.mT
