@@ -3,8 +3,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_optlik import FisherRaoHead, KLHead
+from torch_optlik._gaussians import STRUCTURES
 
 DOUBLE = torch.float64
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -21,6 +23,8 @@ def _over(balls):
 
 every_ball = _over(_BALLS)
 every_ball_for_sets = _over([ball for ball in _BALLS if ball != ("fisher_rao", "joint")])
+every_structure = pytest.mark.parametrize("covariance_type", list(STRUCTURES))
+# Those that can be given as plain covariances
 every_covariance_type = pytest.mark.parametrize("covariance_type", ["full", "tied", "diag"])
 
 
@@ -40,6 +44,38 @@ def random_covariance(*shape):
 def make_head(ball, loc, covariance, radius, **options):
     kind = HEADS[ball["divergence"]]
     return kind.from_moments(loc, covariance, radius, ambiguity=ball["ambiguity"], **options)
+
+
+def random_head(n, n_classes, covariance_type, radius=0.5, divergence="fisher_rao", **options):
+    options = {"dtype": DOUBLE, "covariance_type": covariance_type} | options
+    head = HEADS[divergence](n, n_classes, radius, **options)
+    for parameter in head.parameters():
+        parameter.data += 0.5 * torch.randn_like(parameter) / math.sqrt(n)  # above the diagonal too
+    return head
+
+
+def dense_covariance(head):
+    covariance = STRUCTURES[head.covariance_type].to_matrices(head.covariance)
+    return covariance.expand(head.n_classes, head.in_features, head.in_features)
+
+
+class Operations(TorchDispatchMode):
+    """Records the operations that are no views, and the tensors that they make."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.results = [], []
+
+    @property
+    def largest(self):
+        return max(result.numel() for result in self.results)
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if not function.is_view:
+            self.names.append(function.overloadpacket.__name__)
+            self.results += [result] * isinstance(result, torch.Tensor)
+        return result
 
 
 def blobs(sizes, n, separation=2.0, dtype=torch.float32):

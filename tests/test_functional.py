@@ -4,12 +4,12 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.distributions import MultivariateNormal
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_optlik.functional import class_moments, optimistic_log_prob
 
 from .helpers import (
     DOUBLE,
+    Operations,
     blobs,
     close,
     every_ball,
@@ -152,19 +152,11 @@ def test_a_nan_row_stays_in_its_row(ball):
 
 
 def test_no_tensor_has_rows_by_classes_by_a_matrix():
-    sizes = []
-
-    class Record(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **(kwargs or {}))
-            sizes.append(result.numel() if isinstance(result, torch.Tensor) else 0)
-            return result
-
     shapes = (1024, 256), (100, 256), (100, 256, 256)
     inputs = [torch.empty(shape, device="meta", requires_grad=True) for shape in shapes]
-    with Record():
+    with Operations() as operations:
         optimistic_log_prob(*inputs, 0.5).sum().backward()
-    assert 0 < max(sizes) <= 1024 * 100 * 256
+    assert operations.largest <= 1024 * 100 * 256
 
 
 def test_asymmetry_by_rounding_is_accepted():

@@ -5,24 +5,21 @@ import math
 import torch
 from torch import Tensor
 
-from ._fitting.covariances import shrink
-from ._gaussians import scoring
-from ._gaussians.base import Gaussians, check_moments
+from ._gaussians import check_moments, from_moments, scoring, structure_of
+from ._gaussians.base import Gaussians, per_group
 from ._support.checks import (
-    COVARIANCE_TYPES,
     Radius,
     as_class_radii,
     as_count,
     as_number,
-    check_choice,
-    check_options,
+    check_ball,
     check_rows,
     check_tensor,
     first_failure,
     max_radius,
 )
 from ._support.inputs import as_labels
-from ._support.numerics import diagonal, per_group, without_autocast, working_dtype
+from ._support.numerics import without_autocast, working_dtype
 
 __all__ = ["class_moments", "optimistic_log_prob", "optimistic_set_log_prob"]
 
@@ -135,7 +132,8 @@ def class_moments(
     check_tensor("x", x)
     if x.ndim != 2:
         raise ValueError(f"x must have shape (rows, features); got {tuple(x.shape)}")
-    check_choice("covariance_type", covariance_type, COVARIANCE_TYPES)
+    structure = structure_of(covariance_type)
+    structure.check_takes_moments()
     pooling = as_number("pooling", pooling, high=1)
     shrinkage = as_number("shrinkage", shrinkage, high=1)
     if (index := first_failure(x.isfinite())) is not None:
@@ -152,21 +150,19 @@ def class_moments(
         anchor = x.detach()[members.argmax(1)]
         loc = anchor + members @ (x - anchor[labels]) / counts.unsqueeze(1)
         centred, freedom = x - loc[labels], counts - 1
-        if covariance_type == "diag":
-            scatter = members @ centred.square()
-        elif covariance_type == "tied":
-            scatter, freedom = (centred.T @ centred).unsqueeze(0), freedom.sum(0, keepdim=True)
-        else:
-            scatter = (members.unsqueeze(1) * centred.T) @ centred
+        scatter = structure.class_scatters(members, centred)
+    freedom = structure.group_totals(freedom)
     pooled = scatter.sum(0, keepdim=True) / freedom.sum().clamp(min=1)
     own = scatter / per_group(freedom.clamp(min=1), scatter)
-    own_share = (1 - pooling) * diagonal(scatter).any(1).to(x.dtype)
+    own_share = (1 - pooling) * structure.variances(scatter).any(1).to(x.dtype)
     covariance = torch.lerp(pooled, own, per_group(own_share, own))
-    variance = diagonal(covariance).mean(1, keepdim=True)
+    variance = structure.variances(covariance).mean(1, keepdim=True)
     overall = (x - x.mean(0)).square().mean()
-    covariance = shrink(covariance, shrinkage, torch.where(variance > 0, variance, overall))
+    covariance = structure.shrink(
+        covariance, shrinkage, torch.where(variance > 0, variance, overall)
+    )
     loc = torch.where(counts.sum() == x.shape[0], loc, math.nan)  # a label that went unchecked
-    return loc, covariance[0] if covariance_type == "tied" else covariance
+    return loc, structure.unstack(covariance)
 
 
 def _problem(
@@ -178,9 +174,9 @@ def _problem(
     ambiguity: str,
     covariance_type: str,
 ) -> tuple[Gaussians, scoring.Ball]:
-    check_options(divergence, ambiguity, covariance_type)
+    check_ball(divergence, ambiguity)
     check_moments(loc, covariance, covariance_type)
     dtype = working_dtype(x, loc, covariance)
-    gaussians = Gaussians.from_moments(loc, covariance, covariance_type, dtype)
+    gaussians = from_moments(loc, covariance, covariance_type, dtype)
     radii = as_class_radii(radius, gaussians.loc, max_radius(divergence, ambiguity))
     return gaussians, scoring.Ball(radii, divergence, ambiguity)

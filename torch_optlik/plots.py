@@ -17,6 +17,8 @@ except ImportError as error:
 from ._fitting.batches import read_blocks
 from ._modules.heads import OptimisticHead
 from ._modules.qda import FlexibleQDA
+from ._modules.scorer import nominal_gaussians
+from ._modules.versioned import options_of
 from ._support.checks import as_count
 from ._support.inputs import as_batch, as_tensor
 from .geometry._descent import DescentResult
@@ -51,7 +53,7 @@ def ellipses(model: FlexibleQDA | OptimisticHead, point: Tensor, *, ax: Axes | N
     if point.shape != (2,):
         raise ValueError(f"point must have shape (2,); got {tuple(point.shape)}")
     best = head.optimistic_gaussian(point)
-    nominal = head._gaussians(best.loc.dtype).multiplied_out()
+    nominal = nominal_gaussians(head)
     angle = torch.linspace(0, 2 * math.pi, 200).to(best.loc)
     circle = 2 * torch.stack([angle.cos(), angle.sin()])
 
@@ -78,7 +80,7 @@ def loss_against_radius(
     batches = _read(model, loader)
     losses = []
     for radius in radii:
-        trial = FlexibleQDA(**model._options(), radius=radius, dtype=model.head.loc.dtype)
+        trial = FlexibleQDA(**options_of(model), radius=radius, dtype=model.head.loc.dtype)
         own = {k: v for k, v in trial.state_dict().items() if "radius" in k}
         trial.load_state_dict(model.state_dict() | own)
         losses.append(trial.evaluate(batches, progress=False).log_loss)

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._fitting.covariances import Estimator
 from ._fitting.statistics import ClassStatistics
+from ._modules.classifier import logits_at_any_distance
 from ._modules.qda import FlexibleQDA
 
 __all__ = ["FlexibleQDAClassifier"]
@@ -112,7 +113,7 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
     @torch.no_grad()
     def _logits(self, X: ArrayLike) -> torch.Tensor:
         rows = self._rows(X)
-        return self.model_._logits_at_any_distance(rows)
+        return logits_at_any_distance(self.model_, rows)
 
     def _rows(self, X: ArrayLike) -> Any:
         check_is_fitted(self)

@@ -1,10 +1,20 @@
+import pickle
+
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
 from torch_optlik import ClassStatistics, FisherRaoHead, FlexibleQDA, KLHead
 
-from ..helpers import FIXTURES, assert_same_state, blobs, close, every_covariance_type, snapshot
+from ..helpers import (
+    FIXTURES,
+    assert_same_state,
+    blobs,
+    close,
+    every_covariance_type,
+    every_structure,
+    snapshot,
+)
 
 
 @every_covariance_type
@@ -22,7 +32,8 @@ def test_a_round_trip(covariance_type, save, load, tmp_path):
     torch.nn.Sequential(new).load_state_dict(load(tmp_path / "model"), strict=True)
     assert new(x).equal(model(x)) and new.shrinkage_target == model.shrinkage_target
     assert_same_state(ClassStatistics.from_state_dict(load(tmp_path / "stats")), snapshot(stats))
-    assert sum(value.numel() for value in model.state_dict().values()) < 60  # no training rows
+    fresh = FlexibleQDA(3, 2, covariance_type=covariance_type).state_dict()
+    assert all(v.shape == fresh[k].shape for k, v in model.state_dict().items())  # no rows
 
 
 @pytest.mark.parametrize(
@@ -45,8 +56,8 @@ def test_heads_check_the_divergence_and_the_version_but_not_learn_radius():
     assert fixed.radius.equal(learnt.radius)
     with pytest.raises(ValueError, match="divergence='kl'"):
         FisherRaoHead(3, 2).load_state_dict(state)
-    state["_extra_state"][0] = 2
-    with pytest.raises(ValueError, match="format version 2"):
+    state["_header"][0] = 3
+    with pytest.raises(ValueError, match="format version 3"):
         fixed.load_state_dict(state)
 
 
@@ -56,10 +67,66 @@ def test_format_1_still_opens(covariance_type):
     saved = torch.load(FIXTURES / f"format_1_{covariance_type}.pt", weights_only=True)
     model = FlexibleQDA(2, 3, **saved["options"])
     model.load_state_dict(saved["model"])
-    close(model(saved["x"]), saved["logits"], 1e-5)
+    for opened in model, FlexibleQDA.from_state_dict(saved["model"]):
+        close(opened(saved["x"]), saved["logits"], 1e-5)
     stats = ClassStatistics.from_state_dict(saved["statistics"]).update(saved["x"], saved["y"])
     twice = ClassStatistics(2, 3, covariance_type=covariance_type)
     twice.update(saved["x"].repeat(2, 1), saved["y"].repeat(2))
     for estimator in "auto", "ledoit_wolf":
         model = FlexibleQDA(2, 3, covariance_estimator=estimator, **saved["options"])
         close(model.fit(stats)(saved["x"]), model.fit(twice)(saved["x"]), 1e-4)
+
+
+@every_structure
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda value: value,
+        lambda value: value.bfloat16(),
+        lambda value: value.clone().copy_(0.9 * value + (1 - 0.9) * value),
+        lambda value: (value + value + value) / 3,
+    ],
+    ids=["plain", "bfloat16", "moving average", "mean"],
+)
+def test_a_state_alone_gives_the_model_after_a_cast_or_an_average(covariance_type, change):
+    options = {"divergence": "kl", "ambiguity": "joint", "covariance_type": covariance_type}
+    model, x = FlexibleQDA(3, 397, rank=2, **options), torch.randn(4, 3)
+    state = {key: change(value) for key, value in model.state_dict().items()}
+    model.load_state_dict(state)
+    close(FlexibleQDA.from_state_dict(state)(x), model(x), 1e-6)
+
+
+def test_accelerate_loads_a_checkpoint(tmp_path):
+    from accelerate import load_checkpoint_and_dispatch
+
+    model, x = FlexibleQDA(3, 2, covariance_type="lowrank"), torch.randn(4, 3)
+    save_file(model.state_dict(), path := str(tmp_path / "m.safetensors"), {"format": "pt"})
+    new = FlexibleQDA(3, 2, covariance_type="lowrank")
+    close(load_checkpoint_and_dispatch(new, path, device_map={"": "cpu"})(x), model(x), 0)
+
+
+def test_keys_filtered_by_shape_load_the_body_and_leave_the_head_fresh():
+    old, new = (
+        torch.nn.Sequential(torch.nn.Linear(3, 3), FlexibleQDA(3, c, covariance_type="tied"))
+        for c in (2, 5)
+    )
+    old[1].fit([blobs([20, 20], 3)])
+    fresh, shapes = snapshot(new[1]), {k: v.shape for k, v in new.state_dict().items()}
+    new.load_state_dict({k: v for k, v in old.state_dict().items() if v.shape == shapes[k]}, False)
+    assert new[0].weight.equal(old[0].weight)
+    assert_same_state(new[1], fresh)
+
+
+def test_another_rank_and_a_foreign_state_are_named():
+    state = FlexibleQDA(3, 2, covariance_type="lowrank", rank=2).state_dict()
+    with pytest.raises(ValueError, match="rank=2, but rank=8"):
+        FlexibleQDA(3, 2, covariance_type="lowrank").load_state_dict(state)
+    with pytest.raises(ValueError, match="remove the prefix"):
+        FlexibleQDA.from_state_dict({f"top.{key}": value for key, value in state.items()})
+
+
+def test_a_pickle_names_no_helper_and_a_later_format_is_refused():
+    model = FlexibleQDA(3, 2, pooling=0.5)
+    assert b"_fitting" not in pickle.dumps(model)
+    with pytest.raises(ValueError, match="format version 3"):
+        FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 3})

@@ -2,10 +2,9 @@ import copy
 
 import pytest
 import torch
-from torch.distributions import MultivariateNormal
 from torch.nn.functional import cross_entropy
 
-from torch_optlik import FisherRaoHead, FlexibleQDA, KLHead
+from torch_optlik import FisherRaoHead, FlexibleQDA
 from torch_optlik.functional import optimistic_log_prob, optimistic_set_log_prob
 
 from ..helpers import (
@@ -35,44 +34,6 @@ def test_a_head_is_the_function_of_its_moments(ball, covariance_type):
     close(head.optimistic_gaussian(x).log_prob(x[..., None, :]), head(x))
     if ball != {"divergence": "fisher_rao", "ambiguity": "joint"}:
         close(head.set_log_prob(x), optimistic_set_log_prob(x, loc, dense, radius, **ball))
-
-
-@every_covariance_type
-@pytest.mark.parametrize(("rows", "classes"), [(1, 2), (16, 2), (17, 2), (40, 60), (3000, 2)])
-def test_every_size_gives_the_plain_density_and_its_gradients(covariance_type, rows, classes):
-    head = FisherRaoHead(70, classes, 0, covariance_type=covariance_type, dtype=DOUBLE)
-    for parameter in head.parameters():
-        parameter.data += 0.1 * torch.randn_like(parameter)  # above the diagonal too
-    x = randn(rows, 70).requires_grad_()
-    dense = head.covariance.diag_embed() if covariance_type == "diag" else head.covariance
-    expected = MultivariateNormal(head.loc, dense).log_prob(x[:, None])
-    with torch.no_grad():
-        close(head(x), expected)
-    gradients = (
-        torch.autograd.grad(s.mean(), [x, *head.parameters()]) for s in (head(x), expected)
-    )
-    for pair in zip(*gradients, strict=True):
-        close(*pair)
-
-
-@pytest.mark.parametrize("rows", [4, 30])
-def test_an_extreme_row_scores_alike_in_any_batch(rows):
-    head = KLHead.from_moments(torch.zeros(2, 16), random_covariance(2, 16).float() / 100)
-    x = torch.randn(rows, 16)
-    x[:3, 5] = torch.tensor([torch.finfo().max, torch.inf, torch.nan])
-    scores = head(x)
-    assert scores[0].isneginf().all() and scores[1:3].isnan().all() and scores[3:].isfinite().all()
-
-
-@every_covariance_type
-@pytest.mark.parametrize("shape", [(), (0,), (2, 0), (2, 3, 1)])
-def test_any_leading_dimensions(covariance_type, shape):
-    head = KLHead(4, 3, covariance_type=covariance_type)
-    with torch.inference_mode():
-        scores = head(torch.randn(*shape, 4))
-        assert head.optimistic_gaussian(torch.randn(*shape, 4)).batch_shape == (*shape, 3)
-        assert head.set_log_prob(torch.randn(*shape, 2, 4)).shape == (*shape, 3)
-    assert scores.shape == (*shape, 3) and scores.is_contiguous()
 
 
 @pytest.mark.parametrize("divergence", HEADS)

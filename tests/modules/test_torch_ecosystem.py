@@ -3,13 +3,12 @@
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_optlik import FlexibleQDA, KLHead
 from torch_optlik.functional import optimistic_log_prob
 
-from ..helpers import blobs, close, every_ball, every_covariance_type
+from ..helpers import Operations, blobs, close, every_ball, every_structure, random_head
 
 FISHER_RAO, KL = {"divergence": "fisher_rao"}, {"divergence": "kl"}
 # Tracing is slow, so these cover each solver and each covariance type once.
@@ -18,13 +17,15 @@ VARIANTS = [
     KL | {"covariance_type": "tied", "ambiguity": "joint"},
     KL | {"covariance_type": "diag", "ambiguity": "mean"},
 ]
+LOWRANK = KL | {"covariance_type": "lowrank"}
 
 
-def fitted(**options):
-    x, y = blobs([30] * 3, 5)
-    return FlexibleQDA(5, 3, radius=[0, 1e-5, 2], temperature=1.5, **options).fit(
-        [(x, y)]
-    ).eval(), x
+def fitted(covariance_type="full", **ball):
+    """With parameters as varied as a fit leaves them."""
+    radius, options = [0, 1e-5, 2], ball | {"covariance_type": covariance_type}
+    model = FlexibleQDA(5, 3, radius=radius, temperature=1.5, priors=[1, 2, 3], **options)
+    model.head.load_state_dict(random_head(5, 3, radius=radius, **options).state_dict())
+    return model.eval(), 2 * torch.randn(90, 5)
 
 
 def scores_and_gradients(forward, model, x):
@@ -33,7 +34,7 @@ def scores_and_gradients(forward, model, x):
     return scores, *torch.autograd.grad(scores.logsumexp(1).mean(), [x, *model.parameters()])
 
 
-@pytest.mark.parametrize("options", VARIANTS[:2])
+@pytest.mark.parametrize("options", [*VARIANTS[:2], LOWRANK])
 def test_compile_forward_and_backward(options):
     model, x = fitted(**options)
     compiled = torch.compile(model, fullgraph=True)
@@ -56,7 +57,7 @@ def test_every_ball_traces_as_one_graph_under_autocast(ball):
 
 
 @every_ball
-@every_covariance_type
+@every_structure
 @pytest.mark.filterwarnings("error")
 def test_vmap_and_grad(ball, covariance_type):
     model, x = fitted(**ball, covariance_type=covariance_type)
@@ -72,12 +73,17 @@ def test_vmap_and_grad(ball, covariance_type):
         close(per_row[name].mean(0), parameter.grad, 1e-4)
 
 
-@pytest.mark.parametrize("options", [*VARIANTS, FISHER_RAO | {"ambiguity": "joint"}])
-def test_export_and_onnx_with_a_dynamic_batch(options, tmp_path):
+@pytest.mark.parametrize(
+    ("options", "frozen"),
+    [(options, False) for options in (*VARIANTS, FISHER_RAO | {"ambiguity": "joint"})]
+    + [(options, True) for options in (*VARIANTS, LOWRANK)],
+)
+def test_export_and_onnx_with_a_dynamic_batch(options, frozen, tmp_path):
     import onnxruntime
 
     model, x = fitted(**options)
-    program = torch.export.export(model, (x[:4],), dynamic_shapes=({0: torch.export.Dim("rows")},))
+    served = model.freeze() if frozen else model
+    program = torch.export.export(served, (x[:4],), dynamic_shapes=({0: torch.export.Dim("rows")},))
     torch.onnx.export(program, (), tmp_path / "model.onnx", input_names=["x"], verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     for rows in x[:1], torch.randn(5000, 5) * torch.logspace(-2, 5, 5000)[:, None]:
@@ -86,23 +92,15 @@ def test_export_and_onnx_with_a_dynamic_batch(options, tmp_path):
 
 
 @every_ball
-@every_covariance_type
+@every_structure
 def test_scoring_reads_no_value_and_needs_no_float64_or_cpu(ball, covariance_type):
-    results = []
-
-    class Record(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            assert function is not torch.ops.aten._local_scalar_dense.default
-            results.append(function(*args, **(kwargs or {})))
-            return results[-1]
-
     model = FlexibleQDA(5, 3, **ball, covariance_type=covariance_type, device="meta")
     x = torch.empty(7, 5, device="meta")
-    with Record():
+    with Operations() as operations:
         (model(x).sum() + model.log_density(x).sum()).backward()
         assert model.predict_proba(x).shape == (7, 3)
-    tensors = [result for result in results if isinstance(result, torch.Tensor)]
-    assert all(t.is_meta and t.dtype != torch.float64 for t in tensors)
+    assert "_local_scalar_dense" not in operations.names
+    assert all(t.is_meta and t.dtype != torch.float64 for t in operations.results)
 
 
 @pytest.mark.parametrize("rows", [3, 40])

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._gaussians.base import Gaussians
+from .._gaussians import Diagonal, Full, Tied
+from .._gaussians.base import Gaussians, per_group
 from .._support.checks import is_symmetric
-from .._support.numerics import diagonal, per_group
 from .moments import Moments
 from .sample import Sample
 
@@ -17,8 +17,6 @@ NAMED_ESTIMATORS = ("auto", "ledoit_wolf", "empirical")
 TARGETS = ("diagonal", "spherical")
 
 _CHUNK_ELEMENTS = 2**20
-# A column that the others explain up to this share of its variance is taken as collinear.
-_COLLINEAR = 1e-11
 
 
 class SingularCovariance(ValueError):
@@ -33,18 +31,10 @@ class Blend(NamedTuple):
     small_classes_borrow: bool = False
 
 
-def shrink(covariance: Tensor, intensity: float | Tensor, target: Tensor) -> Tensor:
-    """Move covariances towards diagonal ones with the variances `target`."""
-    intensity = torch.as_tensor(intensity, dtype=covariance.dtype, device=covariance.device)
-    shrunk = covariance * per_group(1 - intensity, covariance)
-    diagonal(shrunk).add_(intensity.reshape(-1, 1) * target)
-    return shrunk
-
-
 def ledoit_wolf_intensity(moments: Moments, sample: Sample) -> Tensor:
     """Of each class, or of the pooled residuals if tied, on standardised features."""
     weight, size = _group_totals(moments)
-    if moments.covariance_type == "diag":
+    if moments.structure is Diagonal:
         return 1 / size.clamp(min=1)  # it matters only for constant columns
     intensity, n = torch.ones_like(weight), moments.mean.shape[1]
     for g, scatter in enumerate(moments.scatter):
@@ -55,7 +45,7 @@ def ledoit_wolf_intensity(moments: Moments, sample: Sample) -> Tensor:
             raise ValueError("ledoit_wolf needs deviations above 1e-70; rescale the data")
         precision = torch.where(varies, weight[g] / scatter.diagonal(), 0)
         correlation = scatter / weight[g] * precision.sqrt().outer(precision.sqrt())
-        if moments.covariance_type == "full":
+        if moments.fourth is not None:
             fourth = moments.sum_of_fourth_powers(g, precision) / weight[g]
         else:
             fourth = _sampled_kurtosis(moments, sample, precision) * varies.sum() ** 2
@@ -73,7 +63,7 @@ class Estimates:
     def __init__(self, moments: Moments, estimator: Estimator, intensity: Tensor | None) -> None:
         if 0 < moments.mean.abs().max() < 1e-100:
             raise ValueError("x must be above 1e-100, or its squares underflow; rescale the data")
-        self._is_tied = moments.covariance_type == "tied"
+        self._structure = structure = moments.structure
         self.center = center = moments.weight @ moments.mean / moments.weight.sum()
         self._loc = torch.where(moments.weight.unsqueeze(1) > 0, moments.mean, center)
         self.column_variance, constant = _column_variances(moments, center)
@@ -84,8 +74,8 @@ class Estimates:
         self._ignored_variance = _overwhelming_variance(self.column_variance.max().item())
 
         weight, size = _group_totals(moments)
-        self._has_spread = diagonal(moments.scatter).any(1)
-        freedom = _sum_if_tied(moments, (moments.size - 1).clamp(min=0)).clamp(min=0.5)
+        self._has_spread = self._structure.variances(moments.scatter).any(1)
+        freedom = moments.structure.group_totals((moments.size - 1).clamp(min=0)).clamp(min=0.5)
         self._freedom = freedom * self._has_spread
         # Ledoit-Wolf divides by N, and the other estimators by N - 1.
         divisor = weight * self._has_spread * (1 if intensity is not None else freedom / size)
@@ -95,31 +85,36 @@ class Estimates:
             if intensity is not None:
                 self._own[g] = self._ledoit_wolf(self._own[g : g + 1], intensity[g])[0]
             elif callable(estimator):
-                self._own[g] = _call_estimator(estimator, self._own[g], g)
+                matrix = structure.to_matrices(self._own[g])
+                self._own[g] = structure.from_matrices(_call_estimator(estimator, matrix, g))
         if self._has_spread.any():
             self._pooled = torch.tensordot(divisor / divisor.sum(), self._own, 1).unsqueeze(0)
         else:
             fallback = float(estimator != "empirical")
-            self._pooled = shrink(self._own[:1], fallback, self.column_variance)
-        if estimator == "auto" and not self._is_tied:
+            self._pooled = self._structure.shrink(self._own[:1], fallback, self.column_variance)
+        if estimator == "auto" and not self._structure.is_shared:
             # A mostly zero column that a class has not yet used may still fire in its next row.
             zeros_per_firing = (size.sum() / moments.activity.clamp(min=1) - 1).clamp(min=0)
             one_firing = self.column_variance * zeros_per_firing * ~constant
-            diagonal(self._own).clamp_(min=one_firing / (size.unsqueeze(1) + 1))
+            self._structure.variances(self._own).clamp_(min=one_firing / (size.unsqueeze(1) + 1))
 
     def gaussians(self, blend: Blend, may_tie: bool = False) -> Iterator[Gaussians]:
         """The classes in order, a few at a time so that no step needs C n² of scratch memory.
 
         With `may_tie`, fully pooled classes share one matrix, as tied ones always do.
         """
-        tied = self._is_tied or (may_tie and blend.pooling == 1 and self._own.ndim == 3)
+        pooled = may_tie and blend.pooling == 1 and self._structure is Full
+        structure = Tied if pooled else self._structure
+        tied = structure.is_shared
         count = len(self._loc) if tied else max(_CHUNK_ELEMENTS // self._own[0].numel(), 1)
         for start in range(0, len(self._loc), count):
             classes = slice(start, start + count)
-            scale, failed = _factorise(self._covariances(blend, slice(1) if tied else classes))
+            scale, failed = structure.factorise(
+                self._covariances(blend, slice(1) if tied else classes)
+            )
             if failed.any():
                 raise self._singular(start + int(failed.nonzero()[0]))
-            yield Gaussians.from_scale(self._loc[classes], scale)
+            yield structure.from_scale(self._loc[classes], scale)
 
     def _covariances(self, blend: Blend, classes: slice) -> Tensor:
         own = self._own[classes]
@@ -130,22 +125,26 @@ class Estimates:
         covariance = torch.lerp(self._pooled, own, per_group((1 - blend.pooling) * trust, own))
         if blend.shrinkage > 0:
             # A column that is all but dead in one class must not get all but zero variance.
-            target = torch.lerp(diagonal(covariance), self.column_variance, 0.1)
+            target = torch.lerp(self._structure.variances(covariance), self.column_variance, 0.1)
             if blend.target == "spherical":
                 target = target[:, ~self._ignored].mean(1, keepdim=True)
-            covariance = shrink(covariance, blend.shrinkage, target)
-        diagonal(covariance)[:, self._ignored] = self._ignored_variance
+            covariance = self._structure.shrink(covariance, blend.shrinkage, target)
+        self._structure.variances(covariance)[:, self._ignored] = self._ignored_variance
         return covariance
 
     def _ledoit_wolf(self, covariance: Tensor, intensity: Tensor) -> Tensor:
         """scikit-learn gives a constant column the scale 1. The pooled one ignores units."""
-        varies = diagonal(covariance) > 0
-        target = torch.where(varies, diagonal(covariance), self.column_variance)
-        mean_standardised_variance = varies.double().mean() if covariance.ndim == 3 else 1
-        return shrink(covariance, intensity, target * mean_standardised_variance)
+        varies = self._structure.variances(covariance) > 0
+        target = torch.where(varies, self._structure.variances(covariance), self.column_variance)
+        mean_standardised_variance = (
+            varies.double().mean() if self._structure is not Diagonal else 1
+        )
+        return self._structure.shrink(covariance, intensity, target * mean_standardised_variance)
 
     def _singular(self, c: int) -> SingularCovariance:
-        which = "the tied covariance" if self._is_tied else f"the covariance of class {c}"
+        which = (
+            "the tied covariance" if self._structure.is_shared else f"the covariance of class {c}"
+        )
         return SingularCovariance(
             f"{which} is singular, with {self._freedom[c]:g} degrees of freedom for "
             f"{self._loc.shape[1]} features: it has too few rows, or a column that is constant or "
@@ -153,18 +152,16 @@ class Estimates:
         )
 
 
-def _sum_if_tied(moments: Moments, values: Tensor) -> Tensor:
-    return values.sum(0, keepdim=True) if moments.covariance_type == "tied" else values
-
-
 def _group_totals(moments: Moments) -> tuple[Tensor, Tensor]:
-    return _sum_if_tied(moments, moments.weight), _sum_if_tied(moments, moments.size)
+    return moments.structure.group_totals(moments.weight), moments.structure.group_totals(
+        moments.size
+    )
 
 
 def _column_variances(moments: Moments, center: Tensor) -> tuple[Tensor, Tensor]:
     """A positive variance for each column, on the data's own scale; and which never vary at all."""
     means = moments.mean[moments.weight > 0]
-    within = diagonal(moments.scatter).sum(0) / moments.weight.sum()
+    within = moments.structure.variances(moments.scatter).sum(0) / moments.weight.sum()
     between = (means - center).square().mean(0)
     constant = (within == 0) & (between <= (1e-13 * center).square())
     # A column that varies only between classes should set them well apart.
@@ -186,8 +183,7 @@ def _sampled_kurtosis(moments: Moments, sample: Sample, precision: Tensor) -> Te
     return (weights @ norms.square() * weights.sum() / (weights @ norms).square()).nan_to_num(1.0)
 
 
-def _call_estimator(estimator: Callable[[Tensor], Tensor], covariance: Tensor, c: int) -> Tensor:
-    matrix = covariance.diag() if covariance.ndim == 1 else covariance
+def _call_estimator(estimator: Callable[[Tensor], Tensor], matrix: Tensor, c: int) -> Tensor:
     try:
         estimate = torch.as_tensor(estimator(matrix), dtype=matrix.dtype)
     except (ValueError, FloatingPointError) as error:
@@ -199,13 +195,4 @@ def _call_estimator(estimator: Callable[[Tensor], Tensor], covariance: Tensor, c
             f"covariance_estimator must return a finite symmetric matrix of shape "
             f"{tuple(matrix.shape)}, but for class {c} it did not (shape {tuple(estimate.shape)})"
         )
-    return estimate.diagonal() if covariance.ndim == 1 else estimate
-
-
-def _factorise(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Cholesky factors or deviations, and which of them failed."""
-    if covariance.ndim == 2:
-        return covariance.sqrt(), ~(covariance > 0).all(1)
-    scale, info = torch.linalg.cholesky_ex(covariance)
-    unexplained = diagonal(scale).square() / diagonal(covariance)
-    return scale, (info != 0) | ~(unexplained > _COLLINEAR).all(1)
+    return estimate

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._gaussians.base import Gaussians
 from .covariances import Blend, Estimates, Estimator, SingularCovariance
 from .moments import Moments
 from .sample import Sample, rank_in_class
@@ -76,10 +75,9 @@ class Folds:
             except SingularCovariance:
                 return {}
             del rest
-            scaled = _standardised(x, estimates)
             for blend, distances in list(found.items()):
                 try:
-                    q, log_det = _score(scaled, estimates, blend)
+                    q, log_det = _score(x, estimates, blend)
                     distances.q[:, rows], distances.log_det[:, fold] = q, log_det
                 except SingularCovariance:
                     del found[blend]
@@ -88,19 +86,10 @@ class Folds:
         return found
 
 
-def _standardised(x: Tensor, estimates: Estimates) -> Tensor:
-    """float32 is twice as fast, and good enough to compare settings without offset and units."""
-    return ((x - estimates.center) / estimates.column_variance.sqrt()).float()
-
-
-def _score(scaled: Tensor, estimates: Estimates, blend: Blend) -> tuple[Tensor, Tensor]:
-    q, log_det = [], []
-    for loc, whitener, chunk_log_det in estimates.gaussians(blend, may_tie=True):
-        scaled_whitener = (whitener * estimates.column_variance.sqrt()).float()
-        gaussians = Gaussians(_standardised(loc, estimates), scaled_whitener, chunk_log_det)
-        q.append(torch.cat(list(gaussians.squared_distances(scaled)), 1))
-        log_det.append(chunk_log_det)
-    return torch.cat(q).double().clamp(max=1e30), torch.cat(log_det)
+def _score(x: Tensor, estimates: Estimates, blend: Blend) -> tuple[Tensor, Tensor]:
+    chunks = estimates.gaussians(blend, may_tie=True)
+    q, log_det = zip(*((g.squared_distances(x), g.log_det) for g in chunks), strict=True)
+    return torch.cat(q).clamp(max=1e30), torch.cat(log_det)
 
 
 def _merge_copies(x: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.numerics import diagonal
+from .._gaussians import STRUCTURES
+from .._gaussians.base import Gaussians
+from .._support.numerics import add_symmetric_product
 
 _MOST_HELD_BYTES = 2**26
 _PIECE_BYTES = 2**10  # its tensor objects, which matter when classes are many
-_BAND = 32  # rows of a symmetric product to take at once
 
 
 class _Piece(NamedTuple):
@@ -45,15 +46,19 @@ class Moments:
         def zeros(*shape: int) -> Tensor:
             return torch.zeros(shape, dtype=torch.float64, device="cpu")
 
-        groups = 1 if covariance_type == "tied" else n_classes
-        scatter = zeros(groups, n) if covariance_type == "diag" else zeros(groups, n, n)
-        third, fourth = (zeros(groups, n, n) if higher else None for _ in range(2))
+        shape = STRUCTURES[covariance_type].stack_shape(n_classes, n)
+        scatter = zeros(*shape)
+        third, fourth = (zeros(*shape) if higher else None for _ in range(2))
         counts = zeros(n_classes), zeros(n_classes), zeros(n)
         return cls(covariance_type, *counts, zeros(n_classes, n), scatter, third, fourth)
 
     def tensors(self) -> dict[str, Tensor]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    @property
+    def structure(self) -> type[Gaussians]:
+        return STRUCTURES[self.covariance_type]
 
     @property
     def size(self) -> Tensor:
@@ -84,12 +89,10 @@ class Moments:
         self._move_means(weight, anchor + offset / _nonzero(weight).unsqueeze(1))
         self.rows += counts
 
-        if self.covariance_type != "full":
-            self._add_outer_products(x - self.mean[labels], weights, labels)
-            return
-        for c, d, w in self._centred(pieces):
-            _add_symmetric(self.scatter[c], _weighted(d, w), d)
-            self._add_higher(c, d, w)
+        self.structure.add_scatter(self.scatter, x - self.mean[labels], weights, labels)
+        if self.fourth is not None and self.held is None:
+            for piece in self._centred(pieces):
+                self._add_higher(*piece)
 
     def sum_of_fourth_powers(self, c: int, precision: Tensor) -> Tensor:
         """Σ ‖z‖⁴ over class c, where zⱼ² = dⱼ² precisionⱼ."""
@@ -112,16 +115,15 @@ class Moments:
         rest.add_rows(x, labels, -weights)
         rest.rows = self.rows * rest.weight / _nonzero(self.weight)
         # A column that varied only in those rows is left with rounding errors.
-        varies = diagonal(rest.scatter) > 1e-10 * diagonal(self.scatter)
-        if rest.scatter.ndim == 2:
-            rest.scatter *= varies
-        else:
-            rest.scatter.mul_(varies.unsqueeze(1)).mul_(varies.unsqueeze(2))
+        variances = self.structure.variances
+        varies = (variances(rest.scatter) > 1e-10 * variances(self.scatter)).double()
+        rest.scatter *= self.structure.from_matrices(varies.unsqueeze(1) * varies.unsqueeze(2))
         return rest
 
     def reduced_to(self, covariance_type: str) -> "Moments":
         """Full moments hold the tied and the diagonal ones."""
-        scatter = self.scatter.sum(0, True) if covariance_type == "tied" else diagonal(self.scatter)
+        structure = STRUCTURES[covariance_type]
+        scatter = structure.from_matrices(structure.group_totals(self.scatter))
         return replace(
             self, covariance_type=covariance_type, scatter=scatter, third=None, fourth=None
         )
@@ -148,7 +150,7 @@ class Moments:
         if self.third is not None and self.fourth is not None and self.held is None:
             weighted = _weighted(squares := d.square(), weights)
             self.third[c].addmm_(weighted.T, d)
-            _add_symmetric(self.fourth[c], weighted, squares)
+            add_symmetric_product(self.fourth[c], weighted, squares)
 
     def _move_means(self, weight: Tensor, mean: Tensor) -> None:
         """Take in this much weight at these means, and centre the sums on the new means."""
@@ -160,41 +162,21 @@ class Moments:
     def _add_shift(self, source: "Moments", shift: Tensor) -> None:
         """Add what the sums of `source` gain when each d becomes d + shift."""
         moved = ((source.weight != 0) & (shift != 0).any(1)).nonzero()[:, 0]
-        if self.covariance_type != "full":
-            self._add_outer_products(shift[moved], source.weight[moved], moved)
-            return
         # Highest order first, since `source` may be `self`.
-        for c in moved.tolist():
-            delta, weighted = shift[c], shift[c] * source.weight[c]
-            if self.third is not None and self.fourth is not None and self.held is None:
-                assert source.third is not None
+        if self.third is not None and self.fourth is not None and self.held is None:
+            assert source.third is not None
+            for c in moved.tolist():
+                delta, weighted = shift[c], shift[c] * source.weight[c]
                 variance, cross = source.scatter[c].diagonal(), source.scatter[c] * delta[:, None]
                 half = (source.third[c] + cross).mul_(2 * delta)
                 half.addr_(variance + weighted * delta / 2, delta.square())
                 self.fourth[c].add_(half).add_(half.T)
                 self.third[c].add_(cross, alpha=2).addr_(variance + weighted * delta, delta)
-            self.scatter[c].addr_(weighted, delta)
-
-    def _add_outer_products(self, d: Tensor, weights: Tensor, labels: Tensor) -> None:
-        if self.covariance_type == "tied":
-            _add_symmetric(self.scatter[0], _weighted(d, weights), d)
-        else:
-            self.scatter.index_add_(0, labels, _weighted(d, weights) * d)
+        self.structure.add_scatter(self.scatter, shift[moved], source.weight[moved], moved)
 
 
 def _weighted(rows: Tensor, weights: Tensor) -> Tensor:
     return rows if (weights == 1).all() else rows * weights.unsqueeze(1)
-
-
-def _add_symmetric(total: Tensor, weighted: Tensor, rows: Tensor) -> None:
-    """Add weightedᵀ rows. torch has no symmetric product, so take bands of it and mirror them."""
-    count, n = rows.shape
-    width = n if count < 256 else max(_BAND, n // 8)  # for few rows, mirroring costs more
-    for start in range(0, n, width):
-        band, stop = slice(start, start + width), start + width
-        total[band, :stop].addmm_(weighted[:, band].T, rows[:, :stop])
-        if start:
-            total[:start, band] = total[band, :start].T
 
 
 def _nonzero(weight: Tensor) -> Tensor:

@@ -8,14 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.checks import (
-    COVARIANCE_TYPES,
-    as_count,
-    check_choice,
-    check_memory,
-    covariance_shape,
-)
-from .._support.header import check_same_options, read_header, write_header
+from .._gaussians import STRUCTURES, structure_of
+from .._support.checks import as_count, check_memory
+from .._support.formats import FORMAT_VERSION, check_same_options, check_version
 from .._support.inputs import as_batch
 from .moments import Moments
 from .sample import Sample, rows_per_class
@@ -51,7 +46,7 @@ class ClassStatistics:
     _keeps_sample = True
 
     def __init__(self, in_features: int, n_classes: int, *, covariance_type: str = "full") -> None:
-        check_choice("covariance_type", covariance_type, COVARIANCE_TYPES)
+        structure_of(covariance_type)
         self.in_features = as_count("in_features", in_features)
         self.n_classes = as_count("n_classes", n_classes)
         self.covariance_type = covariance_type
@@ -70,8 +65,7 @@ class ClassStatistics:
     @property
     def scatter(self) -> Tensor:
         """The weighted sum of (x - mean)(x - mean)ᵀ: (C, n, n); (n, n) if tied; (C, n) if diag."""
-        shape = covariance_shape(self.covariance_type, self.n_classes, self.in_features)
-        return self._moments.scatter.reshape(shape).clone()
+        return self._moments.structure.unstack(self._moments.scatter).clone()
 
     @torch.inference_mode(False)
     def update(self, x: Tensor, y: Tensor, weight: Tensor | None = None) -> "ClassStatistics":
@@ -107,7 +101,9 @@ class ClassStatistics:
     def state_dict(self) -> dict[str, Tensor]:
         """A copy of the state as plain tensors, for `torch.save` or safetensors."""
         tensors = {name: tensor.clone() for name, tensor in self._tensors().items()}
-        return {"header": write_header(self._options()), **tensors}
+        code = list(STRUCTURES).index(self.covariance_type)
+        header = [FORMAT_VERSION, self.in_features, self.n_classes, code]
+        return {"header": torch.tensor(header, device="cpu"), **tensors}
 
     @torch.inference_mode(False)
     def load_state_dict(self, state: Mapping[str, Tensor]) -> "ClassStatistics":
@@ -153,7 +149,9 @@ class ClassStatistics:
         n, covariance_type = self.in_features, self.covariance_type
         higher = self._keeps_fourth_moments and covariance_type == "full"
         # The sums, and the two working copies that a fit makes of the scatter
-        elements = (5 if higher else 3) * math.prod(covariance_shape(covariance_type, n_classes, n))
+        elements = (5 if higher else 3) * math.prod(
+            STRUCTURES[covariance_type].stack_shape(n_classes, n)
+        )
         elements += 3 * n_classes * rows_per_class(n_classes) * n
         check_memory(f"Fitting {n_classes} classes of {n} features", 8 * elements)
         return Moments.empty(n, n_classes, covariance_type, higher), Sample.empty(n, n_classes)
@@ -187,4 +185,6 @@ class FitStatistics(ClassStatistics):
 def _saved_options(state: Mapping[str, Tensor]) -> dict[str, Any]:
     if not isinstance(state, Mapping) or "header" not in state:
         raise ValueError("state must come from ClassStatistics.state_dict(), but it has no header")
-    return read_header(state["header"], _OPTIONS)
+    version, n, n_classes, code = state["header"].tolist()
+    check_version(version)
+    return dict(zip(_OPTIONS, (n, n_classes, list(STRUCTURES)[code]), strict=True))

@@ -1,162 +1,158 @@
-"""Nominal Gaussians in whitened form."""
+"""The interface that every covariance structure has."""
 
-import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .._support.checks import check_tensor, checked_cholesky, covariance_shape, first_failure
-from .._support.numerics import is_recorded, is_traced, working_dtype
-from .distances import CACHE_ELEMENTS, class_distances, row_blocks, tied_distances
+from .._support.checks import checked_cholesky
+from .._support.numerics import add_symmetric_product, runs
 
-_FEW_ROWS = 16
+Shape = tuple[int, ...]
+
+# A column that the others explain up to this share of its variance is taken as collinear.
+_COLLINEAR = 1e-11
 
 
-class Gaussians(NamedTuple):
-    """Class c has mean `loc[c]`, and `whitener[c] @ (x - loc[c])` is standard normal under it.
+class Parameters(NamedTuple):
+    """What a head trains. Every value gives positive definite covariances.
 
-    `whitener` is lower triangular: (C, n, n), or (1, n, n) if the classes share it. For diagonal
-    covariances it holds just the diagonals, (C, n).
+    The whitening map is (I + coupling) exp(-log_scale), where only the part of `coupling` below
+    the diagonal counts. A structure leaves the tensors that it does not use at None.
     """
 
     loc: Tensor
-    whitener: Tensor
-    log_det: Tensor  # of the covariance, (C,) or (1,)
+    log_scale: Tensor
+    coupling: Tensor | None = None
+    directions: Tensor | None = None
+
+
+@dataclass
+class Gaussians(ABC):
+    """C Gaussians in n features, with every constant that scoring needs.
+
+    The class methods work on stacks of covariances or scatters, one for each of G groups. A group
+    is a class, or all classes if the structure `is_shared`. Here they are matrices (G, n, n).
+    """
+
+    name: ClassVar[str]
+    is_shared: ClassVar[bool] = False
+    has_rank: ClassVar[bool] = False
+
+    loc: Tensor  # (C, n)
+    log_det: Tensor  # of the covariances, (C,) or (1,)
 
     @classmethod
-    def from_scale(cls, loc: Tensor, scale: Tensor) -> "Gaussians":
-        """From Cholesky factors of the covariances, or from deviations."""
-        if scale.ndim == 2:
-            return cls(loc, scale.reciprocal(), 2 * scale.log().sum(-1))
-        log_det = 2 * scale.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return cls(loc, _invert_lower(scale), log_det)
+    @abstractmethod
+    def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]: ...
 
     @classmethod
-    def from_moments(
-        cls, loc: Tensor, covariance: Tensor, covariance_type: str, dtype: torch.dtype
-    ) -> "Gaussians":
-        """From a user's moments, which `check_moments` has passed."""
-        loc, covariance = loc.to(dtype), covariance.to(dtype)
-        if (index := first_failure(loc.isfinite())) is not None:
-            raise ValueError(f"loc must be finite, but class {index[0]} is not")
-        if covariance_type == "diag":
-            valid = (covariance > 0) & covariance.isfinite()
-            if (index := first_failure(valid)) is not None:
-                raise ValueError(
-                    f"covariance must be positive and finite, but class {index[0]} is not"
-                )
-            return cls.from_scale(loc, torch.where(valid, covariance, math.nan).sqrt())
-        scale = checked_cholesky("covariance", covariance, "class")
-        return cls.from_scale(loc, scale if covariance_type == "full" else scale.unsqueeze(0))
+    @abstractmethod
+    def from_parameters(cls, parameters: Parameters) -> Self: ...
 
+    @classmethod
+    @abstractmethod
+    def from_scale(cls, loc: Tensor, scale: Tensor) -> Self:
+        """From the factors that `factorise` gives."""
+
+    @abstractmethod
+    def parameters(self) -> Parameters: ...
+
+    @abstractmethod
+    def covariance(self) -> Tensor:
+        """In the shape that users see."""
+
+    @abstractmethod
     def scale_tril(self) -> Tensor:
-        """Dense Cholesky factors of the covariances."""
-        if self.whitener.ndim == 2:
-            return torch.diag_embed(self.whitener.reciprocal())
-        return _invert_lower(self.whitener)
+        """Dense Cholesky factors, (C, n, n) or (1, n, n)."""
 
+    @abstractmethod
     def whiten_sets(self, xs: Tensor) -> Tensor:
-        """(..., M, n) -> (..., C, M, n)."""
-        if self._is_tied():
-            center, whitener = self.loc.detach().mean(0), self.whitener[0].mT
-            rows, means = (xs - center) @ whitener, (self.loc - center) @ whitener
-            return rows.unsqueeze(-3) - means.unsqueeze(-2)
-        centred = xs.unsqueeze(-3) - self.loc.unsqueeze(-2)
-        if self.whitener.ndim == 2:
-            return centred * self.whitener.unsqueeze(-2)
-        # matmul would copy the factors once for every set.
-        return torch.einsum("...cmj,cij->...cmi", centred, self.whitener)
+        """(..., M, n) -> (..., C, M, n), standard normal under each class."""
 
-    def squared_distances(self, x: Tensor) -> Iterator[Tensor]:
-        """Squared Mahalanobis distances (C, b) for successive blocks of the rows x (B, n).
+    @abstractmethod
+    def squared_distances(self, x: Tensor) -> Tensor:
+        """Squared Mahalanobis distances, (b, n) -> (C, b)."""
 
-        Rows are centred on each class before they are multiplied. One product for all classes
-        would be a little faster, but loses digits when the classes lie far apart.
-        """
-        blocks = [x] if is_traced() else row_blocks(x)
-        if not self._is_tied():
-            for block in blocks:
-                yield class_distances(block.T.contiguous(), self.loc, self.whitener)
+    @abstractmethod
+    def elements_per_row(self) -> int:
+        """The size, for one row, of the largest tensor that `squared_distances` cannot split."""
+
+    def for_serving(self) -> Self:
+        """With any further constants that are too slow to find at each call."""
+        return self
+
+    @classmethod
+    def check_takes_moments(cls) -> None:
+        """Raise if a covariance alone does not say what the structure's parts are."""
+        return
+
+    @classmethod
+    def stack_shape(cls, n_classes: int, n: int) -> Shape:
+        return (1 if cls.is_shared else n_classes), n, n
+
+    @classmethod
+    def unstack(cls, stack: Tensor) -> Tensor:
+        """In the shape of scikit-learn's mixtures, which has no axis for a single group."""
+        return stack[0] if cls.is_shared else stack
+
+    @classmethod
+    def group_totals(cls, values: Tensor) -> Tensor:
+        """(C, ...) -> (G, ...)."""
+        return values.sum(0, keepdim=True) if cls.is_shared else values
+
+    @staticmethod
+    def variances(stack: Tensor) -> Tensor:
+        """A view (G, n) of the diagonals."""
+        return stack.diagonal(dim1=-2, dim2=-1)
+
+    @staticmethod
+    def to_matrices(stack: Tensor) -> Tensor:
+        return stack
+
+    @staticmethod
+    def from_matrices(matrices: Tensor) -> Tensor:
+        return matrices
+
+    @classmethod
+    def class_scatters(cls, members: Tensor, rows: Tensor) -> Tensor:
+        """Sum the outer products of the rows (m, n), with the weights (C, m) in each class."""
+        return (cls.group_totals(members).unsqueeze(1) * rows.T) @ rows
+
+    @classmethod
+    def add_scatter(cls, stack: Tensor, rows: Tensor, weights: Tensor, labels: Tensor) -> None:
+        """The same in place and in less memory, for rows that are sorted by their labels."""
+        weighted = rows * weights.unsqueeze(1)
+        if cls.is_shared:
+            add_symmetric_product(stack[0], weighted, rows)
             return
-        center, whitener = self.loc.detach().mean(0), self.whitener[0]
-        means = (self.loc - center) @ whitener.mT
-        for block in blocks:
-            yield tied_distances(whitener @ (block - center).T, means)
+        for c, part in runs(labels):
+            add_symmetric_product(stack[c], weighted[part], rows[part])
 
-    def _is_tied(self) -> bool:
-        return self.whitener.shape[0] < self.loc.shape[0]
+    @classmethod
+    def shrink(cls, stack: Tensor, intensity: float | Tensor, target: Tensor) -> Tensor:
+        """Move covariances towards diagonal ones with the variances `target`."""
+        intensity = torch.as_tensor(intensity, dtype=stack.dtype, device=stack.device)
+        shrunk = stack * per_group(1 - intensity, stack)
+        cls.variances(shrunk).add_(intensity.reshape(-1, 1) * target)
+        return shrunk
 
+    @classmethod
+    def factorise(cls, stack: Tensor) -> tuple[Tensor, Tensor]:
+        """Square roots of the covariances, and which of them are singular."""
+        scale, info = torch.linalg.cholesky_ex(stack)
+        unexplained = cls.variances(scale).square() / cls.variances(stack)
+        return scale, (info != 0) | ~(unexplained > _COLLINEAR).all(1)
 
-class FactoredGaussians(NamedTuple):
-    """As a head holds them: the whitener is (I + coupling) diag(precision).
-
-    Only the part of `coupling` below the diagonal counts. It is None for diagonal covariances.
-    """
-
-    loc: Tensor
-    precision: Tensor  # (C, n) or (1, n)
-    coupling: Tensor | None
-    log_det: Tensor
-
-    def multiplied_out(self) -> Gaussians:
-        loc, precision, coupling, log_det = self
-        if coupling is None:
-            return Gaussians(loc, precision, log_det)
-        identity = torch.eye(loc.shape[1], dtype=loc.dtype, device=loc.device)
-        unit = torch.addcmul(identity, coupling, self._below_diagonal())
-        columns = precision.unsqueeze(-2)
-        # Allocating C n² numbers costs more than the arithmetic on them.
-        return Gaussians(loc, unit * columns if is_recorded() else unit.mul_(columns), log_det)
-
-    def squared_distances(self, x: Tensor) -> Iterable[Tensor]:
-        """As for `Gaussians`, but without all C n² numbers of the whiteners where that pays."""
-        n_classes, n = self.loc.shape
-        coupling = self.coupling
-        if not is_traced() and coupling is not None and coupling.shape[0] == n_classes:
-            if x.shape[0] <= min(_FEW_ROWS, n // 4):
-                return [self._by_scaling_rows(x, coupling)]
-            if not is_recorded() and coupling.numel() > CACHE_ELEMENTS and len(row_blocks(x)) == 1:
-                return [self._by_groups_of_classes(x, coupling)]
-        return self.multiplied_out().squared_distances(x)
-
-    def _by_scaling_rows(self, x: Tensor, coupling: Tensor) -> Tensor:
-        """A few rows are cheaper to scale than the matrices are."""
-        centred, large = x - self.loc.unsqueeze(1), torch.finfo(x.dtype).max ** 0.6
-        # An overflow would meet the zeros of the triangle. Only infinite rows should give NaN.
-        scaled = (centred * self.precision.unsqueeze(1)).clamp(-large, large).add(centred, alpha=0)
-        whitened = torch.baddbmm(scaled, scaled, (coupling * self._below_diagonal()).mT)
-        return (whitened * whitened).sum(2)
-
-    def _by_groups_of_classes(self, x: Tensor, coupling: Tensor) -> Tensor:
-        """One block of rows uses each whitener once, so it need never leave the cache."""
-        columns, classes = x.T.contiguous(), max(CACHE_ELEMENTS // x.shape[1] ** 2, 1)
-        parts = (part.split(classes) for part in (self.loc, self.precision, coupling, self.log_det))
-        groups = (FactoredGaussians(*part).multiplied_out() for part in zip(*parts, strict=True))
-        return torch.cat([class_distances(columns, group.loc, group.whitener) for group in groups])
-
-    def _below_diagonal(self) -> Tensor:
-        """A product with this mask is faster than `tril` of every class."""
-        loc, n = self.loc, self.loc.shape[1]
-        return torch.ones(n, n, dtype=loc.dtype, device=loc.device).tril_(-1)
+    @classmethod
+    def checked_scale(cls, covariance: Tensor) -> Tensor:
+        """Square roots of a user's covariances, or an error that names the class without one."""
+        scale = checked_cholesky("covariance", covariance, "class")
+        return scale.unsqueeze(0) if cls.is_shared else scale
 
 
-def check_moments(loc: Tensor, covariance: Tensor, covariance_type: str) -> torch.dtype:
-    """Check types and shapes, and return the dtype to work in."""
-    check_tensor("loc", loc)
-    check_tensor("covariance", covariance)
-    if loc.ndim != 2 or 0 in loc.shape:
-        raise ValueError(f"loc must have shape (classes, features); got {tuple(loc.shape)}")
-    expected = covariance_shape(covariance_type, *loc.shape)
-    if covariance.shape != expected:
-        raise ValueError(
-            f"covariance must have shape {expected}, to match loc and "
-            f"covariance_type={covariance_type!r}; got {tuple(covariance.shape)}"
-        )
-    return working_dtype(loc, covariance)
-
-
-def _invert_lower(factor: Tensor) -> Tensor:
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False)
+def per_group(values: Tensor, stack: Tensor) -> Tensor:
+    """Shape one value for each group to broadcast against a stack."""
+    return values.reshape(-1, *[1] * (stack.ndim - 1))

@@ -8,10 +8,12 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from .._solvers import scalar, spectral
+from .._solvers.table import Table, tabulate
 from .._support.checks import check_memory, check_rows, check_tensor, first_failure
-from .._support.numerics import as_dtype, first_order_only
+from .._support.numerics import first_order_only, row_blocks
 from ..geometry._descent import geodesic_spectral_solver
-from .base import FactoredGaussians, Gaussians
+from .base import Gaussians
+from .full import Full
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -44,14 +46,30 @@ def log_prob_of_distances(q: Tensor, log_det: Tensor, n: int, ball: Ball) -> Ten
     return _log_density(loss, log_det, n)
 
 
-def log_prob(x: Tensor, gaussians: Gaussians | FactoredGaussians, ball: Ball) -> Tensor:
-    """(..., n) -> (..., C)."""
+def log_prob(x: Tensor, gaussians: Gaussians, ball: Ball | Table) -> Tensor:
+    """(..., n) -> (..., C). The ball may come as its `tabulated` scores."""
     n_classes, n = gaussians.loc.shape
     if x.ndim != 2:
         return log_prob(x.reshape(-1, n), gaussians, ball).reshape(*x.shape[:-1], n_classes)
-    log_det = gaussians.log_det.unsqueeze(-1)
-    distances = gaussians.squared_distances(as_dtype(x, log_det.dtype))
-    return torch.cat([log_prob_of_distances(q, log_det, n, ball).T for q in distances])
+
+    def score(q: Tensor) -> Tensor:
+        if isinstance(ball, Table):
+            return ball(q)
+        return log_prob_of_distances(q, gaussians.log_det.unsqueeze(-1), n, ball)
+
+    blocks = row_blocks(x.to(gaussians.loc.dtype), gaussians.elements_per_row())
+    scores = [score(gaussians.squared_distances(block)).T for block in blocks]
+    return torch.cat(scores) if len(scores) > 1 else scores[0].contiguous()
+
+
+def tabulated(gaussians: Gaussians, ball: Ball) -> Table | None:
+    """The float32 scores as a table, unless they have a kink, and with it a short formula."""
+    n = gaussians.loc.shape[1]
+    if ball.ambiguity == "mean" or n == 1 or ball.solver != "exact":
+        return None
+    log_det, radius = (t.cpu().double() for t in (gaussians.log_det[:, None], ball.radius))
+    ball = ball._replace(radius=radius)
+    return tabulate(lambda q: log_prob_of_distances(q.expand(len(radius), -1), log_det, n, ball))
 
 
 def set_log_prob(xs: Tensor, mask: Tensor | None, gaussians: Gaussians, ball: Ball) -> Tensor:
@@ -83,11 +101,13 @@ def maximiser(
     needed = 6 * xs.shape[:-2].numel() * n_classes * n * n * gaussians.loc.element_size()
     check_memory("One covariance for each row and class", needed, "Pass fewer rows at a time")
     single = xs.shape[-2] == 1 and mask is None
-    sets = _whiten_sets(xs, mask, gaussians, ball, allow_joint=single)
+    # The optimum's factor is lower triangular only if the whitening is.
+    scale = gaussians.scale_tril()
+    dense = Full.from_scale(gaussians.loc, scale.expand(n_classes, n, n))
+    sets = _whiten_sets(xs, mask, dense, ball, allow_joint=single)
     if (index := first_failure(sets.finite)) is not None:
         raise ValueError(f"the observations must be finite, but those at {index[:-1]} are not")
     shift, factor = _whitened_maximiser(sets, ball)
-    scale = gaussians.scale_tril()
     loc = gaussians.loc + torch.einsum("cij,...cj->...ci", scale, shift)
     return MultivariateNormal(loc, scale_tril=scale @ factor, validate_args=loc.numel() > 0)
 

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -13,18 +13,16 @@ from .._fitting.covariances import NAMED_ESTIMATORS, TARGETS, Estimator
 from .._fitting.distributed import fit_on_all_ranks
 from .._fitting.selection import Request, select
 from .._fitting.statistics import ClassStatistics, FitStatistics
-from .._support.checks import (
-    Radius,
-    as_number,
-    check_choice,
-    check_options,
-    check_rows,
-    first_failure,
-)
-from .._support.header import VersionedModule, check_same_options
+from .._support.checks import Radius, as_number, check_ball, check_choice
+from .._support.formats import check_same_options
 from .._support.inputs import as_tensor
-from .._support.numerics import as_dtype, without_autocast, working_dtype
-from .heads import Device, FisherRaoHead, KLHead
+from .._support.numerics import without_autocast, working_dtype
+from . import header
+from .classifier import Classifier, logits_at_any_distance
+from .frozen import FrozenQDA
+from .heads import DEFAULT_RANK, Device, FisherRaoHead, KLHead, OptimisticHead
+from .rounding import rounded_parameters
+from .versioned import saved_header
 
 
 class Evaluation(NamedTuple):
@@ -32,7 +30,7 @@ class Evaluation(NamedTuple):
     log_loss: float  # in nats, the mean over the rows
 
 
-class FlexibleQDA(VersionedModule):
+class FlexibleQDA(Classifier):
     """A Gaussian classifier whose logits are `optimistic log-density / temperature + log prior`.
 
     Fit it in closed form with `fit`, train it like any other layer, or do one and then the other.
@@ -61,11 +59,11 @@ class FlexibleQDA(VersionedModule):
         tensor([0, 1])
     """
 
-    priors: Tensor
-    temperature: Tensor
+    head: OptimisticHead
     pooling: Tensor
     shrinkage: Tensor
     _target_index: Tensor
+    _FORMAT_1_BUFFERS = "priors", "temperature", "pooling", "shrinkage", "_target_index"
 
     def __init__(
         self,
@@ -79,12 +77,13 @@ class FlexibleQDA(VersionedModule):
         pooling: float | str = "auto",
         temperature: float | str = "auto",
         covariance_type: str = "full",
+        rank: int = DEFAULT_RANK,
         priors: Sequence[float] | Tensor | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        check_options(divergence, ambiguity, covariance_type)
+        check_ball(divergence, ambiguity)
         if isinstance(radius, str):
             check_choice("radius, if not a number,", radius, ("auto",))
         if not callable(covariance_estimator) or isinstance(covariance_estimator, type):
@@ -96,6 +95,7 @@ class FlexibleQDA(VersionedModule):
             0.5 if isinstance(radius, str) else radius,
             ambiguity=ambiguity,
             covariance_type=covariance_type,
+            rank=rank,
             device=device,
             dtype=dtype,
         )
@@ -110,12 +110,27 @@ class FlexibleQDA(VersionedModule):
             None if _is_auto(temperature) else as_number("temperature", temperature, positive=True),
         )
         self._given_priors = None if priors is None else _as_priors(priors, self.n_classes)
-        like = self.head.base_radius
-        self.register_buffer("priors", torch.empty_like(like))
-        for name in "temperature", "pooling", "shrinkage":
-            self.register_buffer(name, like.new_empty(()))
-        self.register_buffer("_target_index", like.new_empty((), dtype=torch.long))
-        self._reset_buffers()
+        self._register_buffers(self.head.base_radius)
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Tensor]) -> Self:
+        """The model that gave this `state_dict`, with its options, dtype and device.
+
+        Its settings count as "auto" for a later `fit`.
+        """
+        if not isinstance(state, Mapping) or not {"priors", "head.loc"} <= state.keys():
+            raise ValueError(
+                "state must come from FlexibleQDA.state_dict(), with the keys 'priors' and "
+                "'head.loc'. From a larger network's state, first remove the prefix of the keys."
+            )
+        if (found := saved_header(state)) is None:
+            raise ValueError("state must come from FlexibleQDA.state_dict(), but it has no header")
+        options, loc = header.decode(found)[1], state["head.loc"]
+        options["rank"] = options["rank"] or DEFAULT_RANK
+        del options["normalize"], options["linear"]
+        model = cls(**options, device="meta", dtype=loc.dtype).to_empty(device=loc.device)
+        model.load_state_dict(state)
+        return model
 
     def reset_parameters(self) -> None:
         """Forget any fit and any training."""
@@ -130,7 +145,7 @@ class FlexibleQDA(VersionedModule):
     @property
     def shrinkage_target(self) -> str | None:
         """What `covariance_estimator="auto"` shrank towards: "diagonal" or "spherical"."""
-        return TARGETS[int(self._target_index)] if self.shrinkage > 0 else None
+        return TARGETS[round(self._target_index.item())] if self.shrinkage > 0 else None
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -171,32 +186,9 @@ class FlexibleQDA(VersionedModule):
             self.load_state_dict(state, strict=False)
         return self
 
-    def forward(self, x: Tensor) -> Tensor:
-        """The logits, (..., n) -> (..., C)."""
-        tempered = self.head(x) / self.temperature
-        # Finite floors keep losses free of NaN. The lower one is for classes of prior 0.
-        floor = torch.finfo(tempered.dtype).min / 1e3
-        return (tempered.clamp_min(floor / 2) + self._log_prior()).clamp_min(floor)
-
-    @torch.no_grad()
-    def predict(self, x: Tensor) -> Tensor:
-        """The likeliest class of each row, (..., n) -> (...). Rows must be finite."""
-        logits = self._logits_at_any_distance(x)
-        if (index := first_failure(~logits.isnan().any(-1))) is not None:
-            raise ValueError(f"x and the parameters must be finite, but row {index} scores NaN")
-        return logits.argmax(-1)
-
-    @torch.no_grad()
-    def predict_proba(self, x: Tensor) -> Tensor:
-        """Class probabilities, (..., n) -> (..., C). For gradients, take a softmax of `self(x)`."""
-        return self._logits_at_any_distance(x).softmax(-1)
-
-    def log_density(self, x: Tensor) -> Tensor:
-        """The score of the prior-weighted mixture, (..., n) -> (...): high for familiar inputs.
-
-        It needs `fit`. Training with cross-entropy alone does not give a useful density.
-        """
-        return (self.head(self._as_rows(x)) + self._log_prior()).logsumexp(-1)
+    def freeze(self) -> FrozenQDA:
+        """A module for serving: the same scores, from constants that are computed once."""
+        return FrozenQDA(self, self.head.freeze())
 
     @torch.no_grad()
     def evaluate(
@@ -211,7 +203,7 @@ class FlexibleQDA(VersionedModule):
 
         def score(x: Tensor, labels: Tensor) -> None:
             nonlocal rows, correct, loss
-            log_proba = self._logits_at_any_distance(x).log_softmax(-1).cpu().double()
+            log_proba = logits_at_any_distance(self, x).log_softmax(-1).cpu().double()
             log_proba[:, self.priors.cpu() == 0] = -math.inf
             rows += len(labels)
             correct += int((log_proba.argmax(-1) == labels).sum())
@@ -228,41 +220,36 @@ class FlexibleQDA(VersionedModule):
         names = "temperature", "pooling", "shrinkage"
         return ", ".join(f"{name}={getattr(self, name).item():.3g}" for name in names)
 
-    def _options(self) -> dict[str, Any]:
-        return self.head._options()
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_request": self._request._asdict()}
 
-    @torch.no_grad()
-    def _reset_buffers(self) -> None:
-        if self._given_priors is None:
-            self.priors.fill_(1 / self.n_classes)
-        else:
-            self.priors.copy_(self._given_priors)
-        self.temperature.fill_(self._request.temperature or 1.0)
-        self.pooling.fill_(self._request.pooling or 0.0)
-        self.shrinkage.zero_()
-        self._target_index.zero_()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        request = state["_request"]
+        request = Request(**request) if isinstance(request, dict) else request
+        super().__setstate__(state | {"_request": request})
+
+    def _upgrade_attributes(self) -> None:
+        self._target_index = self._target_index.to(self.priors)
+
+    def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
+        uniform = like.new_full((self.n_classes,), 1 / self.n_classes)
+        return super()._initial_buffers(like) | {
+            "priors": uniform
+            if self._given_priors is None
+            else self._given_priors.to(like, copy=True),
+            "temperature": like.new_tensor(self._request.temperature or 1.0),
+            "pooling": like.new_tensor(self._request.pooling or 0.0),
+            "shrinkage": like.new_zeros(()),
+            "_target_index": like.new_zeros(()),
+        }
 
     def _log_prior(self) -> Tensor:
-        priors = self.priors
-        return as_dtype(priors, working_dtype(priors)).log()
+        return self.priors.to(working_dtype(self.priors)).log()
 
-    def _as_rows(self, x: Any) -> Tensor:
-        x = as_tensor("x", x)
-        check_rows("x", x, self.in_features)
-        device = self.head.loc.device
-        return x.to(device, torch.float32 if device.type == "mps" else None)
-
-    def _logits_at_any_distance(self, x: Any) -> Tensor:
-        """A row whose squared distance would overflow is moved in along its ray.
-
-        That far out, its direction alone decides the class.
-        """
-        x = self._as_rows(x)
-        dtype = working_dtype(x, self.head.loc)
-        x = x.to(dtype)
-        farthest = torch.finfo(dtype).max ** 0.375 * self.head.log_scale.to(dtype).amin(0).exp()
-        farthest = farthest + self.head.loc.to(dtype).abs().amax(0)
-        return self(x * (farthest / x.abs()).amin(-1, keepdim=True).clamp(max=1))
+    def _farthest_row(self) -> Tensor:
+        dtype = working_dtype(self.head.loc)
+        deviation = self.head.log_scale.to(dtype).amin(0).exp()
+        return torch.finfo(dtype).max ** 0.375 * deviation + self.head.loc.to(dtype).abs().amax(0)
 
     def _gather(
         self,
@@ -310,7 +297,7 @@ class FlexibleQDA(VersionedModule):
             gaussians, blend, radius, temperature = select(
                 moments, stats._sample, self._request, bar.update
             )
-            head = self.head._state_for(gaussians)
+            head = rounded_parameters(gaussians, self.head.loc.dtype)
         head |= {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
         state = {f"head.{name}": value for name, value in head.items()}
         state["priors"] = priors / priors.sum()

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from .._support.numerics import SQRT2, bisect, is_recorded, log1p
+from .._support.numerics import SQRT2, bisect, log1p
 
 
 def optimistic_loss(q: Tensor, n: int, radius: Tensor, divergence: str, ambiguity: str) -> Tensor:
@@ -39,11 +39,6 @@ def _newton_steps(q: Tensor) -> int:
     return 5 if q.dtype == torch.float64 else 3
 
 
-def _covariance_steps(q: Tensor, n: int) -> int:
-    """From ten features on, the value is down to rounding before the last step."""
-    return _newton_steps(q) - (not is_recorded() and n >= 10)
-
-
 def _fisher_rao(q: Tensor, n: int, radius: Tensor) -> Tensor:
     """Solve v + a = log q, where a = r (e^v - 1) / hypot(e^v - 1, √(n-1)) is the log variance."""
     limits = torch.finfo(q.dtype)
@@ -57,7 +52,7 @@ def _fisher_rao(q: Tensor, n: int, radius: Tensor) -> Tensor:
     one, rest = q.new_ones(()), q.new_full((), n - 1)
     fixed = log_q.detach(), r.detach()
     v = _fisher_rao_start(*fixed, n, rest)
-    for target, reach in [fixed] * (_covariance_steps(q, n) - 1) + [(log_q, r)]:
+    for target, reach in [fixed] * (_newton_steps(q) - 1) + [(log_q, r)]:
         w = v.exp()
         excess = w - one
         norm_squared = torch.addcmul(rest, excess, excess)
@@ -99,7 +94,7 @@ def _kl(q: Tensor, n: int, radius: Tensor) -> Tensor:
     finite_q = q.nan_to_num(0.0, 0.0)  # q itself carries infinity and NaN into the value
     fixed = finite_q.detach(), budget.detach()
     y = _kl_start(*fixed, n, one)
-    for _ in range(_covariance_steps(q, n) - 1):
+    for _ in range(_newton_steps(q) - 1):
         y = y * _kl_newton_factor(y, *fixed, n, one)
     # The factor stays apart from y, whose square underflows in the backward pass of a far row.
     factor = _kl_newton_factor(y, finite_q, budget, n, one) * rescale

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .numerics import is_traced, symmetrise
 
+# A saved header stores the position in these lists, so only ever append to them.
 DIVERGENCES = ("fisher_rao", "kl")
 AMBIGUITIES = ("covariance", "mean", "joint")
-COVARIANCE_TYPES = ("full", "tied", "diag")
 
 Radius = float | Sequence[float] | Tensor
 
@@ -39,10 +39,9 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
-def check_options(divergence: str, ambiguity: str, covariance_type: str) -> None:
+def check_ball(divergence: str, ambiguity: str) -> None:
     check_choice("divergence", divergence, DIVERGENCES)
     check_choice("ambiguity", ambiguity, AMBIGUITIES)
-    check_choice("covariance_type", covariance_type, COVARIANCE_TYPES)
 
 
 def as_count(name: str, value: Any) -> int:
@@ -137,13 +136,8 @@ def checked_cholesky(name: str, matrix: Tensor, item: str = "matrix") -> Tensor:
     return torch.where(valid[..., None, None], factor, math.nan)
 
 
-def covariance_shape(covariance_type: str, n_classes: int, n: int) -> tuple[int, ...]:
-    """As in scikit-learn's mixtures."""
-    return {"full": (n_classes, n, n), "tied": (n, n), "diag": (n_classes, n)}[covariance_type]
-
-
 def check_memory(
-    subject: str, needed: int, remedy: str = 'Use covariance_type="tied" or "diag"'
+    subject: str, needed: int, remedy: str = 'Use covariance_type="lowrank", "tied" or "diag"'
 ) -> None:
     setting = os.environ.get(_MEMORY_VARIABLE, _DEFAULT_MAX_BYTES)
     try:

@@ -1,14 +1,13 @@
 """Root finding and differentiation helpers that survive tracing, vmap and the meta device."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 SQRT2 = math.sqrt(2)
 
@@ -21,23 +20,39 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
-def is_recorded() -> bool:
-    """Whether autograd, in either mode, or a tracer records the operations.
+def chunk_elements(like: Tensor) -> int:
+    """How large a piece of work may be: within a CPU core's cache, or just within memory."""
+    return 2**18 if like.is_cpu else 2**28
 
-    If not, they may work in place and skip what only derivatives need. Forward mode runs even under
-    `no_grad` and has no public flag; should its private one go, the answer errs on the safe side.
-    """
-    return torch.is_grad_enabled() or is_traced() or getattr(forward_ad, "_current_level", 0) >= 0
+
+def row_blocks(x: Tensor, elements_per_row: int) -> Sequence[Tensor]:
+    """About equal blocks of the rows (B, n), few enough to spread the fixed cost of each."""
+    if is_traced():
+        return [x]
+    size = max(chunk_elements(x) // elements_per_row, 256)
+    count = round(len(x) / (min(size, 4096) if x.is_cpu else size))
+    if count <= 1:
+        return [x]
+    # An odd multiple of 48 suits BLAS kernels, and avoids strides of 2ᵏ, which collide in cache.
+    return x.split(48 * (math.ceil(len(x) / count / 48) | 1))
+
+
+def product(matrix: Tensor, columns: Tensor, *shape: int) -> Tensor:
+    """matrix @ columns, as (*shape, b). For one column, BLAS's vector product is twice as fast."""
+    count = columns.shape[1]
+    if not is_traced() and count == 1:
+        return torch.mv(matrix, columns.squeeze(1)).view(*shape, 1)
+    return torch.mm(matrix, columns).view(*shape, count)
+
+
+def sum_of_squares(scratch: Tensor) -> Tensor:
+    """(C, k, b) -> (C, b). It may overwrite `scratch`."""
+    return (scratch * scratch if is_traced() or scratch.requires_grad else scratch.pow_(2)).sum(1)
 
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """Factorisations and roots need float32 at least."""
     return torch.float64 if torch.float64 in [t.dtype for t in tensors] else torch.float32
-
-
-def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """`Tensor.to` costs as much as a small operation even when it has nothing to do."""
-    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -67,14 +82,22 @@ def log1p(x: Tensor) -> Tensor:
     return rounded.log() + (x - (rounded - 1)) / rounded
 
 
-def diagonal(covariance: Tensor) -> Tensor:
-    """A view (G, n) of the variances in matrices (G, n, n), or in diagonals (G, n)."""
-    return covariance if covariance.ndim == 2 else covariance.diagonal(dim1=-2, dim2=-1)
+def runs(sorted_labels: Tensor) -> Iterator[tuple[int, slice]]:
+    """Each label that occurs, with its rows."""
+    labels, counts = sorted_labels.unique_consecutive(return_counts=True)
+    stops = counts.cumsum(0).tolist()
+    return zip(labels.tolist(), map(slice, [0, *stops], stops), strict=True)
 
 
-def per_group(values: Tensor, covariance: Tensor) -> Tensor:
-    """Shape one value for each group to broadcast against its covariance."""
-    return values.reshape(-1, *[1] * (covariance.ndim - 1))
+def add_symmetric_product(total: Tensor, weighted: Tensor, rows: Tensor) -> None:
+    """Add weightedᵀ rows. torch has no symmetric product, so take bands of it and mirror them."""
+    count, n = rows.shape
+    width = n if count < 256 else max(32, n // 8)  # for few rows, mirroring costs more
+    for start in range(0, n, width):
+        band, stop = slice(start, start + width), start + width
+        total[band, :stop].addmm_(weighted[:, band].T, rows[:, :stop])
+        if start:
+            total[:start, band] = total[band, :start].T
 
 
 def symmetrise(matrix: Tensor) -> Tensor:
@@ -93,6 +116,33 @@ def bisect(
         half_width /= 2
         middle = torch.add(middle, increasing(middle).sign(), alpha=-half_width)
     return middle
+
+
+class _Gram(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rows: Tensor) -> Tensor:
+        return rows @ rows.mT
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return (gradient + gradient.mT) @ ctx.saved_tensors[0]
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor) -> Tensor:
+        half = tangent @ ctx.saved_tensors[0].mT
+        return half + half.mT
+
+
+def gram(rows: Tensor) -> Tensor:
+    """rows rowsᵀ. Autograd's own backward pass would take two products, and add them crosswise."""
+    return rows @ rows.mT if is_traced() else _Gram.apply(rows)
 
 
 class _RefuseDerivative(torch.autograd.Function):

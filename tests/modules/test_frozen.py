@@ -1,0 +1,52 @@
+import io
+
+import pytest
+import torch
+
+from torch_optlik import FlexibleQDA
+
+from ..helpers import HEADS, Operations, blobs, close, every_ball, random_head
+
+
+@every_ball
+@pytest.mark.parametrize("n", [1, 2, 10, 300])
+def test_float32_scores_hold_at_every_distance_and_radius(ball, n):
+    radii = [0, 1e-6, 1e-3, 0.1, 1, 5, 20, 50]
+    head = HEADS[ball["divergence"]](n, 8, radii, ambiguity=ball["ambiguity"])
+    head.loc.data.zero_()
+    x = torch.zeros(2001, n)
+    x[1:, 0] = torch.logspace(-12, 15, 2000)
+    found = head.freeze()(x)
+    close(found, head.double()(x.double()), 1e-4)
+
+
+def test_a_frozen_classifier_answers_as_the_original():
+    x, y = blobs([30, 30, 30], 4)
+    model = FlexibleQDA(4, 3, priors=[1, 0, 2]).fit([(x, y)])
+    frozen, x = model.freeze(), torch.cat([x, 1e30 * x])
+    close(frozen(x), model(x), 1e-5)
+    close(frozen.predict_proba(x), model.predict_proba(x), 1e-5)
+    close(frozen.log_density(x[:90]), model.log_density(x[:90]), 1e-5)
+    assert frozen.predict(x).equal(model.predict(x))
+
+
+def test_gradients_reach_the_rows():
+    head, x = random_head(4, 3, "lowrank").float(), torch.randn(50, 4, requires_grad=True)
+    close(*(torch.autograd.grad(form(x).sum(), x)[0] for form in (head.freeze(), head)), 1e-3)
+
+
+def test_no_constant_is_computed_again():
+    frozen = FlexibleQDA(32, 20, covariance_type="lowrank").freeze()
+    with Operations() as operations:
+        frozen(torch.randn(1, 32))
+    assert operations.largest <= 20 * 8 and len(operations.names) < 50
+
+
+def test_it_saves_loads_and_keeps_its_precision_in_a_half_precision_network():
+    first, second = (random_head(4, 3, "lowrank").float().freeze() for _ in range(2))
+    x, file = torch.randn(5, 4), io.BytesIO()
+    second.load_state_dict(first.state_dict())
+    torch.save(second.bfloat16(), file)
+    file.seek(0)
+    close(torch.load(file, weights_only=False)(x), first(x), 0)
+    close(first(x.double()), first(x), 1e-5)

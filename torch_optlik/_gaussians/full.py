@@ -1,0 +1,78 @@
+"""A covariance matrix for each class."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._support.numerics import chunk_elements, is_traced, sum_of_squares
+from . import triangular
+from .base import Gaussians, Parameters, Shape
+
+_NARROWEST_BAND = 32  # narrower bands skip more zeros, but multiply more slowly
+
+
+@dataclass
+class Full(Gaussians):
+    name = "full"
+
+    whitener: Tensor  # (C, n, n), lower triangular
+
+    @classmethod
+    def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
+        return {"loc": (n_classes, n), "log_scale": (n_classes, n), "coupling": (n_classes, n, n)}
+
+    @classmethod
+    def from_parameters(cls, parameters: Parameters) -> Self:
+        lower, precision, log_det = triangular.factors_of_parameters(parameters)
+        return cls(parameters.loc, log_det, triangular.multiplied_out(lower, precision))
+
+    @classmethod
+    def from_scale(cls, loc: Tensor, scale: Tensor) -> Self:
+        whitener, log_det = triangular.whitener_of_scale(scale)
+        return cls(loc, log_det, whitener)
+
+    def parameters(self) -> Parameters:
+        return triangular.parameters_of_whitener(self.loc, self.whitener)
+
+    def covariance(self) -> Tensor:
+        scale = self.scale_tril()
+        return scale @ scale.mT
+
+    def scale_tril(self) -> Tensor:
+        return triangular.invert_lower(self.whitener)
+
+    def whiten_sets(self, xs: Tensor) -> Tensor:
+        # matmul would copy the factors once for every set.
+        centred = xs.unsqueeze(-3) - self.loc.unsqueeze(-2)
+        return torch.einsum("...cmj,cij->...cmi", centred, self.whitener)
+
+    def squared_distances(self, x: Tensor) -> Tensor:
+        """Rows are centred on each class before they are multiplied, so nothing cancels."""
+        # With rows as columns, every operation runs along the long axis.
+        columns, loc = x.T.contiguous(), self.loc.unsqueeze(-1)
+        if is_traced() or x.numel() * len(loc) <= chunk_elements(x):
+            return _squared_norms(columns - loc, self.whitener)
+        classes = max(chunk_elements(x) // x.numel(), 1)
+        groups = zip(loc.split(classes), self.whitener.split(classes), strict=True)
+        return torch.cat([_squared_norms(columns - mean, whitener) for mean, whitener in groups])
+
+    def elements_per_row(self) -> int:
+        return max(self.loc.shape)
+
+
+def _squared_norms(centred: Tensor, whitener: Tensor) -> Tensor:
+    """(C, n, b) -> (C, b), band by band where that skips enough of the triangle's zeros."""
+    _, n, rows = centred.shape
+    # In a backward pass, every slice below would cost a full-size tensor of zeros.
+    recorded = is_traced() or centred.requires_grad or whitener.requires_grad
+    if recorded or not centred.is_cpu or n < 2 * _NARROWEST_BAND or rows < 32:
+        return sum_of_squares(torch.bmm(whitener, centred))
+    width = max(_NARROWEST_BAND, n // 8)
+    bands = (
+        torch.bmm(whitener[:, stop - width : stop, :stop], centred[:, :stop])
+        for stop in range(width, n + width, width)
+    )
+    return reduce(Tensor.add_, map(sum_of_squares, bands))

@@ -1,0 +1,31 @@
+"""Lower triangular whitening maps (G, n, n), to and from parameters and Cholesky factors."""
+
+import torch
+from torch import Tensor
+
+from .base import Parameters
+
+
+def factors_of_parameters(parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+    """`lower` and `precision` of the maps (I + lower) diag(precision), and the log determinants."""
+    _, log_scale, coupling, _ = parameters
+    assert coupling is not None
+    return coupling.tril(-1), log_scale.neg().exp(), 2 * log_scale.sum(-1)
+
+
+def multiplied_out(lower: Tensor, precision: Tensor) -> Tensor:
+    return torch.addcmul(precision.diag_embed(), lower, precision.unsqueeze(-2))
+
+
+def whitener_of_scale(scale: Tensor) -> tuple[Tensor, Tensor]:
+    return invert_lower(scale), 2 * scale.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def parameters_of_whitener(loc: Tensor, whitener: Tensor) -> Parameters:
+    precision = whitener.diagonal(dim1=-2, dim2=-1)
+    return Parameters(loc, -precision.log(), (whitener / precision.unsqueeze(-2)).tril_(-1))
+
+
+def invert_lower(factor: Tensor) -> Tensor:
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)

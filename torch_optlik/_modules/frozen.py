@@ -1,0 +1,106 @@
+"""Modules for serving, which hold the constants of scoring and no parameters."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._gaussians import STRUCTURES, scoring
+from .._gaussians.base import Gaussians
+from .._solvers.table import Table
+from .._support.numerics import without_autocast
+from .classifier import Classifier, farthest_row, log_prior, logit_floor
+from .scorer import Scorer, nominal_gaussians
+from .versioned import VersionedModule, options_of
+
+
+class _Constants(VersionedModule):
+    def _keep(self, tensors: dict[str, Tensor], like: Tensor) -> None:
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor.detach().to(like).clone().contiguous())
+        self._register_buffers(like)
+        self.eval()
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Constants that are rounded one by one no longer agree, so they keep float32 at least."""
+
+        def without_halving(tensor: Tensor) -> Tensor:
+            result = function(tensor)
+            return tensor.to(result.device) if result.element_size() < 4 else result
+
+        return super()._apply(without_halving, recurse)
+
+
+class FrozenHead(_Constants, Scorer):
+    """What `freeze` makes of a head. It gives the same scores, and later training passes it by."""
+
+    radius: Tensor
+
+    @torch.no_grad()
+    def __init__(self, head: Scorer) -> None:
+        super().__init__()
+        vars(self).update(options_of(head), solver=head.solver)
+        gaussians = _served(head)
+        values = {field.name: getattr(gaussians, field.name) for field in fields(gaussians)}
+        tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        self._tensor_names = list(tensors)
+        self._others = {name: value for name, value in values.items() if name not in tensors}
+        self._keep(tensors | {"radius": head.radius}, gaussians.loc)
+        # The table is exact to float32 only.
+        table = None
+        if gaussians.loc.dtype == torch.float32:
+            table = scoring.tabulated(gaussians, self._ball(torch.float32))
+        self._table_names = [f"table_{name}" for name in Table._fields] if table else []
+        self._keep(dict(zip(self._table_names, table or (), strict=True)), gaussians.loc)
+
+    def _score(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        buffers: dict[str, Any] = self._buffers
+        if not self._table_names or dtype != torch.float32:
+            return super()._score(x, dtype)
+        table = Table(*[buffers[name] for name in self._table_names])
+        return scoring.log_prob(x, self._gaussians(dtype), table)
+
+    def _gaussians(self, dtype: torch.dtype) -> Gaussians:
+        buffers: dict[str, Any] = self._buffers
+        tensors = {name: buffers[name] for name in self._tensor_names}
+        if tensors["loc"].dtype != dtype:
+            tensors = {name: tensor.to(dtype) for name, tensor in tensors.items()}
+        return STRUCTURES[self.covariance_type](**tensors, **self._others)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        gaussians = _served(self)
+        self._others = {name: getattr(gaussians, name) for name in self._others}
+
+
+def _served(head: Scorer) -> Gaussians:
+    with without_autocast(head.loc.device):
+        return nominal_gaussians(head).for_serving()
+
+
+class FrozenQDA(_Constants, Classifier):
+    """What `FlexibleQDA.freeze` makes. It scores and predicts as the original did."""
+
+    _log_priors: Tensor
+    _farthest: Tensor
+    _floor: Tensor
+
+    @torch.no_grad()
+    def __init__(self, model: Classifier, head: FrozenHead) -> None:
+        super().__init__()
+        self.in_features, self.n_classes, self.head = model.in_features, model.n_classes, head
+        constants = {"_log_priors": log_prior(model), "_farthest": farthest_row(model)}
+        constants["_floor"] = logit_floor(model)
+        state = {"priors": model.priors, "temperature": model.temperature}
+        self._keep(state | constants, head.loc)
+
+    def _log_prior(self) -> Tensor:
+        return self._log_priors
+
+    def _logit_floor(self) -> Tensor:
+        return self._floor
+
+    def _farthest_row(self) -> Tensor:
+        return self._farthest

@@ -1,0 +1,55 @@
+"""What a trainable head and a frozen one share."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._gaussians import STRUCTURES, scoring
+from .._gaussians.base import Gaussians
+from .._support.checks import check_rows
+from .._support.numerics import without_autocast, working_dtype
+from .versioned import VersionedModule
+
+
+class Scorer(VersionedModule):
+    in_features: int
+    n_classes: int
+    divergence: str
+    ambiguity: str
+    covariance_type: str
+    rank: int
+    solver: str
+    loc: Tensor
+    radius: Any  # a buffer or a property, (C,)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The optimistic log-density of each row under each class: (..., n) -> (..., C)."""
+        check_rows("x", x, self.in_features)
+        loc = self.loc
+        with without_autocast(loc.device):
+            return self._score(x, working_dtype(x, loc))
+
+    def extra_repr(self) -> str:
+        options = self._options() | {"solver": self.solver}
+        return ", ".join(f"{key}={value!r}" for key, value in options.items())
+
+    def _score(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return scoring.log_prob(x, self._gaussians(dtype), self._ball(dtype))
+
+    def _gaussians(self, dtype: torch.dtype) -> Gaussians:
+        raise NotImplementedError
+
+    def _ball(self, dtype: torch.dtype) -> scoring.Ball:
+        return scoring.Ball(self.radius.to(dtype), self.divergence, self.ambiguity, self.solver)
+
+    def _options(self) -> dict[str, Any]:
+        keys = ["in_features", "n_classes", "divergence", "ambiguity", "covariance_type"]
+        keys += ["rank"] * STRUCTURES[self.covariance_type].has_rank
+        return {key: getattr(self, key) for key in keys}
+
+
+def nominal_gaussians(head: Scorer, *rows: Tensor) -> Gaussians:
+    """The centres of a head's balls, in the dtype in which it would score `rows`."""
+    with without_autocast(head.loc.device):
+        return head._gaussians(working_dtype(head.loc, *rows))

@@ -1,0 +1,94 @@
+"""Modules whose checkpoints and pickles carry a header, and open in every later release."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .._support.formats import FORMAT_VERSION, check_same_options, check_version
+from . import header
+
+_SIZES = "in_features", "n_classes"
+
+
+class VersionedModule(nn.Module):
+    """It refuses a checkpoint of other options before it loads any of it, and migrates old ones."""
+
+    _header: Tensor
+    _FORMAT_1_BUFFERS: ClassVar[tuple[str, ...]] = ()
+
+    def _options(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
+        """The values before a fit. A state of format 1 takes them for the buffers it lacks."""
+        return {"_header": like.new_tensor(header.encode(self._options()))}
+
+    def _register_buffers(self, like: Tensor) -> None:
+        for name, value in self._initial_buffers(like).items():
+            if not hasattr(self, name):
+                self.register_buffer(name, value)
+
+    @torch.no_grad()
+    def _reset_buffers(self) -> None:
+        for name, value in self._initial_buffers(self._header).items():
+            getattr(self, name).copy_(value)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:  # after `to_empty`, the buffer itself is raw memory
+            fresh = VersionedModule._initial_buffers(self, self._header)
+            destination[prefix + "_header"] = fresh["_header"]
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix, *_ = args
+        if (found := saved_header(state, prefix)) is not None:
+            version, saved = header.decode(found)
+            expected = self._options()
+            resized = any(saved[key] != expected[key] for key in _SIZES)
+            if resized and self._is_filtered_by_shape(state, prefix):
+                # The caller kept the entries whose shapes match. Alone, they mean nothing.
+                for key in [key for key in state if key.startswith(prefix)]:
+                    del state[key]
+            else:
+                check_same_options(saved, expected, "the checkpoint")
+                if version == 1:
+                    self._migrate(state, prefix)
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def _is_filtered_by_shape(self, state: Mapping[str, Any], prefix: str) -> bool:
+        own = self.state_dict(prefix=prefix)
+        shared = own.keys() & state.keys()
+        lacks_parameters = any(prefix + name not in state for name, _ in self.named_parameters())
+        return lacks_parameters and all(state[key].shape == own[key].shape for key in shared)
+
+    def _migrate(self, state: dict[str, Any], prefix: str) -> None:
+        del state[prefix + "_extra_state"]
+        # With assign=True, a module on the meta device takes these tensors as they are.
+        loaded = (v for k, v in state.items() if k.startswith(prefix) and v.is_floating_point())
+        for name, value in self._initial_buffers(next(loaded, self._header)).items():
+            if name not in self._FORMAT_1_BUFFERS:
+                state[prefix + name] = value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"format": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(version := state.pop("format", 1))
+        super().__setstate__(state)
+        if version == 1:
+            self._upgrade_attributes()
+            self._register_buffers(next(self.parameters()).detach())
+
+    def _upgrade_attributes(self) -> None:
+        """Give an object that was pickled in format 1 the attributes that it lacks."""
+
+
+def saved_header(state: Mapping[str, Any], prefix: str = "") -> Tensor | None:
+    return state.get(prefix + "_header", state.get(prefix + "_extra_state"))
+
+
+def options_of(module: VersionedModule) -> dict[str, Any]:
+    """The constructor arguments that decide the shapes and the meaning of a module's state."""
+    return module._options()
