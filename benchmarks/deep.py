@@ -3,6 +3,7 @@
 import argparse
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ Data = tuple[Tensor, Tensor]
 HEADS: dict[str, Callable[[int], nn.Module]] = {
     "nn.Linear": lambda classes: nn.Linear(N_FEATURES, classes),
     "FlexibleQDA": lambda classes: FlexibleQDA(N_FEATURES, classes),
+    "FlexibleQDA, lowrank": partial(FlexibleQDA, N_FEATURES, covariance_type="lowrank"),
     "FlexibleQDA, radius 0": lambda classes: FlexibleQDA(N_FEATURES, classes, radius=0),
 }
 FAMILIAR_CLASSES = 6

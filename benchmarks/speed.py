@@ -1,10 +1,12 @@
-"""Time scoring, training and fitting against plain QDA. Ratios below 1 mean that we are faster."""
+"""Time scoring, training and fitting, as multiples of the time of `nn.Linear` or of plain QDA."""
 
 import argparse
+import os
 import random
 import statistics
+import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import product
 from typing import Any
@@ -29,7 +31,7 @@ PAPER_RULE: dict[str, Any] = {
 }
 
 
-def race(work: dict[str, Callable[[], object]], seconds: float) -> dict[str, float]:
+def race(work: Mapping[str, Callable[[], object]], seconds: float) -> dict[str, float]:
     """Median milliseconds of each job, taking turns so that all meet the same noise."""
     times: dict[str, list[float]] = {name: [] for name in work}
     for job in work.values():
@@ -72,7 +74,7 @@ def label(shape: Shape) -> str:
 
 
 @torch.no_grad()
-def scoring(shape: Shape, seconds: float, with_compile: bool) -> list[str]:
+def scoring(shape: Shape, seconds: float) -> list[str]:
     x, _, models, peer = fitted(shape)
     head = models["kl"].head
     factor = torch.linalg.cholesky(head.covariance)
@@ -80,17 +82,17 @@ def scoring(shape: Shape, seconds: float, with_compile: bool) -> list[str]:
     work: dict[str, Callable[[], object]] = {
         "sklearn": partial(peer.decision_function, x.numpy()),
         "normal": partial(normal.log_prob, x.unsqueeze(1)),
-        "floor": partial(torch.mm, x, factor.reshape(-1, shape[2]).T),
+        **{f"frozen {name}": partial(model.freeze(), x) for name, model in models.items()},
         **{name: partial(model, x) for name, model in models.items()},
     }
-    if with_compile:
-        torch.compiler.reset()
-        for name, model in models.items():
-            work[f"compiled {name}"] = partial(torch.compile(model, fullgraph=True), x)
     ms = race(work, seconds)
-    best = ms["sklearn"] if shape[0] == 1 else min(ms["sklearn"], ms["normal"])
-    times = [f"{ms.pop(name):.3g}" for name in ("sklearn", "normal", "floor")]
+    best = min(ms["sklearn"], ms["normal"])
+    times = [f"{ms.pop(name):.3g}" for name in ("sklearn", "normal")]
     return [label(shape), *times, *(f"{value / best:.2f}" for value in ms.values())]
+
+
+def step(forward: Callable[[Tensor], Tensor], parameters: list[Any], x: Tensor, y: Tensor) -> None:
+    torch.autograd.grad(torch.nn.functional.cross_entropy(forward(x), y), [x, *parameters])
 
 
 def training(shape: Shape, seconds: float) -> list[str]:
@@ -102,12 +104,27 @@ def training(shape: Shape, seconds: float) -> list[str]:
     def normal(x: Tensor) -> Tensor:
         return MultivariateNormal(loc, scale_tril=factor, validate_args=False).log_prob(x[:, None])
 
-    def step(forward: Callable[[Tensor], Tensor], parameters: list[Any]) -> None:
-        torch.autograd.grad(torch.nn.functional.cross_entropy(forward(x), y), [x, *parameters])
-
-    work = {name: partial(step, model, list(model.parameters())) for name, model in models.items()}
-    ms = race({"normal": partial(step, normal, [loc, factor]), **work}, seconds)
+    work = {name: partial(step, m, list(m.parameters()), x, y) for name, m in models.items()}
+    ms = race({"normal": partial(step, normal, [loc, factor], x, y), **work}, seconds)
     return [label(shape), f"{ms['normal']:.3g}", *(f"{ms[d] / ms['normal']:.2f}" for d in models)]
+
+
+def against_linear(shape: Shape, covariance_type: str, trains: bool, seconds: float) -> list[str]:
+    x, y = make_rows(*shape)
+    models: dict[str, Any] = {"linear": torch.nn.Linear(shape[2], shape[1])}
+    for name in DIVERGENCES:
+        model = FlexibleQDA(shape[2], shape[1], divergence=name, covariance_type=covariance_type)
+        models[name] = model if trains else model.freeze()
+    x.requires_grad_(trains)
+    work = {
+        name: partial(step, model, list(model.parameters()), x, y) if trains else partial(model, x)
+        for name, model in models.items()
+    }
+    with torch.set_grad_enabled(trains):
+        ms = race(work, seconds)
+    title = f"{'forward and backward' if trains else 'frozen'}, {covariance_type}"
+    ratios = (f"{ms[name] / ms['linear']:.1f}" for name in DIVERGENCES)
+    return [title, label(shape), f"{ms['linear']:.3g}", *ratios]
 
 
 def fitting(shape: Shape, name: str, seconds: float) -> list[str]:
@@ -152,22 +169,31 @@ def solvers(n: int, seconds: float) -> list[str]:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--compile", action="store_true", help="also time torch.compile")
     parser.add_argument("--quick", action="store_true", help="one tiny shape")
     options = parser.parse_args(arguments)
     torch.set_num_threads(options.threads)
     scored = [(4096, 2, 20), (4096, 10, 64), (256, 100, 128), (1024, 10, 512), (1, 10, 64)]
     trained, fit, sizes = [(128, 10, 64), (256, 100, 128)], (60_000, 10, 128), [10, 30, 100]
+    light = [
+        ((1024, 150, 384), "lowrank", False),
+        ((256, 1000, 2048), "lowrank", False),
+        ((256, 1000, 2048), "tied", False),
+        ((1, 150, 384), "lowrank", False),
+        ((64, 100, 512), "lowrank", True),
+    ]
     seconds = 3.0
     if options.quick:
         scored, trained, fit, sizes, seconds = [(8, 2, 3)] * 2, [(8, 2, 3)], (40, 2, 3), [3], 0
+        light = [((8, 2, 3), "lowrank", trains) for trains in (False, True)]
 
     ours = ["Fisher-Rao", "KL"]
     with threadpool_limits(options.threads):
-        peers = ["scikit-learn, ms", "MultivariateNormal, ms", "floor, ms"]
-        compiled = [f"{name}, compiled" for name in ours] * options.compile
-        rows = (scoring(shape, seconds, options.compile) for shape in scored)
-        print_table("Scoring", ["shape", *peers, *ours, *compiled], rows)
+        rows = (against_linear(*job, seconds) for job in light)
+        print_table("Against nn.Linear", ["work", "shape", "nn.Linear, ms", *ours], rows)
+        peers = ["scikit-learn, ms", "MultivariateNormal, ms"]
+        frozen = [f"{name}, frozen" for name in ours]
+        rows = (scoring(shape, seconds) for shape in scored)
+        print_table("Scoring", ["shape", *peers, *frozen, *ours], rows)
         rows = (training(shape, seconds) for shape in trained)
         print_table("Forward and backward", ["shape", peers[1], *ours], rows)
         fits = product([fit, (10 * fit[0], *fit[1:])], ["given", "auto"])
@@ -180,4 +206,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    # Or glibc hands large blocks back after each call, and the peers pay for the page faults.
+    heap = dict.fromkeys(["MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"], "1000000000")
+    if not heap.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, os.environ | heap)
     main()
