@@ -7,7 +7,7 @@ from torch.distributions import MultivariateNormal
 from torch_optlik import FlexibleQDA
 from torch_optlik.estimators import GraphicalLasso, Ridge, Wasserstein
 
-from .helpers import DOUBLE, PAPER_RULE, blobs, close, every_covariance_type, eye, randn
+from .helpers import DOUBLE, PAPER_RULE, blobs, close, every_structure, eye, randn
 
 
 def fit(x, y, estimator, **options):
@@ -64,7 +64,7 @@ def test_wasserstein_shrinkage_lies_on_its_ball_and_is_a_worst_case(rows, unit):
     close(multiplier, multiplier.mean().expand(4), 1e-7)
 
 
-@every_covariance_type
+@every_structure
 @pytest.mark.parametrize("estimator", [Ridge(0.1), GraphicalLasso(0.1), Wasserstein(0.1)])
 def test_the_other_settings_can_stay_automatic(estimator, covariance_type):
     x, y = blobs([40, 40], 3, separation=5)

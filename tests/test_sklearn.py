@@ -26,7 +26,7 @@ def test_scikit_learns_own_checks(estimator, check):
 
 def test_it_is_the_torch_model():
     ours = FlexibleQDAClassifier(divergence="kl").fit(X, Y)
-    model = FlexibleQDA(4, 3, divergence="kl", dtype=DOUBLE).fit([(X, Y)])
+    model = FlexibleQDA.from_data(X, Y, divergence="kl", dtype=DOUBLE)
     logits = model(torch.tensor(X))
     close(ours.decision_function(X), logits)
     close(ours.predict_log_proba(X), logits.log_softmax(1))

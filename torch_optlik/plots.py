@@ -14,7 +14,7 @@ try:
 except ImportError as error:
     raise ImportError("torch_optlik.plots needs matplotlib: pip install matplotlib") from error
 
-from ._fitting.batches import read_blocks
+from ._fitting.reader import Reader
 from ._modules.heads import OptimisticHead
 from ._modules.qda import FlexibleQDA
 from ._modules.scorer import nominal_gaussians
@@ -146,10 +146,9 @@ def _check_two_features(model: FlexibleQDA | OptimisticHead) -> None:
 def _read(model: FlexibleQDA, loader: Iterable[Any]) -> list[tuple[Tensor, Tensor]]:
     batches: list[tuple[Tensor, Tensor]] = []
 
-    def keep(x: Tensor, y: Tensor) -> None:
-        batches.append((x.clone(), y.clone()))
-
-    read_blocks(loader, None, model.in_features, model.n_classes, False, keep)
+    Reader(model.in_features, model.n_classes).read(
+        loader, None, lambda rows: batches.append(rows[:2])
+    )
     if not batches:
         raise ValueError("loader must hold at least one row, but it is empty")
     return batches

@@ -1,8 +1,10 @@
 """`FlexibleQDA` as a scikit-learn classifier."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any
+import inspect
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,23 +14,35 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._fitting.covariances import Estimator
+from ._fitting.kept import DEFAULT_KEPT_BYTES
+from ._fitting.reader import Reader
+from ._fitting.request import DEFAULT_RANK, Request, is_auto
 from ._fitting.statistics import ClassStatistics
-from ._modules.classifier import logits_at_any_distance
-from ._modules.qda import FlexibleQDA
+from ._modules.classifier import logits_for_prediction
+from ._modules.fitting import Source
+from ._modules.qda import FlexibleQDA, fitted_model
+from ._support.checks import check_choice
+from ._support.inputs import as_weights
 
 __all__ = ["FlexibleQDAClassifier"]
+
+_MODEL_OPTIONS = list(inspect.signature(Request.checked).parameters)
 
 
 class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
     """Quadratic discriminant analysis with optimistic likelihoods, computed in float64.
 
-    The parameters are those of `FlexibleQDA`. Values for each class follow the order of `classes_`.
+    The parameters are those of `FlexibleQDA`, and it chooses the "auto" ones as `from_data` does.
+    Values for each class follow the order of `classes_`, or are a dict or Series by label.
+
+    Args:
+        class_weight: "balanced", or a dict by label. It multiplies the weights of the rows.
 
     Attributes:
         classes_: the labels.
-        model_: the fitted `FlexibleQDA`, which shows the settings that were chosen.
-        statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold a sample of the
-            training rows, and prediction does not need them.
+        model_: the fitted `FlexibleQDA`.
+        statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold training rows, and
+            prediction does not need them.
 
     Example:
         >>> model = FlexibleQDAClassifier().fit([[0], [1], [2], [8], [9], [11]], list("aaabbb"))
@@ -45,12 +59,17 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         *,
         divergence: str = "fisher_rao",
         ambiguity: str = "covariance",
-        radius: float | Sequence[float] | str = "auto",
+        radius: float | Sequence[float] | Mapping[Any, float] | str = "auto",
         covariance_estimator: Estimator = "auto",
         pooling: float | str = "auto",
         temperature: float | str = "auto",
-        covariance_type: str = "full",
-        priors: Sequence[float] | None = None,
+        covariance_type: str = "auto",
+        rank: int = DEFAULT_RANK,
+        normalize: bool | str = "auto",
+        linear: bool | str = "auto",
+        priors: Sequence[float] | Mapping[Any, float] | None = None,
+        class_weight: Mapping[Any, float] | str | None = None,
+        kept_bytes: int = DEFAULT_KEPT_BYTES,
     ) -> None:
         self.divergence = divergence
         self.ambiguity = ambiguity
@@ -59,11 +78,14 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         self.pooling = pooling
         self.temperature = temperature
         self.covariance_type = covariance_type
+        self.rank = rank
+        self.normalize = normalize
+        self.linear = linear
         self.priors = priors
+        self.class_weight = class_weight
+        self.kept_bytes = kept_bytes
 
-    def fit(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
-    ) -> "FlexibleQDAClassifier":
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit anew. A weight of 2 counts as the row twice."""
         return self._fit(X, y, sample_weight, classes=None, resume=False)
 
@@ -73,7 +95,7 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         y: ArrayLike,
         classes: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
-    ) -> "FlexibleQDAClassifier":
+    ) -> Self:
         """Add rows and fit to all so far. The first call needs `classes`, the labels to expect."""
         resume = hasattr(self, "classes_")
         if not resume and classes is None:
@@ -84,6 +106,11 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
             and not np.array_equal(unique_labels(classes), self.classes_)
         ):
             raise ValueError(f"classes must stay {self.classes_!r}; got {classes!r}")
+        if isinstance(self.class_weight, str):
+            raise ValueError(
+                'class_weight="balanced" needs all rows at once. With partial_fit, pass a dict of '
+                "weights, or equal priors."
+            )
         return self._fit(X, y, sample_weight, self.classes_ if resume else classes, resume)
 
     def predict(self, X: ArrayLike) -> NDArray[Any]:
@@ -110,18 +137,21 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         rows = self._rows(X)
         return self.model_.log_density(rows).numpy()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What an estimator of format 1 did, before these parameters existed
+        added = {"rank": DEFAULT_RANK, "normalize": False, "linear": False, "class_weight": None}
+        super().__setstate__(added | {"kept_bytes": DEFAULT_KEPT_BYTES} | state)
+
     @torch.no_grad()
     def _logits(self, X: ArrayLike) -> torch.Tensor:
         rows = self._rows(X)
-        return logits_at_any_distance(self.model_, rows)
+        return logits_for_prediction(self.model_, rows)
 
     def _rows(self, X: ArrayLike) -> Any:
         check_is_fitted(self)
         return validate_data(self, X, dtype=np.float64, reset=False)
 
-    def _fit(
-        self, X: Any, y: Any, sample_weight: Any, classes: Any, resume: bool
-    ) -> "FlexibleQDAClassifier":
+    def _fit(self, X: Any, y: Any, sample_weight: Any, classes: Any, resume: bool) -> Self:
         # Validation writes attributes, so work on a copy until nothing can fail.
         draft = copy.copy(self)
         X, y = validate_data(draft, X, y, dtype=[np.float64, np.float32], reset=not resume)
@@ -129,18 +159,57 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         draft.classes_ = unique_labels(y if classes is None else classes)
         if not (known := np.isin(y, draft.classes_)).all():
             raise ValueError(f"y must hold labels from {draft.classes_!r}; got {y[~known][0]!r}")
-        if sample_weight is not None and not np.any(np.asarray(sample_weight)) and not resume:
+        labels = np.searchsorted(draft.classes_, y)
+        weights = draft._row_weights(labels, sample_weight)
+        if not weights.any() and not resume:
             raise ValueError("sample_weight must have at least one weight that is not zero")
 
-        shape = X.shape[1], len(draft.classes_)
-        with torch.random.fork_rng(devices=[]):  # the fit overwrites the random initial state
-            draft.model_ = FlexibleQDA(*shape, **self.get_params(deep=False), dtype=torch.float64)
+        options = {name: getattr(self, name) for name in _MODEL_OPTIONS}
+        options |= {name: draft._by_class(name) for name in ("radius", "priors")}
         if resume:
             draft.statistics_ = copy.deepcopy(self.statistics_)
         else:
-            draft.statistics_ = ClassStatistics(*shape, covariance_type=self.covariance_type)
-        labels = torch.from_numpy(np.searchsorted(draft.classes_, y))
-        draft.statistics_.update(X, labels, sample_weight)
-        draft.model_.fit(draft.statistics_, progress=False)
+            draft.statistics_ = self._new_statistics(X.shape[1], len(draft.classes_))
+        draft.statistics_.update(X, torch.from_numpy(labels), weights)
+        source = Source(draft.statistics_, None, Reader(None, None))
+        options |= {"dtype": torch.float64, "device": "cpu"}
+        draft.model_ = fitted_model(FlexibleQDA, source, options, standardise=False)
         self.__dict__ = draft.__dict__
         return self
+
+    def _new_statistics(self, n: int, n_classes: int) -> ClassStatistics:
+        """If the structure is open, full ones, which serve any, as long as they fit in memory."""
+        make = partial(ClassStatistics, n, n_classes, kept_bytes=self.kept_bytes)
+        if not is_auto(self.covariance_type):
+            return make(covariance_type=self.covariance_type)
+        try:
+            return make(covariance_type="full")
+        except MemoryError:
+            return make(covariance_type="lowrank")
+
+    def _row_weights(self, labels: NDArray[Any], sample_weight: Any) -> torch.Tensor:
+        weights = as_weights(sample_weight, len(labels))
+        if self.class_weight is None:
+            return weights
+        if isinstance(self.class_weight, str):
+            check_choice("class_weight, if not a dict,", self.class_weight, ("balanced",))
+            totals = torch.from_numpy(labels).bincount(weights)
+            factors = (totals.sum() / totals.count_nonzero() / totals).nan_to_num(0.0, 0.0)
+        else:
+            factors = weights.new_tensor(self._by_class("class_weight", default=1.0))
+        return as_weights(weights * factors[torch.from_numpy(labels)], len(labels))
+
+    def _by_class(self, name: str, default: float | None = None) -> Any:
+        """A parameter in the order of `classes_`, if it is a dict or a Series."""
+        given, labels = getattr(self, name), self.classes_.tolist()
+        if not hasattr(given, "items"):
+            return given
+        by_label = dict(given.items())
+        missing = [label for label in labels if label not in by_label]
+        # A label that is not in the data is fine, as in a fold, unless it may be a misspelling.
+        if missing and (default is None or by_label.keys() - set(labels)):
+            raise ValueError(
+                f"{name} is matched by label, and has no value for {missing}; its labels are "
+                f"{list(by_label)}"
+            )
+        return [by_label.get(label, default) for label in labels]

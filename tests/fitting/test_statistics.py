@@ -7,9 +7,7 @@ from sklearn.covariance import ledoit_wolf
 from sklearn.preprocessing import StandardScaler
 
 from torch_optlik import ClassStatistics, FlexibleQDA
-from torch_optlik._fitting import batches as _batches
-from torch_optlik._fitting import moments as _moments
-from torch_optlik._fitting.statistics import FitStatistics
+from torch_optlik._fitting import reader
 
 from ..helpers import (
     DOUBLE,
@@ -19,6 +17,7 @@ from ..helpers import (
     blobs,
     close,
     every_covariance_type,
+    every_structure,
     randn,
     snapshot,
 )
@@ -41,10 +40,14 @@ def assert_same_moments(found, expected):
         close(shrunk(found), shrunk(expected), 1e-10)
 
 
+any_budget = pytest.mark.parametrize("kept_bytes", [0, 600, 2**20], ids=["no", "some", "all"])
+
+
+@any_budget
 @every_covariance_type
-def test_moments_match_torch(covariance_type):
+def test_moments_match_torch(covariance_type, kept_bytes):
     x, y = blobs([20, 9], 3, dtype=DOUBLE)
-    stats = ClassStatistics(3, 2, covariance_type=covariance_type)
+    stats = ClassStatistics(3, 2, covariance_type=covariance_type, kept_bytes=kept_bytes)
     for batch in batches(x, y, 4):
         stats.update(*batch)
     full = torch.stack([x[y == c].T.cov() * ((y == c).sum() - 1) for c in range(2)])
@@ -53,14 +56,15 @@ def test_moments_match_torch(covariance_type):
     close(stats.means, torch.stack([x[y == c].mean(0) for c in range(2)]), 1e-12)
 
 
+@any_budget
 @pytest.mark.parametrize("size", [1, 7, 1000])
 @pytest.mark.parametrize("ordered", [False, True])
 @pytest.mark.parametrize("n", [1, 8])
-def test_streamed_ledoit_wolf_matches_scikit_learn(size, ordered, n):
+def test_streamed_ledoit_wolf_matches_scikit_learn(size, ordered, n, kept_bytes):
     x, y = blobs([120, 30, 5], n, dtype=DOUBLE)
     x = (x.exp() + 5000) * torch.logspace(-5, 5, n)
     order = x[:, 0].argsort() if ordered else slice(None)
-    stats = ClassStatistics(n, 3)
+    stats = ClassStatistics(n, 3, kept_bytes=kept_bytes)
     for batch in batches(x[order], y[order], size):
         stats.update(*batch)
     for c, found in enumerate(shrunk(stats)):
@@ -68,10 +72,9 @@ def test_streamed_ledoit_wolf_matches_scikit_learn(size, ordered, n):
         close(found / scale, expected, 1e-10)
 
 
-@pytest.mark.parametrize("held_bytes", [0, 500_000, 2**26], ids=["no", "some", "all"])
-def test_a_fit_matches_scikit_learn_however_many_rows_it_holds(held_bytes, monkeypatch):
-    monkeypatch.setattr(_moments, "_MOST_HELD_BYTES", held_bytes)
-    monkeypatch.setattr(_batches, "block_rows", lambda n: 400)
+@pytest.mark.parametrize("kept_bytes", [0, 500_000, 2**26], ids=["no", "some", "all"])
+def test_a_fit_matches_scikit_learn_however_many_rows_it_keeps(kept_bytes, monkeypatch):
+    monkeypatch.setattr(reader, "block_rows", lambda n: 400)
     x, y = blobs([1500, 95, 5], 65, dtype=DOUBLE)
     x = (x.exp() + 5000) * torch.logspace(-5, 5, 65)
     order = x[:, 0].argsort()  # so that the means keep moving
@@ -81,21 +84,11 @@ def test_a_fit_matches_scikit_learn_however_many_rows_it_holds(held_bytes, monke
         for rows, labels in batches(x[order], y[order], 400):
             yield buffer.copy_(rows), labels
 
-    model = FlexibleQDA(65, 3, **PAPER_RULE, dtype=DOUBLE).fit(through_one_buffer())
+    model = FlexibleQDA(65, 3, **PAPER_RULE, kept_bytes=kept_bytes, dtype=DOUBLE)
+    model.fit(through_one_buffer())
     for c, found in enumerate(model.head.covariance):
         expected, scale = sklearn_shrunk(x[y == c])
         close(found / scale, expected, 1e-10)
-
-
-@pytest.mark.parametrize(("n_classes", "rows"), [(1, 200), (100, 100)])
-def test_held_rows_are_bounded_in_bytes_and_in_pieces(n_classes, rows, monkeypatch):
-    monkeypatch.setattr(_moments, "_MOST_HELD_BYTES", 8000)
-    stats = FitStatistics(4, n_classes, "full", ledoit_wolf=True, searches=False, distributed=False)
-    stats.add_block(torch.randn(1, 4), torch.tensor([0]))
-    assert stats._moments.held is not None
-    for _ in range(2):
-        stats.add_block(torch.randn(rows, 4), torch.arange(rows) % n_classes)
-    assert stats._moments.held is None and stats._moments.fourth.any()
 
 
 @pytest.mark.parametrize("estimator", ["auto", "ledoit_wolf"])
@@ -136,12 +129,14 @@ def test_tied_ledoit_wolf_is_that_of_the_residuals():
     close(model.fit(batches(x, y)).head.covariance / scale, expected, 1e-10)
 
 
+@any_budget
 @every_covariance_type
-def test_merging_equals_one_pass(covariance_type):
+def test_merging_equals_one_pass(covariance_type, kept_bytes):
     x, y = blobs([30, 20, 10], 4, dtype=DOUBLE)
 
     def gather(rows):
-        return ClassStatistics(4, 3, covariance_type=covariance_type).update(x[rows], y[rows])
+        stats = ClassStatistics(4, 3, covariance_type=covariance_type, kept_bytes=kept_bytes)
+        return stats.update(x[rows], y[rows])
 
     left = (x[:, 0] > 0) & (y != 2)
     other = gather(~left)
@@ -166,33 +161,17 @@ def test_normalised_weights_fit_as_no_weights():
     close(*(FlexibleQDA(4, 2, dtype=DOUBLE).fit(stats)(x) for stats in gathered), 1e-6)
 
 
-def test_the_sample_is_bounded_fair_and_independent_of_batches():
-    x = torch.arange(40_003.0)[:, None]
-    y = (x[:, 0] >= 40_000).long()
-    whole, streamed = ClassStatistics(1, 2).update(x, y), ClassStatistics(1, 2)
-    sizes = {name: value.shape for name, value in streamed.state_dict().items()}
-    for batch in batches(x, y, 999):
-        streamed.update(*batch)
-    assert sizes == {name: value.shape for name, value in streamed.state_dict().items()}
-    rows, labels, _ = streamed._sample.contents()
-    assert labels.bincount().tolist() == [2048, 3]
-    assert rows.sort(0).values.equal(whole._sample.contents()[0].sort(0).values)
-    quarters = (rows[labels == 0, 0] // 10_000).long().bincount()
-    assert (quarters - 512).abs().max() < 80
-
-
-@every_covariance_type
-def test_new_classes_and_rows_join_saved_statistics(covariance_type, tmp_path):
+@any_budget
+@every_structure
+def test_new_classes_and_rows_join_saved_statistics(covariance_type, kept_bytes, tmp_path):
     x, y = blobs([30, 30, 30], 4, dtype=DOUBLE)
     early = (y < 2) & (torch.arange(90) < 60)
-    stats = ClassStatistics(4, 2, covariance_type=covariance_type).update(x[early], y[early])
+    options = {"covariance_type": covariance_type, "kept_bytes": kept_bytes}
+    stats = ClassStatistics(4, 2, **options).update(x[early], y[early])
     torch.save(stats.state_dict(), tmp_path / "stats.pt")
     stats = ClassStatistics.from_state_dict(torch.load(tmp_path / "stats.pt", weights_only=True))
     stats.add_classes(1).update(x[~early], y[~early])
-    fits = (
-        FlexibleQDA(4, 3, covariance_type=covariance_type, dtype=DOUBLE).fit(data)(x)
-        for data in (stats, [(x, y)])
-    )
+    fits = (FlexibleQDA(4, 3, **options, dtype=DOUBLE).fit(data)(x) for data in (stats, [(x, y)]))
     close(*fits, 1e-6)
 
 
@@ -223,12 +202,12 @@ def test_a_refused_update_changes_nothing(change, message):
 def test_statistics_of_another_shape_or_a_damaged_state_are_refused():
     stats = ClassStatistics(2, 2).update(*blobs([5, 5], 2))
     before, damaged = snapshot(stats), ClassStatistics(2, 2).state_dict()
-    del damaged["sample_keys"]
+    del damaged["sample_labels"]
     with pytest.raises(ValueError, match="other has n_classes=3"):
         stats.merge(ClassStatistics(2, 3))
     with pytest.raises(ValueError, match="covariance_type='diag'"):
         stats.load_state_dict(ClassStatistics(2, 2, covariance_type="diag").state_dict())
-    with pytest.raises(ValueError, match="sample_keys"):
+    with pytest.raises(ValueError, match="sample_labels"):
         stats.load_state_dict(damaged)
     assert_same_state(stats, before)
 

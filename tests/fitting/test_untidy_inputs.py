@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy
 
 from torch_optlik import FlexibleQDA
 
-from ..helpers import DOUBLE, PAPER_RULE, batches, blobs, close, every_ball, every_covariance_type
+from ..helpers import DOUBLE, PAPER_RULE, batches, blobs, close, every_ball, every_structure
 
 either_rule = pytest.mark.parametrize("settings", [{}, PAPER_RULE], ids=["auto", "paper"])
 
@@ -32,7 +32,7 @@ def test_a_column_that_is_a_multiple_of_another_in_one_class(factor):
 
 
 @either_rule
-@every_covariance_type
+@every_structure
 def test_five_rows_a_class_in_32_features(settings, covariance_type):
     x, y = blobs([200] * 3, 32, separation=8)
     few = torch.cat([(y == c).nonzero()[:5, 0] for c in range(3)])
@@ -41,7 +41,7 @@ def test_five_rows_a_class_in_32_features(settings, covariance_type):
 
 
 @either_rule
-@every_covariance_type
+@every_structure
 def test_a_column_that_is_zero_only_in_training(settings, covariance_type):
     x, y = blobs([300] * 3, 5, separation=3)
     options = settings | {"covariance_type": covariance_type}
@@ -80,7 +80,7 @@ def test_a_class_of_one_row_borrows_the_pooled_covariance(estimator):
 
 
 @either_rule
-@every_covariance_type
+@every_structure
 def test_a_class_without_rows(settings, covariance_type):
     x, y = blobs([30, 0, 30], 3)
     with pytest.warns(UserWarning, match="no rows of class 1"):
@@ -110,7 +110,7 @@ def test_ledoit_wolf_ignores_the_units_of_each_column(settings):
 
 
 @either_rule
-@every_covariance_type
+@every_structure
 def test_float32_values_near_5000(settings, covariance_type):
     x, y = blobs([60, 60], 5)
     x, options = x + 5000, settings | {"covariance_type": covariance_type}

@@ -17,7 +17,7 @@ from ..helpers import (
 )
 
 
-@every_covariance_type
+@every_structure
 @pytest.mark.parametrize(
     ("save", "load"),
     [(torch.save, lambda path: torch.load(path, weights_only=True)), (save_file, load_file)],

@@ -14,7 +14,7 @@ from ..helpers import (
     batches,
     blobs,
     close,
-    every_covariance_type,
+    every_structure,
     snapshot,
 )
 
@@ -32,7 +32,7 @@ def test_logits_predictions_and_evaluation_agree():
     close(result.log_loss, log_loss(y, model.predict_proba(x)), 1e-6)
 
 
-@every_covariance_type
+@every_structure
 @pytest.mark.parametrize("settings", [{}, PAPER_RULE])
 def test_full_statistics_serve_every_type_and_stay_as_they_are(covariance_type, settings):
     x, y = blobs([40, 40], 4)
@@ -82,7 +82,7 @@ def test_a_fit_ignores_the_callers_mode(mode):
     close(model(x), FlexibleQDA(3, 2).fit(batches(x, y))(x), 0)
 
 
-@every_covariance_type
+@every_structure
 def test_end_to_end_training_and_fine_tuning(covariance_type):
     x, y = blobs([100] * 3, 6)
     network = nn.Sequential(
@@ -132,7 +132,7 @@ def test_progress(progress, shown, capsys):
         (lambda x, y: [], "empty"),
         (lambda x, y: [(x[:0], y[:0])], "empty"),
         (lambda x, y: (x, y), r"each batch must be a pair \(x, y\)"),
-        (lambda x, y: [(x, y, y)], "tuple of length 3"),
+        (lambda x, y: [(x,)], "tuple of length 1"),
         (lambda x, y: x, "data must be an iterable"),
         (lambda x, y: ClassStatistics(3, 2), "in_features=3"),
         (lambda x, y: ClassStatistics(2, 2, covariance_type="diag"), "covariance_type='diag'"),

@@ -1,96 +1,109 @@
-"""Reading batches from a loader, through a backbone if there is one."""
+"""Taking a batch apart, by three rules.
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from itertools import chain
+1. Whole `x` and `y` are cut into batches.
+2. A sequence is (inputs, labels, anything else, which is ignored).
+3. A mapping holds `labels` or `label`, and its other entries are the backbone's keywords.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from numbers import Number
 from typing import Any
 
-import torch
-from torch import Tensor, nn
-from tqdm import tqdm
+from torch import Tensor
 
-from .._support.inputs import as_batch
-from .statistics import block_rows
+from .backbones import Keywords
 
-Backbone = Callable[[Any], Tensor]
-
-
-def progress_bar(iterable: Iterable[Any] | None, text: str, progress: bool | None) -> "tqdm[Any]":
-    """With `progress=None`, the bar appears only once the work has proved long."""
-    delay = 2 if progress is None else 0
-    return tqdm(iterable, text, disable=progress is False, delay=delay, leave=bool(progress))
+_LABEL_KEYS = "labels", "label"
+_ROWS_FOR_A_BACKBONE = 128
+_FORMS = "Pass whole tensors as (x, y), or a loader of pairs (x, y) or of mappings with 'labels'."
 
 
-def read_blocks(
-    data: Iterable[Any],
-    backbone: Backbone | None,
-    n: int,
-    n_classes: int,
-    progress: bool | None,
-    consume: Callable[[Tensor, Tensor], object],
-) -> None:
-    """Pass checked features and labels to `consume`, with small batches joined into blocks."""
-    if isinstance(data, Tensor | str) or not (
-        hasattr(data, "__iter__") or hasattr(data, "__getitem__")
-    ):
+def is_whole(data: Any) -> bool:
+    """Whether these are the rows themselves, and not batches of them."""
+    return hasattr(data, "shape") and not hasattr(data, "with_format") or isinstance(data, Mapping)
+
+
+def labelled_batches(data: Any, y: Any, has_backbone: bool) -> Iterable[Any]:
+    if y is not None:
+        if not (is_whole(data) or isinstance(data, list | tuple)):
+            raise TypeError(f"with y, data must be the rows; got {type(data).__name__}. {_FORMS}")
+        inputs = _cut(data, has_backbone)
+        if has_backbone and _length(data) != len(y):
+            raise ValueError(
+                f"y must have one label for each of {_length(data)} rows; got {len(y)}"
+            )
+        return list(zip(inputs, _cut(y, has_backbone), strict=True))
+    if is_whole(data) or not _is_iterable(data):
         raise TypeError(
-            f"data must be an iterable of (x, y) batches, such as [(x, y)] or a DataLoader; "
-            f"got {type(data).__name__}"
+            f"data must be an iterable of batches, or have y; got {type(data).__name__}. {_FORMS}"
         )
-    pending: list[tuple[Tensor, Tensor]] = []
-    rows = 0
-    with _evaluating(backbone) as features, progress_bar(data, "Reading", progress) as batches:
-        for index, batch in enumerate(batches):
-            if not isinstance(batch, tuple | list) or len(batch) != 2:
-                size = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
-                raise TypeError(
-                    f"each batch must be a pair (x, y), but batch {index} is a "
-                    f"{type(batch).__name__}{size}. Pass whole tensors as [(x, y)], and weights "
-                    "through ClassStatistics.update."
-                )
-            x = features(batch[0])
-            try:
-                x, labels, _ = as_batch(x, batch[1], None, n, n_classes)
-            except ValueError as error:
-                raise ValueError(f"batch {index}: {error}") from None
-            rows += len(x)
-            if rows < block_rows(n):
-                pending.append((x.clone(), labels.clone()))  # the loader may reuse its buffers
-                continue
-            consume(*(_joined([*pending, (x, labels)]) if pending else (x, labels)))
-            pending, rows = [], 0
-        if rows:
-            consume(*_joined(pending))
+    return data
 
 
-def _joined(batches: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    return torch.cat([x for x, _ in batches]), torch.cat([labels for _, labels in batches])
+def unlabelled_batches(data: Any, has_backbone: bool) -> Iterable[Any]:
+    if is_whole(data):
+        return _cut(data, has_backbone)
+    if not _is_iterable(data):
+        raise TypeError(
+            f"unlabelled must be a tensor, an array or a loader; got {type(data).__name__}"
+        )
+    return data
 
 
-@contextmanager
-def _evaluating(backbone: Backbone | None) -> Iterator[Backbone]:
-    if isinstance(backbone, nn.parallel.DistributedDataParallel):
-        backbone = backbone.module  # its forward would wait for ranks that have fewer batches
-    if not isinstance(backbone, nn.Module):
-        yield (lambda x: x) if backbone is None else backbone
-        return
-    network = backbone
-    first = next(chain(network.parameters(), network.buffers()), None)
-    # Each module's own mode, since a model in training may hold frozen batch norms.
-    modes = {module: module.training for module in network.modules()}
-    network.eval()
-    try:
-        yield lambda x: network(x if first is None else _to_device(x, first.device))
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
+def inputs_and_labels(batch: Any) -> tuple[Any, Any]:
+    fields = getattr(batch, "_fields", ())
+    if any(key in fields and fields.index(key) != 1 for key in _LABEL_KEYS):
+        batch = batch._asdict()
+    if isinstance(batch, Mapping):
+        if (key := next((key for key in _LABEL_KEYS if key in batch), None)) is None:
+            raise ValueError(f"a mapping must hold 'labels' or 'label'; got the keys {list(batch)}")
+        return inputs_alone(batch), batch[key]
+    if not isinstance(batch, tuple | list) or len(batch) < 2:
+        size = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
+        raise TypeError(
+            f"each batch must be a pair (x, y); got {type(batch).__name__}{size}. {_FORMS}"
+        )
+    if any(_looks_like_weights(item) for item in batch[2:]):
+        warnings.warn(
+            "a batch's items after (x, y) are ignored, but one looks like weights. To use weights, "
+            "pass them to ClassStatistics.update, and fit on the statistics.",
+            stacklevel=2,
+        )
+    return batch[0], batch[1]
 
 
-def _to_device(value: Any, device: torch.device) -> Any:
-    if hasattr(value, "to"):
-        return value.to(device)
-    if isinstance(value, Mapping):
-        return {key: _to_device(item, device) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(_to_device(item, device) for item in value)
-    return value
+def inputs_alone(batch: Any) -> Any:
+    """Without any labels that an unlabelled batch may carry."""
+    if isinstance(batch, Mapping):
+        return Keywords({key: value for key, value in batch.items() if key not in _LABEL_KEYS})
+    if isinstance(batch, tuple | list) and batch and not isinstance(batch[0], Number | str):
+        return batch[0]
+    return batch
+
+
+def _looks_like_weights(item: Any) -> bool:
+    if not hasattr(item, "dtype") or item.ndim == 0 or any(size != 1 for size in item.shape[1:]):
+        return False
+    is_float = item.is_floating_point() if isinstance(item, Tensor) else item.dtype.kind == "f"
+    return is_float and bool((item >= 0).all())
+
+
+def _cut(whole: Any, has_backbone: bool) -> list[Any]:
+    size = _ROWS_FOR_A_BACKBONE if has_backbone else sys.maxsize
+    return [_rows(whole, slice(i, i + size)) for i in range(0, max(_length(whole), 1), size)]
+
+
+def _rows(whole: Any, part: slice) -> Any:
+    if isinstance(whole, Mapping):
+        return Keywords({key: _rows(value, part) for key, value in whole.items()})
+    return getattr(whole, "iloc", whole)[part]
+
+
+def _length(whole: Any) -> int:
+    return _length(next(iter(whole.values()), ())) if isinstance(whole, Mapping) else len(whole)
+
+
+def _is_iterable(data: Any) -> bool:
+    return not isinstance(data, str) and (hasattr(data, "__iter__") or hasattr(data, "__getitem__"))

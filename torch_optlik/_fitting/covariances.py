@@ -1,4 +1,4 @@
-"""From class moments to nominal Gaussians: estimate each class, pool, then shrink."""
+"""Dense covariances from class moments: estimate each class, pool, then shrink."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._gaussians import Diagonal, Full, Tied
 from .._gaussians.base import Gaussians, per_group
 from .._support.checks import is_symmetric
-from .moments import Moments
-from .sample import Sample
+from .columns import Columns
+from .ledoit_wolf import ledoit_wolf_intensity
+from .training import Training
 
 Estimator = str | Callable[[Tensor], Tensor]
 NAMED_ESTIMATORS = ("auto", "ledoit_wolf", "empirical")
@@ -31,56 +31,27 @@ class Blend(NamedTuple):
     small_classes_borrow: bool = False
 
 
-def ledoit_wolf_intensity(moments: Moments, sample: Sample) -> Tensor:
-    """Of each class, or of the pooled residuals if tied, on standardised features."""
-    weight, size = _group_totals(moments)
-    if moments.structure is Diagonal:
-        return 1 / size.clamp(min=1)  # it matters only for constant columns
-    intensity, n = torch.ones_like(weight), moments.mean.shape[1]
-    for g, scatter in enumerate(moments.scatter):
-        varies = scatter.diagonal() > 0
-        if not varies.any():
-            continue
-        if scatter.diagonal()[varies].min() < 1e-140 * weight[g]:
-            raise ValueError("ledoit_wolf needs deviations above 1e-70; rescale the data")
-        precision = torch.where(varies, weight[g] / scatter.diagonal(), 0)
-        correlation = scatter / weight[g] * precision.sqrt().outer(precision.sqrt())
-        if moments.fourth is not None:
-            fourth = moments.sum_of_fourth_powers(g, precision) / weight[g]
-        else:
-            fourth = _sampled_kurtosis(moments, sample, precision) * varies.sum() ** 2
-        noise = fourth - correlation.square().sum()
-        correlation.diagonal().sub_(varies.sum().double() / n)
-        # Two distinct rows show no noise at all, and would stay singular.
-        if noise > 1e-10 * fourth:
-            intensity[g] = (noise / size[g] / correlation.square().sum()).clamp(max=1)
-    return intensity
-
-
 class Estimates:
     """Each class's own covariance and the pooled one, ready to be blended in any proportion."""
 
-    def __init__(self, moments: Moments, estimator: Estimator, intensity: Tensor | None) -> None:
-        if 0 < moments.mean.abs().max() < 1e-100:
-            raise ValueError("x must be above 1e-100, or its squares underflow; rescale the data")
-        self._structure = structure = moments.structure
-        self.center = center = moments.weight @ moments.mean / moments.weight.sum()
-        self._loc = torch.where(moments.weight.unsqueeze(1) > 0, moments.mean, center)
-        self.column_variance, constant = _column_variances(moments, center)
-        self._ignored = constant & (estimator in ("auto", "ledoit_wolf"))
-        if estimator == "auto" and moments.size.sum() >= 20:
-            self._ignored |= moments.activity < 1.5  # one row says nothing about a variance
-        self._ignored &= ~self._ignored.all()
-        self._ignored_variance = _overwhelming_variance(self.column_variance.max().item())
+    def __init__(
+        self, training: Training, structure: type[Gaussians], estimator: Estimator
+    ) -> None:
+        shrinks = estimator == "ledoit_wolf"
+        moments = training.moments(structure, higher=shrinks)
+        self._structure, variances = structure, structure.variances
+        self._columns = columns = Columns.of(moments)
+        self._ignored = columns.ignored(estimator)
+        self.loc = columns.class_means(moments)
 
-        weight, size = _group_totals(moments)
-        self._has_spread = self._structure.variances(moments.scatter).any(1)
-        freedom = moments.structure.group_totals((moments.size - 1).clamp(min=0)).clamp(min=0.5)
+        weight, size = map(structure.group_totals, (moments.weight, moments.size))
+        self._has_spread = variances(moments.scatter).any(1)
+        freedom = structure.group_totals((moments.size - 1).clamp(min=0)).clamp(min=0.5)
         self._freedom = freedom * self._has_spread
         # Ledoit-Wolf divides by N, and the other estimators by N - 1.
-        divisor = weight * self._has_spread * (1 if intensity is not None else freedom / size)
-        divisor = divisor.nan_to_num(0.0)
-        self._own = moments.scatter / per_group(divisor + ~self._has_spread, moments.scatter)
+        divisor = (weight * self._has_spread * (1 if shrinks else freedom / size)).nan_to_num(0.0)
+        intensity = ledoit_wolf_intensity(moments, training) if shrinks else None
+        self._own = moments.scatter.div_(per_group(divisor + ~self._has_spread, moments.scatter))
         for g in self._has_spread.nonzero()[:, 0].tolist():
             if intensity is not None:
                 self._own[g] = self._ledoit_wolf(self._own[g : g + 1], intensity[g])[0]
@@ -91,96 +62,89 @@ class Estimates:
             self._pooled = torch.tensordot(divisor / divisor.sum(), self._own, 1).unsqueeze(0)
         else:
             fallback = float(estimator != "empirical")
-            self._pooled = self._structure.shrink(self._own[:1], fallback, self.column_variance)
-        if estimator == "auto" and not self._structure.is_shared:
-            # A mostly zero column that a class has not yet used may still fire in its next row.
-            zeros_per_firing = (size.sum() / moments.activity.clamp(min=1) - 1).clamp(min=0)
-            one_firing = self.column_variance * zeros_per_firing * ~constant
-            self._structure.variances(self._own).clamp_(min=one_firing / (size.unsqueeze(1) + 1))
-
-    def gaussians(self, blend: Blend, may_tie: bool = False) -> Iterator[Gaussians]:
-        """The classes in order, a few at a time so that no step needs C n² of scratch memory.
-
-        With `may_tie`, fully pooled classes share one matrix, as tied ones always do.
-        """
-        pooled = may_tie and blend.pooling == 1 and self._structure is Full
-        structure = Tied if pooled else self._structure
-        tied = structure.is_shared
-        count = len(self._loc) if tied else max(_CHUNK_ELEMENTS // self._own[0].numel(), 1)
-        for start in range(0, len(self._loc), count):
-            classes = slice(start, start + count)
-            scale, failed = structure.factorise(
-                self._covariances(blend, slice(1) if tied else classes)
+            self._pooled = structure.shrink(self._own[:1], fallback, columns.variance)
+        if estimator == "auto":
+            variances(self._own).clamp_(
+                min=_variance_of_one_firing(columns, moments.activity, size)
             )
+
+    def gaussians(self, blend: Blend, loc: Tensor) -> Iterator[Gaussians]:
+        """The classes in order, a few at a time so that no step needs C n² of scratch memory."""
+        shared = self._structure.is_shared
+        count = len(loc) if shared else max(_CHUNK_ELEMENTS // self._own[0].numel(), 1)
+        for start in range(0, len(loc), count):
+            classes = slice(start, start + count)
+            scale, failed = self._structure.factorise(self.covariances(blend, classes))
             if failed.any():
                 raise self._singular(start + int(failed.nonzero()[0]))
-            yield structure.from_scale(self._loc[classes], scale)
+            yield self._structure.from_scale(loc[classes], scale)
 
-    def _covariances(self, blend: Blend, classes: slice) -> Tensor:
-        own = self._own[classes]
+    def covariances(self, blend: Blend, classes: slice) -> Tensor:
+        own, variances = self._own[classes], self._structure.variances
         trust = self._has_spread[classes].double()
-        if blend.small_classes_borrow and self._has_spread.any():
-            enough = self._freedom[self._has_spread].mean().clamp(max=own.shape[1])
-            trust = (self._freedom[classes] / enough).clamp(max=1)
+        if blend.small_classes_borrow:
+            trust = trust_in_classes(self._freedom, own.shape[1])[classes]
         covariance = torch.lerp(self._pooled, own, per_group((1 - blend.pooling) * trust, own))
         if blend.shrinkage > 0:
             # A column that is all but dead in one class must not get all but zero variance.
-            target = torch.lerp(self._structure.variances(covariance), self.column_variance, 0.1)
+            target = torch.lerp(variances(covariance), self._columns.variance, 0.1)
             if blend.target == "spherical":
                 target = target[:, ~self._ignored].mean(1, keepdim=True)
             covariance = self._structure.shrink(covariance, blend.shrinkage, target)
-        self._structure.variances(covariance)[:, self._ignored] = self._ignored_variance
+        variances(covariance)[:, self._ignored] = self._columns.overwhelming_variance()
         return covariance
 
     def _ledoit_wolf(self, covariance: Tensor, intensity: Tensor) -> Tensor:
         """scikit-learn gives a constant column the scale 1. The pooled one ignores units."""
-        varies = self._structure.variances(covariance) > 0
-        target = torch.where(varies, self._structure.variances(covariance), self.column_variance)
-        mean_standardised_variance = (
-            varies.double().mean() if self._structure is not Diagonal else 1
-        )
+        variances = self._structure.variances(covariance)
+        varies = variances > 0
+        target = torch.where(varies, variances, self._columns.variance)
+        # Without correlations there is nothing to shrink, and the variances stay.
+        mean_standardised_variance = varies.double().mean() if self._structure.correlates else 1
         return self._structure.shrink(covariance, intensity, target * mean_standardised_variance)
 
     def _singular(self, c: int) -> SingularCovariance:
-        which = (
-            "the tied covariance" if self._structure.is_shared else f"the covariance of class {c}"
-        )
+        shared = self._structure.is_shared
+        which = "the tied covariance" if shared else f"the covariance of class {c}"
         return SingularCovariance(
             f"{which} is singular, with {self._freedom[c]:g} degrees of freedom for "
-            f"{self._loc.shape[1]} features: it has too few rows, or a column that is constant or "
+            f"{self.loc.shape[1]} features: it has too few rows, or a column that is constant or "
             'a combination of others. Use covariance_estimator="auto" or "ledoit_wolf".'
         )
 
 
-def _group_totals(moments: Moments) -> tuple[Tensor, Tensor]:
-    return moments.structure.group_totals(moments.weight), moments.structure.group_totals(
-        moments.size
-    )
+class DenseModel(NamedTuple):
+    """One blend of some estimates, as a `Model`."""
+
+    estimates: Estimates
+    blend: Blend
+
+    @property
+    def loc(self) -> Tensor:
+        return self.estimates.loc
+
+    def embed(self, x: Tensor) -> Tensor:
+        return x.double()
+
+    def distances(self, embedded: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
+        found = [(g.squared_distances(embedded), g.log_det) for g in self.gaussians(loc)]
+        q, log_det = map(torch.cat, zip(*found, strict=True))
+        return q, log_det.expand(len(q))
+
+    def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
+        return self.estimates.gaussians(self.blend, loc)
 
 
-def _column_variances(moments: Moments, center: Tensor) -> tuple[Tensor, Tensor]:
-    """A positive variance for each column, on the data's own scale; and which never vary at all."""
-    means = moments.mean[moments.weight > 0]
-    within = moments.structure.variances(moments.scatter).sum(0) / moments.weight.sum()
-    between = (means - center).square().mean(0)
-    constant = (within == 0) & (between <= (1e-13 * center).square())
-    # A column that varies only between classes should set them well apart.
-    variance = torch.where(within > 0, within, between / 10) * ~constant
-    return torch.where(constant, variance.max() if variance.any() else 1, variance), constant
+def trust_in_classes(freedom: Tensor, n: int) -> Tensor:
+    """Below 1 for a class with fewer rows than both the average class and the features."""
+    enough = freedom[freedom > 0].mean().clamp(max=n)
+    return (freedom / enough).nan_to_num(0.0).clamp(max=1)
 
 
-def _overwhelming_variance(largest: float) -> float:
-    """Enough to take a column out of every decision, and within float32 if the data allow."""
-    wanted, float32_limit, least = 1e20 * largest, 1e37, 1e8 * largest
-    return max(min(wanted, float32_limit), least)
-
-
-def _sampled_kurtosis(moments: Moments, sample: Sample, precision: Tensor) -> Tensor:
-    """E‖z‖⁴ / (E‖z‖²)² of the standardised residuals z."""
-    x, labels, weights = sample.contents()
-    weights = weights * (moments.weight / sample.weights.sum(1))[labels]
-    norms = (x - moments.mean[labels]).square() @ precision
-    return (weights @ norms.square() * weights.sum() / (weights @ norms).square()).nan_to_num(1.0)
+def _variance_of_one_firing(columns: Columns, activity: Tensor, size: Tensor) -> Tensor:
+    """A mostly zero column that a class has not yet used may still fire in its next row."""
+    zeros_per_firing = (size.sum() / activity.clamp(min=1) - 1).clamp(min=0)
+    return columns.variance * zeros_per_firing * ~columns.constant / (size.unsqueeze(1) + 1)
 
 
 def _call_estimator(estimator: Callable[[Tensor], Tensor], matrix: Tensor, c: int) -> Tensor:

@@ -1,126 +1,112 @@
-"""Cross-fitted distances: each sampled row is scored by Gaussians that were fitted without it."""
+"""The deal of the kept rows into folds, each of which is scored by a fit without it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .covariances import Blend, Estimates, Estimator, SingularCovariance
-from .moments import Moments
-from .sample import Sample, rank_in_class
+from . import twins
+from .rows import evenly_thinned
+from .training import Training
 
 _MOST_FOLDS = 5
+_ENOUGH_ROWS, _ENOUGH_IN_A_CLASS = 2000, 20  # held out in all folds together
+_MOST_PAIRS = 2**22  # of rows and classes
 
 
 class Distances(NamedTuple):
-    q: Tensor  # (C, m), squared Mahalanobis distances of the m held-out rows
-    log_det: Tensor  # (C, folds)
+    """Of the m held-out rows, fold after fold."""
+
+    q: Tensor  # (C, m), squared Mahalanobis distances
+    log_det: Tensor  # (C, folds), up to a constant that all classes share
+
+    @classmethod
+    def joined(cls, folds: Iterable[tuple[Tensor, Tensor]]) -> "Distances":
+        q, log_det = zip(*folds, strict=True)
+        columns = [values.expand(len(q[0])) for values in log_det]
+        return cls(torch.cat(q, 1).nan_to_num_(1e30).clamp_(0, 1e30), torch.stack(columns, 1))
+
+
+class Fold(NamedTuple):
+    training: Training
+    held_out: Tensor  # (m, n), float64
+
+
+def in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tensor]:
+    """Sort each class along one oblique axis, so that neither order nor units decide the folds."""
+    x, labels = training.rows.x, training.rows.labels
+    if len(x) == 0:
+        return training, keys
+    low, high = x.amin(0).double(), x.amax(0).double()
+    slopes = torch.arange(2, training.n + 2, dtype=torch.float64).sqrt().sin()
+    axis = (slopes / (high - low)).nan_to_num(0.0, 0.0, 0.0)
+    order = torch.cat([(block - low) @ axis for block in x.split(1024)]).argsort(stable=True)
+    order = order[labels[order].argsort(stable=True)]
+    return Training(training.rows.take(order), training.spilled, training.n_classes), keys[order]
 
 
 class Folds:
-    """The sample, dealt into folds. Each fold is held out from the moments of all the data.
+    """Which rows each fold holds out. Twins go together, and large data need few folds."""
 
-    The deal follows the sorted rows, with copies and near copies kept together. So it does not
-    depend on their order or units, a weight acts as a repeat, and no twin gives a row away.
-    """
+    def __init__(self, training: Training, keys: Tensor) -> None:
+        rows, n_classes = training.rows, training.n_classes
+        positions = torch.arange(rows.length)
+        common = twins.common_values(rows, keys, training.kept_weight, _MOST_FOLDS)
+        leaders = twins.near_copy_leaders(rows)[twins.same_row_leaders(rows, keys)]
+        firsts, group = torch.where(common, positions, leaders).unique(return_inverse=True)
 
-    def __init__(
-        self, moments: Moments, sample: Sample, estimator: Estimator, intensity: Tensor | None
-    ) -> None:
-        self._moments, self._estimator, self._intensity = moments, estimator, intensity
-        x, labels, weights = _merge_copies(*sample.contents())
-        sampled = sample.weights.sum(1)
-        # A fold takes about a fifth of a class at most, so much data needs few folds.
-        share = (sampled / moments.weight).nan_to_num(0.0).max().item()
-        count = min(math.ceil(_MOST_FOLDS * share), _MOST_FOLDS)
+        # How many independent rows each kept one stands for
+        evidence = torch.where(
+            common, rows.weights, rows.weights / group.bincount(rows.weights)[group]
+        )
+        kept_sizes = rows.totals(evidence, n_classes)
+        growth = (training.weight / training.kept_weight).nan_to_num(0.0, 0.0)
+        self.class_sizes = (kept_sizes * growth).clamp(min=1)[training.weight > 0]
 
-        # A common value of discrete data recurs in new data too, so every fold gets a part of it.
-        common = (weights >= _MOST_FOLDS) & (weights > sampled[labels] / 50)
-        if common.any():
-            common &= _is_discrete(x, weights)
-        group = torch.where(common, torch.arange(len(x), device="cpu"), _groups(x, labels))
-        parts = torch.where(common, count, 1)
-        # No fold may take a whole class.
-        parts *= common | (group.bincount(weights)[group] < 0.99 * moments.weight[labels])
-        by_group = group.argsort(stable=True)
-        source = by_group.repeat_interleave(parts[by_group])
-        starts = common[source] | (rank_in_class(group[source]) == 0)
-        turn = _turns(labels[source][starts], count)[starts.cumsum(0) - 1]
-
-        self.fold_of_row, order = (turn % count).sort(stable=True)
-        held_out = source[order]
-        deals = held_out.split(self.fold_of_row.bincount().tolist()) if len(source) else ()
-        self._folds = [(x[rows], labels[rows], weights[rows] / parts[rows]) for rows in deals]
-        self.count, self.labels = len(deals), labels[held_out]
+        self._folds = list(_deal(training, rows.labels[firsts], group, common, kept_sizes))
+        index = torch.cat([positions[:0], *(index for index, _ in self._folds)])
+        weights = torch.cat([rows.weights[:0], *(weights for _, weights in self._folds)])
+        lengths = torch.tensor([len(index) for index, _ in self._folds], dtype=torch.long)
+        self.index, self.labels = index, rows.labels[index]
+        self.fold_of_row = torch.arange(len(lengths)).repeat_interleave(lengths)
+        self.size = float((evidence[index] * weights / rows.weights[index]).sum())
         # Undo the stratification: each class counts as much as it does in the data.
-        importance = (weights / parts * (moments.weight / sampled)[labels])[held_out]
-        self.weights = importance / importance.sum()
-        # How many independent rows were held out
-        self.size = float(torch.where(common, weights / parts, 1)[source[starts]].sum())
+        held = torch.zeros_like(growth).index_add_(0, self.labels, weights)
+        importance = weights * (training.weight / held)[self.labels]
+        self.weights = importance / importance.sum() * self.size
+        # The share of the data that one fold takes from the fit
+        self.share = float(weights.sum() / training.weight.sum()) / max(len(lengths), 1)
 
-    def distances(
-        self, blends: Sequence[Blend], tick: Callable[[], object]
-    ) -> dict[Blend, Distances]:
-        """For each blend under which no fold has a singular covariance."""
-        n_classes, empty = len(self._moments.weight), self.weights.new_empty
-        shapes = (n_classes, len(self.labels)), (n_classes, self.count)
-        found = {blend: Distances(*map(empty, shapes)) for blend in blends}
-        for fold, (x, labels, weights) in enumerate(self._folds):
-            rows = self.fold_of_row == fold
-            try:
-                rest = self._moments.without(x, labels, weights)
-                estimates = Estimates(rest, self._estimator, self._intensity)
-            except SingularCovariance:
-                return {}
-            del rest
-            for blend, distances in list(found.items()):
-                try:
-                    q, log_det = _score(x, estimates, blend)
-                    distances.q[:, rows], distances.log_det[:, fold] = q, log_det
-                except SingularCovariance:
-                    del found[blend]
-                tick()
-            del estimates
-        return found
+    @property
+    def can_judge(self) -> bool:
+        """Whether enough rows, of more than one class, are held out to choose settings by."""
+        return self.size > 9.5 and len(self.labels.unique()) > 1
+
+    def of(self, training: Training) -> list[Fold]:
+        """For these rows, or for the same rows with other features."""
+        x = training.rows.x
+        return [Fold(training.without(i, weights), x[i].double()) for i, weights in self._folds]
 
 
-def _score(x: Tensor, estimates: Estimates, blend: Blend) -> tuple[Tensor, Tensor]:
-    chunks = estimates.gaussians(blend, may_tie=True)
-    q, log_det = zip(*((g.squared_distances(x), g.log_det) for g in chunks), strict=True)
-    return torch.cat(q).clamp(max=1e30), torch.cat(log_det)
-
-
-def _merge_copies(x: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Distinct rows, sorted by label and then by their values, with their total weights."""
-    distinct, index = torch.cat([labels.unsqueeze(1), x], 1).unique(dim=0, return_inverse=True)
-    return distinct[:, 1:], distinct[:, 0].long(), index.bincount(weights)
-
-
-def _groups(x: Tensor, labels: Tensor) -> Tensor:
-    """For each row, the first of its class that is far nearer than random rows would lie."""
-    firsts, start = [], 0
-    for rows in x.split(labels.unique_consecutive(return_counts=True)[1].tolist()):
-        spread = rows.std(0, correction=0)
-        n = max(int((spread > 0).sum()), 1)
-        scaled = ((rows - rows[0]) / spread).nan_to_num(0.0).float()
-        near = torch.cdist(scaled, scaled) < 0.1 * math.sqrt(n) * len(rows) ** (-1 / n)
-        # Beside a gross outlier, all the other rows look alike.
-        near &= near.sum(1, keepdim=True) <= max(len(rows) / _MOST_FOLDS, 2)
-        firsts.append(start + near.fill_diagonal_(True).byte().argmax(1))
-        start += len(rows)
-    return torch.cat(firsts)
-
-
-def _is_discrete(x: Tensor, weights: Tensor) -> Tensor:
-    """Whether each row recurs in another class, or all rows lie on a grid that they can fill."""
-    _, value, classes = x.unique(dim=0, return_inverse=True, return_counts=True)
-    levels = 1 + (x.sort(0).values.diff(dim=0) != 0).sum(0)
-    return (classes[value] > 1) | (levels.double().prod() <= weights.sum())
-
-
-def _turns(labels: Tensor, count: int) -> Tensor:
-    """Classes too small to reach every fold take turns, so that no fold thins them all."""
-    small = labels.bincount()[labels] < count
-    return torch.where(small, small.cumsum(0) - 1, rank_in_class(labels))
+def _deal(
+    training: Training, group_labels: Tensor, group: Tensor, common: Tensor, sizes: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The positions of the rows in each fold, and how much of their weight it holds out."""
+    rows, sizes = training.rows, sizes[sizes > 1.5]
+    if len(sizes) == 0:
+        return
+    turns = min(_MOST_FOLDS, math.ceil(sizes.max().item() - 1e-6))
+    enough = max(_ENOUGH_ROWS // len(sizes), _ENOUGH_IN_A_CLASS)
+    enough = max(min(enough, _MOST_PAIRS // len(sizes) ** 2), 1)
+    small = sizes.quantile(0.1, interpolation="lower").item()
+    for turn in range(min(math.ceil(turns * enough / small - 1e-6), turns)):
+        groups = torch.arange(len(group_labels))[turn::turns]
+        chosen = torch.zeros_like(group_labels, dtype=torch.bool)
+        chosen[groups[evenly_thinned(group_labels[groups], enough)]] = True
+        weights = rows.weights * torch.where(common, 1 / turns, chosen[group].double())
+        # No fold may take a whole class.
+        weights *= (rows.totals(weights, training.n_classes) < 0.99 * training.weight)[rows.labels]
+        if len(index := weights.nonzero()[:, 0]):
+            yield index, weights[index]

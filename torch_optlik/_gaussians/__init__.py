@@ -11,6 +11,8 @@ from .full import Full
 from .lowrank import LowRank
 from .tied import Tied
 
+__all__ = ["STRUCTURES", "Diagonal", "Full", "LowRank", "Tied"]
+
 # A saved header stores the position in this list, so only ever append to it.
 STRUCTURES: dict[str, type[Gaussians]] = {
     "full": Full,

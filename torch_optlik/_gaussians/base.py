@@ -27,6 +27,10 @@ class Parameters(NamedTuple):
     log_scale: Tensor
     coupling: Tensor | None = None
     directions: Tensor | None = None
+    pace: Tensor | float = 1.0  # multiplies those two, at whichever point costs least
+
+
+PARAMETER_NAMES = Parameters._fields[:-1]
 
 
 @dataclass
@@ -40,6 +44,7 @@ class Gaussians(ABC):
     name: ClassVar[str]
     is_shared: ClassVar[bool] = False
     has_rank: ClassVar[bool] = False
+    correlates: ClassVar[bool] = True
 
     loc: Tensor  # (C, n)
     log_det: Tensor  # of the covariances, (C,) or (1,)
@@ -92,6 +97,11 @@ class Gaussians(ABC):
     @classmethod
     def stack_shape(cls, n_classes: int, n: int) -> Shape:
         return (1 if cls.is_shared else n_classes), n, n
+
+    @classmethod
+    def can_be_made_from(cls, other: type["Gaussians"]) -> bool:
+        """Whether the scatters of `other` hold this structure's: they are the same, or complete."""
+        return other.stack_shape(2, 3) in (cls.stack_shape(2, 3), (2, 3, 3))
 
     @classmethod
     def unstack(cls, stack: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ class Diagonal(ExpandedGaussians):
     """Its stacks hold the diagonals alone, (C, n)."""
 
     name = "diag"
+    correlates = False
 
     precision: Tensor  # (C, n), the inverse deviations
     unit: Tensor  # (n,), the largest of each column, so that no units overflow in the squares

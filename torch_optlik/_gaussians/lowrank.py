@@ -25,7 +25,7 @@ class LowRank(Tied):
     root: Tensor  # L, (C, r, r)
     mixing: Tensor  # M = (I + L)⁻¹ L, with which I - Aᵀ M A whitens a row
     # A = unmixing @ axes. Unmixing the projections of a batch costs less than unmixing the axes,
-    # so `axes` is D, until `for_serving` multiplies the two out and leaves None.
+    # so `axes` is D / pace until `for_serving` multiplies the two out and leaves None.
     unmixing: Tensor | None
     axes: Tensor  # (C, r, n)
     mean_projections: Tensor  # of the whitened means on the axes, (C, r, 1)
@@ -36,23 +36,24 @@ class LowRank(Tied):
 
     @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
-        assert parameters.directions is not None
-        return cls.from_shared(Tied.from_parameters(parameters), parameters.directions)
+        directions, pace = parameters.directions, parameters.pace
+        assert directions is not None
+        return cls.from_shared(Tied.from_parameters(parameters), directions, pace)
 
     @classmethod
-    def from_shared(cls, shared: Tied, directions: Tensor) -> Self:
+    def from_shared(cls, shared: Tied, directions: Tensor, pace: Tensor | float = 1.0) -> Self:
         rank = directions.shape[1]
         # One product gives D Dᵀ and D m, and passes over D the fewest times.
         products = gram(torch.cat([directions, shared.means.unsqueeze(1)], 1))[:, :rank]
         identity = torch.eye(rank, dtype=directions.dtype, device=directions.device)
-        root, info = torch.linalg.cholesky_ex(identity + products[..., :rank])
+        root, info = torch.linalg.cholesky_ex(identity + products[..., :rank] * pace**2)
         root = torch.where(info[:, None, None] == 0, root, math.nan)
         log_det = shared.log_det + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return cls(
             **vars(replace(shared, log_det=log_det)),
             root=root,
             mixing=torch.linalg.solve_triangular(identity + root, root, upper=False),
-            unmixing=triangular.invert_lower(root),
+            unmixing=triangular.invert_lower(root) * pace,
             axes=directions,
             mean_projections=products[..., rank:],
         )
@@ -94,7 +95,7 @@ class LowRank(Tied):
         )
 
     def _directions(self) -> Tensor:
-        return self.root @ self.axes if self.unmixing is None else self.axes
+        return self.root @ self._unmixed(self.axes)
 
     def _unmixed(self, values: Tensor, classes: Tensor | slice = slice(None)) -> Tensor:
         return values if self.unmixing is None else self.unmixing[classes] @ values

@@ -8,9 +8,9 @@ from .base import Parameters
 
 def factors_of_parameters(parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
     """`lower` and `precision` of the maps (I + lower) diag(precision), and the log determinants."""
-    _, log_scale, coupling, _ = parameters
+    _, log_scale, coupling, _, pace = parameters
     assert coupling is not None
-    return coupling.tril(-1), log_scale.neg().exp(), 2 * log_scale.sum(-1)
+    return coupling.tril(-1) * pace, log_scale.neg().exp(), 2 * log_scale.sum(-1)
 
 
 def multiplied_out(lower: Tensor, precision: Tensor) -> Tensor:

@@ -1,33 +1,58 @@
 """What `FlexibleQDA` and its frozen form share: from rows to logits and predictions."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._support.checks import check_rows, first_failure
 from .._support.inputs import as_tensor
-from .._support.numerics import working_dtype
+from .._support.numerics import unit_rows, without_autocast, working_dtype
 from .scorer import Scorer
 from .versioned import VersionedModule, options_of
 
 
+class LogitTerms(NamedTuple):
+    """Constants that follow from a classifier's buffers, each (C,)."""
+
+    offset: Tensor  # added to the tempered scores
+    floor: Tensor  # finite, to keep losses free of NaN, and lower for classes of prior 0
+
+
+class Limits(NamedTuple):
+    """Constants that follow from its parameters."""
+
+    farthest: Tensor  # (n,), from the centre, before a squared distance could overflow
+    untrained: Tensor  # (C,), 1 for a class that had no rows and has not been trained since
+
+
 class Classifier(VersionedModule):
-    in_features: int
-    n_classes: int
+    normalize: bool
     head: Scorer
+    linear: Any  # a module with `weight` and `bias`, or None
     priors: Tensor
     temperature: Tensor
+    # The head sees (x - center) · gain. With `normalize`, the used columns get length 1 in between.
+    _center: Tensor
+    _gain: Tensor
+    _used_columns: Tensor
+    _linear_gain: Tensor
+    _reserve_priors: Tensor  # of classes that had no rows, so that they can be trained
 
     def forward(self, x: Tensor) -> Tensor:
         """The logits, (..., n) -> (..., C)."""
-        log_prior, floor = self._log_prior(), self._logit_floor()
-        return torch.addcdiv(log_prior, self.head(x), self.temperature).clamp_min(floor)
+        rows = self._for_head(x)
+        offset, floor = self._logit_terms()
+        logits = torch.addcdiv(offset, self.head(rows), self.temperature)
+        if self.linear is not None:
+            # Where a row overflows, the scores are -inf, and must not meet an infinite term.
+            logits = logits + self._linear_logits(rows).nan_to_num()
+        return logits.clamp_min(floor)
 
     @torch.no_grad()
     def predict(self, x: Tensor) -> Tensor:
         """The likeliest class of each row, (..., n) -> (...). Rows must be finite."""
-        logits = logits_at_any_distance(self, x)
+        logits = logits_for_prediction(self, x)
         if (index := first_failure(~logits.isnan().any(-1))) is not None:
             raise ValueError(f"x and the parameters must be finite, but row {index} scores NaN")
         return logits.argmax(-1)
@@ -35,29 +60,19 @@ class Classifier(VersionedModule):
     @torch.no_grad()
     def predict_proba(self, x: Tensor) -> Tensor:
         """Class probabilities, (..., n) -> (..., C). For gradients, take a softmax of `self(x)`."""
-        return logits_at_any_distance(self, x).softmax(-1)
+        return logits_for_prediction(self, x).softmax(-1)
 
     def log_density(self, x: Tensor) -> Tensor:
         """The score of the prior-weighted mixture, (..., n) -> (...): high for familiar inputs.
 
         It needs `fit`. Training with cross-entropy alone does not give a useful density.
         """
-        return (self.head(self._as_rows(x)) + self._log_prior()).logsumexp(-1)
+        scores = self.head(self._for_head(self._as_rows(x)))
+        return (scores + self.priors.to(scores).log()).logsumexp(-1) + self._log_gain()
 
     def _options(self) -> dict[str, Any]:
-        return options_of(self.head)
-
-    def _log_prior(self) -> Tensor:
-        raise NotImplementedError
-
-    def _logit_floor(self) -> Tensor:
-        """Finite floors keep losses free of NaN. The lower one is for classes of prior 0."""
-        log_prior = self._log_prior()
-        return log_prior.isinf().to(log_prior).add(1) * (torch.finfo(log_prior.dtype).min / 2e3)
-
-    def _farthest_row(self) -> Tensor:
-        """The largest value of each column at which no squared distance overflows."""
-        raise NotImplementedError
+        steps = {"normalize": self.normalize, "linear": self.linear is not None}
+        return options_of(self.head) | steps
 
     def _as_rows(self, x: Any) -> Tensor:
         x = as_tensor("x", x)
@@ -66,23 +81,43 @@ class Classifier(VersionedModule):
         x = x.to(device, torch.float32 if device.type == "mps" else None)
         return x.to(working_dtype(x, self.priors))
 
+    def _for_head(self, x: Tensor) -> Tensor:
+        check_rows("x", x, self.in_features)
+        centred = x.to(working_dtype(x, self._center)) - self._center
+        return (unit_rows(centred * self._used_columns) if self.normalize else centred) * self._gain
 
-def logits_at_any_distance(model: Classifier, x: Any) -> Tensor:
-    """A row whose squared distance would overflow is moved in along its ray.
+    def _linear_logits(self, rows: Tensor) -> Tensor:
+        weight, bias = self.linear.weight.to(rows.dtype), self.linear.bias.to(rows.dtype)
+        with without_autocast(rows.device):
+            return torch.nn.functional.linear(rows * self._linear_gain, weight, bias)
 
-    That far out, its direction alone decides the class.
+    def _log_gain(self) -> Tensor:
+        """What turns the head's log-densities into those of the rows before the gain."""
+        return self._gain.to(working_dtype(self._gain)).log().sum()
+
+    def _logit_terms(self) -> LogitTerms:
+        priors = self.priors.to(working_dtype(self.priors))
+        priors = torch.where(priors > 0, priors, self._reserve_priors)
+        floor = (2 - priors.sign()) * (torch.finfo(priors.dtype).min / 2e3)
+        return LogitTerms(priors.log() + self._log_gain() / self.temperature, floor)
+
+    def _limits(self) -> Limits:
+        raise NotImplementedError
+
+
+def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
+    """The logits, in which untrained classes have no chance, and no distance overflows.
+
+    A row too far for that is moved in along its ray. Out there, its direction decides the class.
     """
-    x = model._as_rows(x)
-    return model(x * (farthest_row(model) / x.abs()).amin(-1, keepdim=True).clamp(max=1))
+    x, (farthest, untrained) = model._as_rows(x), model._limits()
+    if not model.normalize:
+        centred = x - model._center
+        ratio = (farthest / centred.abs()).amin(-1, keepdim=True)
+        x = torch.where(ratio < 1, torch.addcmul(model._center.to(x), centred, ratio), x)
+    logits = model(x)
+    return torch.where(untrained > 0, logits.clamp_max(model._logit_terms().floor * 2), logits)
 
 
-def log_prior(model: Classifier) -> Tensor:
-    return model._log_prior()
-
-
-def logit_floor(model: Classifier) -> Tensor:
-    return model._logit_floor()
-
-
-def farthest_row(model: Classifier) -> Tensor:
-    return model._farthest_row()
+def serving_constants(model: Classifier) -> dict[str, Tensor]:
+    return model._logit_terms()._asdict() | model._limits()._asdict()

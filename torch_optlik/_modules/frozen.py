@@ -5,23 +5,29 @@ from dataclasses import fields
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._gaussians import STRUCTURES, scoring
 from .._gaussians.base import Gaussians
 from .._solvers.table import Table
 from .._support.numerics import without_autocast
-from .classifier import Classifier, farthest_row, log_prior, logit_floor
+from .classifier import Classifier, Limits, LogitTerms, serving_constants
 from .scorer import Scorer, nominal_gaussians
 from .versioned import VersionedModule, options_of
 
 
 class _Constants(VersionedModule):
     def _keep(self, tensors: dict[str, Tensor], like: Tensor) -> None:
-        for name, tensor in tensors.items():
-            self.register_buffer(name, tensor.detach().to(like).clone().contiguous())
+        _copy_into(self, tensors, like)
         self._register_buffers(like)
         self.eval()
+
+    def _derive(self) -> None:
+        """Set the attributes that follow from the buffers' values."""
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._derive()
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Constants that are rounded one by one no longer agree, so they keep float32 at least."""
@@ -69,10 +75,40 @@ class FrozenHead(_Constants, Scorer):
             tensors = {name: tensor.to(dtype) for name, tensor in tensors.items()}
         return STRUCTURES[self.covariance_type](**tensors, **self._others)
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
+    def _derive(self) -> None:
         gaussians = _served(self)
         self._others = {name: getattr(gaussians, name) for name in self._others}
+
+
+class FrozenQDA(_Constants, Classifier):
+    """What `FlexibleQDA.freeze` makes. It scores and predicts as the original did."""
+
+    @torch.no_grad()
+    def __init__(self, model: Classifier, head: FrozenHead) -> None:
+        super().__init__()
+        self.in_features, self.n_classes = model.in_features, model.n_classes
+        self.normalize, self.head, self.linear = model.normalize, head, None
+        if model.linear is not None:
+            self.linear = nn.Module()
+            _copy_into(
+                self.linear, {"weight": model.linear.weight, "bias": model.linear.bias}, head.loc
+            )
+        derived = {f"_{name}": value for name, value in serving_constants(model).items()}
+        self._keep(dict(model.named_buffers(recurse=False)) | derived, head.loc)
+        self._derive()
+
+    def _derive(self) -> None:
+        self._is_plain = not (self.normalize or self._center.any() or (self._gain != 1).any())
+
+    def _for_head(self, x: Tensor) -> Tensor:
+        return x if self._is_plain and self.linear is None else super()._for_head(x)
+
+    def _logit_terms(self) -> LogitTerms:
+        buffers: dict[str, Any] = self._buffers
+        return LogitTerms(buffers["_offset"], buffers["_floor"])
+
+    def _limits(self) -> Limits:
+        return Limits(self.get_buffer("_farthest"), self.get_buffer("_untrained"))
 
 
 def _served(head: Scorer) -> Gaussians:
@@ -80,27 +116,7 @@ def _served(head: Scorer) -> Gaussians:
         return nominal_gaussians(head).for_serving()
 
 
-class FrozenQDA(_Constants, Classifier):
-    """What `FlexibleQDA.freeze` makes. It scores and predicts as the original did."""
-
-    _log_priors: Tensor
-    _farthest: Tensor
-    _floor: Tensor
-
-    @torch.no_grad()
-    def __init__(self, model: Classifier, head: FrozenHead) -> None:
-        super().__init__()
-        self.in_features, self.n_classes, self.head = model.in_features, model.n_classes, head
-        constants = {"_log_priors": log_prior(model), "_farthest": farthest_row(model)}
-        constants["_floor"] = logit_floor(model)
-        state = {"priors": model.priors, "temperature": model.temperature}
-        self._keep(state | constants, head.loc)
-
-    def _log_prior(self) -> Tensor:
-        return self._log_priors
-
-    def _logit_floor(self) -> Tensor:
-        return self._floor
-
-    def _farthest_row(self) -> Tensor:
-        return self._farthest
+def _copy_into(module: nn.Module, tensors: dict[str, Tensor], like: Tensor) -> None:
+    for name, tensor in tensors.items():
+        copy = tensor.detach().to(like, copy=True, memory_format=torch.contiguous_format)
+        module.register_buffer(name, copy)

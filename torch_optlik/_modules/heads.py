@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
+from .._fitting.request import DEFAULT_RANK
 from .._gaussians import STRUCTURES, check_moments, from_moments, scoring, structure_of
-from .._gaussians.base import Gaussians, Parameters
+from .._gaussians.base import PARAMETER_NAMES, Gaussians, Parameters
 from .._support.checks import (
     Radius,
     as_class_radii,
@@ -25,7 +26,6 @@ from .rounding import rounded_parameters
 from .scorer import Scorer, nominal_gaussians
 
 Device = torch.device | str | int | None
-DEFAULT_RANK = 8
 
 
 class OptimisticHead(Scorer):
@@ -41,6 +41,7 @@ class OptimisticHead(Scorer):
     directions: Tensor | None
     base_radius: Tensor
     log_radius_gain: Tensor
+    _pace: Tensor  # multiplies the parameters of the covariances; below 1, it slows their training
     _FORMAT_1_BUFFERS = "base_radius", "log_radius_gain"
 
     def __init__(
@@ -72,7 +73,7 @@ class OptimisticHead(Scorer):
             elements = max(map(math.prod, shapes.values()))
             subject = f"A head of {n_classes} classes and {n} features"
             check_memory(subject, 2 * elements * like.element_size())
-        for name in Parameters._fields:
+        for name in PARAMETER_NAMES:
             empty = nn.Parameter(like.new_empty(shapes[name])) if name in shapes else None
             setattr(self, name, empty)
 
@@ -104,7 +105,9 @@ class OptimisticHead(Scorer):
         options.setdefault("device", loc.device)
         options.setdefault("dtype", dtype)
         head = cls(loc.shape[1], loc.shape[0], radius, **options)
-        head.load_state_dict(rounded_parameters([gaussians], head.loc.dtype), strict=False)
+        head.load_state_dict(
+            rounded_parameters([gaussians.parameters()], head.loc.dtype), strict=False
+        )
         return head
 
     @torch.no_grad()
@@ -162,17 +165,23 @@ class OptimisticHead(Scorer):
         return self._gaussians(dtype), self._ball(dtype)
 
     def _gaussians(self, dtype: torch.dtype) -> Gaussians:
-        tensors = self.loc, self.log_scale, self.coupling, self.directions
-        cast: list[Any] = [None if tensor is None else tensor.to(dtype) for tensor in tensors]
-        return STRUCTURES[self.covariance_type].from_parameters(Parameters(*cast))
+        return STRUCTURES[self.covariance_type].from_parameters(parameters_of(self, dtype))
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         radius = like.new_tensor(self._initial_radius)
         own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
+        own["_pace"] = like.new_ones(())
         return own | super()._initial_buffers(like)
 
     def _upgrade_attributes(self) -> None:
         self.rank, self.directions = DEFAULT_RANK, None
+
+
+def parameters_of(head: OptimisticHead, dtype: torch.dtype) -> Parameters:
+    tensors = head.loc, head.log_scale, head.coupling, head.directions, head._pace
+    cast: list[Any] = [None if tensor is None else tensor.to(dtype) for tensor in tensors]
+    parameters = Parameters(*cast)
+    return parameters._replace(log_scale=parameters.log_scale * parameters.pace)
 
 
 class FisherRaoHead(OptimisticHead):

@@ -1,30 +1,29 @@
-"""The module names that old pickles ask for, and where their classes live now."""
+"""The module names that pickles of format 1 ask for, and what stands for their classes now."""
 
 import sys
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
-from .._fitting.moments import Moments
-from .._fitting.sample import Sample
-from .._fitting.selection import Request
+from .._fitting.request import Request
 from .._fitting.statistics import ClassStatistics
 from ..geometry import DescentConstants, DescentResult, FisherRaoBall
+from .evaluation import Evaluation
 from .heads import FisherRaoHead, KLHead
-from .qda import Evaluation, FlexibleQDA
+from .qda import FlexibleQDA
 
-_MOVED: dict[str, list[type]] = {
-    "_ball": [FisherRaoBall],
-    "_descent": [DescentConstants, DescentResult],
-    "_heads": [FisherRaoHead, KLHead],
-    "_moments": [Moments],
-    "_qda": [Evaluation, FlexibleQDA],
-    "_sample": [Sample],
-    "_selection": [Request],
-    "_statistics": [ClassStatistics],
+_MOVED: dict[str, dict[str, type]] = {
+    "_ball": {"FisherRaoBall": FisherRaoBall},
+    "_descent": {"DescentConstants": DescentConstants, "DescentResult": DescentResult},
+    "_heads": {"FisherRaoHead": FisherRaoHead, "KLHead": KLHead},
+    "_moments": {"Moments": SimpleNamespace},
+    "_qda": {"Evaluation": Evaluation, "FlexibleQDA": FlexibleQDA},
+    "_sample": {"Sample": SimpleNamespace},
+    "_selection": {"Request": Request},
+    "_statistics": {"ClassStatistics": ClassStatistics},
 }
 
 
 def register_old_names() -> None:
     for name, classes in _MOVED.items():
         module = ModuleType(f"torch_optlik.{name}")
-        vars(module).update({kind.__name__: kind for kind in classes})
+        vars(module).update(classes)
         sys.modules[module.__name__] = module

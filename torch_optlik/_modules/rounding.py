@@ -7,23 +7,24 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._gaussians.base import Gaussians
+from .._gaussians.base import Parameters
 from .._support.numerics import working_dtype
 
 
-def rounded_parameters(chunks: Iterable[Gaussians], dtype: torch.dtype) -> dict[str, Tensor]:
+def rounded_parameters(
+    chunks: Iterable[Parameters], dtype: torch.dtype, pace: float = 1.0
+) -> dict[str, Tensor]:
     """Join successive groups of classes, and say so if `dtype` cannot hold them."""
     parts: dict[str, list[Tensor]] = defaultdict(list)
     worst_rounding = 0.0
-    for gaussians in chunks:
-        parameters = gaussians.parameters()
+    for parameters in chunks:
         rounding = (parameters.loc.to(dtype) - parameters.loc).abs().nan_to_num(posinf=0.0)
         worst_rounding = max(worst_rounding, (rounding / parameters.log_scale.exp()).max().item())
         for name, value in parameters._asdict().items():
             if isinstance(value, Tensor):
-                parts[name].append(value.to(dtype))
+                parts[name].append((value if name == "loc" else value / pace).to(dtype))
     state = {name: torch.cat(values) for name, values in parts.items()}
-    scale = state["log_scale"].to(working_dtype(state["loc"])).abs().exp()
+    scale = (state["log_scale"].to(working_dtype(state["loc"])) * pace).abs().exp()
     if not all(value.isfinite().all() for value in [scale, *state.values()]):
         raise ValueError(
             f"the means and deviations must fit in {dtype}, but they overflow it. "

@@ -13,8 +13,6 @@ from .versioned import VersionedModule
 
 
 class Scorer(VersionedModule):
-    in_features: int
-    n_classes: int
     divergence: str
     ambiguity: str
     covariance_type: str

@@ -15,8 +15,15 @@ _SIZES = "in_features", "n_classes"
 class VersionedModule(nn.Module):
     """It refuses a checkpoint of other options before it loads any of it, and migrates old ones."""
 
+    in_features: int
+    n_classes: int
     _header: Tensor
     _FORMAT_1_BUFFERS: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def out_features(self) -> int:
+        """The number of classes, by the name that `nn.Linear` has for it."""
+        return self.n_classes
 
     def _options(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -87,6 +94,17 @@ class VersionedModule(nn.Module):
 
 def saved_header(state: Mapping[str, Any], prefix: str = "") -> Tensor | None:
     return state.get(prefix + "_header", state.get(prefix + "_extra_state"))
+
+
+def initial_state(model: VersionedModule) -> dict[str, Tensor]:
+    """The buffers of a model and of its parts before any fit, by their names in a state."""
+    state: dict[str, Tensor] = {}
+    for path, module in model.named_modules():
+        if isinstance(module, VersionedModule):
+            prefix = path.replace("._orig_mod", "") + "." * bool(path)
+            buffers = module._initial_buffers(module._header)
+            state |= {prefix + name: value for name, value in buffers.items()}
+    return state
 
 
 def options_of(module: VersionedModule) -> dict[str, Any]:

@@ -15,14 +15,25 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """Also takes arrays, lists and DataFrames, without rounding their floats."""
     if not isinstance(value, Tensor):
         try:
-            value = torch.from_numpy(np.array(value, order="C"))
+            value = torch.from_numpy(np.array(_without_mixed_types(value), order="C"))
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} must be a tensor or an array of numbers; got {type(value).__name__} "
-                "with other contents"
+                "with other contents. For text labels, use torch_optlik.sklearn."
             ) from error
     check_tensor(name, value)
     return value
+
+
+def _without_mixed_types(value: Any) -> Any:
+    """NumPy would make objects of a frame's bool or nullable columns. Missing values become NaN."""
+    if not hasattr(value, "iloc"):
+        return value
+    kinds = set(value.dtypes) if value.ndim == 2 else {value.dtype}
+    is_plain = len(kinds) == 1 and all(isinstance(kind, np.dtype) for kind in kinds)
+    if is_plain or any(kind.kind not in "biuf" for kind in kinds):
+        return value
+    return value.astype(np.float64)
 
 
 def as_column(name: str, value: Any, rows: int) -> Tensor:
@@ -64,11 +75,16 @@ def as_batch(x: Any, y: Any, weight: Any, n: int, n_classes: int) -> tuple[Tenso
             f"in row {row}, column {column}"
         )
     labels = as_labels(y, len(x), n_classes).cpu()
-    if weight is None:
-        return x, labels, x.new_ones(len(x), dtype=torch.float64)
-    weights = as_column("weight", weight, len(x)).cpu().double()
+    return x, labels, as_weights(weight, len(x))
+
+
+def as_weights(weight: Any, rows: int) -> Tensor:
+    """One for each row, in float64 on the CPU. A number stands for all rows, and None for 1."""
+    given = as_tensor("weight", 1.0 if weight is None else weight)
+    weights = as_column("weight", given.expand(rows) if given.ndim == 0 else given, rows)
+    weights = weights.cpu().double()
     if (index := first_failure((weights >= 0) & weights.isfinite())) is not None:
         raise ValueError(
             f"weight must be finite and not negative; got {weights[index[0]]:g} in row {index[0]}"
         )
-    return x, labels, weights
+    return weights

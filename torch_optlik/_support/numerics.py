@@ -82,6 +82,13 @@ def log1p(x: Tensor) -> Tensor:
     return rounded.log() + (x - (rounded - 1)) / rounded
 
 
+def unit_rows(rows: Tensor) -> Tensor:
+    """Scaled to length 1, whatever their units. A row of zeros stays as it is."""
+    largest = rows.detach().abs().amax(-1, keepdim=True)
+    scaled = rows / torch.where(largest > 0, largest, 1)
+    return scaled * (scaled * scaled).sum(-1, keepdim=True).clamp_min(1).rsqrt()
+
+
 def runs(sorted_labels: Tensor) -> Iterator[tuple[int, slice]]:
     """Each label that occurs, with its rows."""
     labels, counts = sorted_labels.unique_consecutive(return_counts=True)

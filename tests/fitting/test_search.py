@@ -4,28 +4,8 @@ from sklearn.datasets import load_wine
 
 from torch_optlik import ClassStatistics, FlexibleQDA
 from torch_optlik._fitting import covariances
-from torch_optlik._fitting.covariances import Blend
-from torch_optlik._fitting.folds import Folds
 
 from ..helpers import DOUBLE, PAPER_RULE, batches, blobs, close, every_ball, randn
-
-
-@pytest.mark.parametrize("pooling", [0.0, 0.5, 1.0])
-def test_cross_fitted_distances_are_those_of_a_fit_without_the_fold(pooling):
-    x, y = blobs([20, 15], 3, dtype=DOUBLE)
-    stats = ClassStatistics(3, 2).update(x, y)
-    folds = Folds(stats._moments, stats._sample, "empirical", None)
-    q, log_det = folds.distances([Blend(pooling)], lambda: None)[Blend(pooling)]
-    assert folds.count == 5 and len(folds.labels) == 35
-    for fold, (held_out, _, _) in enumerate(folds._folds):
-        kept = ~(x[:, None] == held_out).all(2).any(1)
-        classes = [x[kept & (y == c)] for c in range(2)]
-        pooled = torch.cat([rows - rows.mean(0) for rows in classes]).T.cov(correction=2)
-        for c, rows in enumerate(classes):
-            centred, covariance = held_out - rows.mean(0), rows.T.cov().lerp(pooled, pooling)
-            expected = (centred @ covariance.inverse() * centred).sum(1)
-            close(q[c, folds.fold_of_row == fold], expected, 1e-5)
-            close(log_det[c, fold], covariance.logdet())
 
 
 def test_pooling_follows_the_data():
@@ -108,13 +88,6 @@ def test_a_balanced_minority_does_not_leak_across_folds(how):
         jitter = 1e-3 * randn(600, 30) * (how == "near copies")
         stats.update(x.repeat_interleave(repeats, 0) + jitter, y.repeat_interleave(repeats))
     assert FlexibleQDA(30, 2).fit(stats).evaluate([test]).accuracy > 0.75
-
-
-def test_a_corrupt_row_does_not_put_its_class_into_one_fold():
-    x, y = blobs([50, 50], 3)
-    x[0] = 1e5
-    stats = ClassStatistics(3, 2).update(x, y)
-    assert Folds(stats._moments, stats._sample, "auto", None).fold_of_row.bincount().max() < 25
 
 
 def test_one_corrupt_cell_does_not_choose_the_settings():

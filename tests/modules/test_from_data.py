@@ -1,0 +1,117 @@
+import pickle
+
+import pytest
+import torch
+
+from torch_optlik import ClassStatistics, FlexibleQDA
+
+from ..helpers import DOUBLE, PAPER_RULE, batches, blobs, close, every_structure, randn, snapshot
+
+
+def test_every_form_of_data_gives_the_same_model_in_one_pass():
+    x, y = blobs([40, 30, 20], 5)
+    expected, state = FlexibleQDA.from_data(x, y), torch.get_rng_state()
+    assert (expected.in_features, expected.n_classes, expected.out_features) == (5, 3, 3)
+    order = y.argsort()  # so that classes turn up late
+    for model in (
+        FlexibleQDA.from_data(iter(batches(x[order], y[order], 7))),
+        FlexibleQDA.from_data(x / 2, y, backbone=lambda rows: 2 * rows),
+        FlexibleQDA.from_data(ClassStatistics(5, 3).update(x, y)),
+    ):
+        close(model(x), expected(x), 0)
+    assert torch.get_rng_state().equal(state)
+
+
+def test_the_structure_follows_the_evidence():
+    y = torch.arange(900) % 12
+    alike = randn(900, 40) + 0.3 * randn(12, 40)[y]
+    data = {
+        "tied": alike,
+        "lowrank": alike + randn(900, 1) * randn(12, 40)[y],
+        "full": alike * (1 + y[:, None] / 4),
+    }
+    mixing = randn(40, 40)
+    for structure, x in data.items():
+        assert FlexibleQDA.from_data(x @ mixing, y).head.covariance_type == structure
+
+
+def test_rows_are_normalised_where_their_length_is_noise():
+    y = torch.arange(600) % 6
+    x = randn(600, 20) + 0.7 * randn(6, 20)[y]
+    x -= x.mean(0)
+    assert FlexibleQDA.from_data(x * randn(600, 1).exp(), y, covariance_type="tied").normalize
+    assert not FlexibleQDA.from_data(x, y).normalize
+
+
+@pytest.mark.parametrize("given", [PAPER_RULE, *({k: PAPER_RULE[k]} for k in list(PAPER_RULE)[1:])])
+def test_with_a_setting_of_the_paper_it_is_the_constructors_model(given):
+    x, y = blobs([8] * 4, 40, dtype=DOUBLE)
+    model = FlexibleQDA.from_data(x, y, dtype=DOUBLE, **given)
+    assert model.head.covariance_type == "full" and not model.normalize and model.linear is None
+    expected = FlexibleQDA(40, 4, dtype=DOUBLE, **given).fit(x, y)
+    close(model(x), expected(x))
+    close(model.log_density(x), expected.log_density(x))
+
+
+def test_normalize_is_a_fit_on_centred_unit_rows():
+    x, y = blobs([40, 30], 4, dtype=DOUBLE)
+    unit = torch.nn.functional.normalize(x - x.mean(0))
+    model = FlexibleQDA(4, 2, normalize=True, dtype=DOUBLE, **PAPER_RULE).fit(x, y)
+    close(model(x), FlexibleQDA(4, 2, dtype=DOUBLE, **PAPER_RULE).fit(unit, y)(unit))
+    center = x.mean(0).requires_grad_()
+    assert torch.autograd.grad(model(center).sum(), center)[0].isfinite().all()
+
+
+@every_structure
+@pytest.mark.parametrize("steps", [False, True])
+def test_it_ignores_units_offsets_and_columns_that_never_varied(covariance_type, steps):
+    x, y = blobs([40, 30, 20], 5, dtype=DOUBLE)
+    options = {"covariance_type": covariance_type, "normalize": steps, "linear": steps}
+    x[:, 0] = 3
+    model = FlexibleQDA.from_data(x, y, **options)
+    for change in lambda x: 1e-8 * x, lambda x: 1e8 * x, lambda x: x + 100:
+        found = FlexibleQDA.from_data(change(x), y, **options).predict_proba(change(x))
+        close(found, model.predict_proba(x), 1e-4)
+    close(model.predict_proba(x + 1e4 * torch.eye(5)[0]), model.predict_proba(x), 1e-4)
+    far = model.predict_proba(torch.logspace(3, 38, 36)[:, None] * torch.ones(5))
+    close(far.sum(1), torch.ones(36), 1e-6)
+
+
+@every_structure
+@pytest.mark.parametrize("steps", [False, True])
+def test_it_survives_saving_and_freezing(covariance_type, steps):
+    x, y = blobs([40, 30, 20], 5)
+    options = {"covariance_type": covariance_type, "normalize": steps, "linear": steps}
+    model, built = FlexibleQDA.from_data(x, y, **options), FlexibleQDA(5, 3, **options)
+    built.load_state_dict(snapshot(model))
+    for other in (
+        built,
+        FlexibleQDA.from_state_dict(snapshot(model)),
+        pickle.loads(pickle.dumps(model)),
+    ):
+        close(other(x), model(x), 0)
+    close(model.freeze()(x), model(x), 1e-5)
+    with pytest.raises(ValueError, match=f"linear={steps}, but"):
+        FlexibleQDA(5, 3, **options | {"linear": not steps}).load_state_dict(snapshot(model))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"normalize": "yes"}, "normalize must be True or False"),
+        ({"covariance_type": "spherical"}, "covariance_type must be one of"),
+        ({"kept_bytes": -1}, "kept_bytes must be a finite number"),
+        ({"raduis": 1}, "raduis"),
+        ({"priors": [1, 2, 3]}, r"priors must have shape \(2,\)"),
+        ({"n_classes": 1}, "labels from 0 to 0"),
+        ({"normalize": True, "kept_bytes": 0}, "raise kept_bytes"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        FlexibleQDA.from_data(*blobs([9, 9], 3), **options)
+
+
+def test_no_rows_are_refused():
+    with pytest.raises(ValueError, match="empty"):
+        FlexibleQDA.from_data([])

@@ -1,0 +1,78 @@
+"""What the search compares: a way to make Gaussians from rows, and how it scored."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from .._gaussians.base import Gaussians
+from .calibration import Calibration, Calibrator
+from .covariances import Blend
+from .folds import Distances, Fold, Folds
+from .request import Request
+from .training import Training
+
+
+class Model(Protocol):
+    """Fitted Gaussians, in whatever form scores many rows cheaply. Their means can be replaced."""
+
+    @property
+    def loc(self) -> Tensor: ...
+
+    def embed(self, x: Tensor) -> Tensor:
+        """The work on the rows (m, n) that does not depend on the means."""
+
+    def distances(self, embedded: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
+        """Squared distances (C, m), and log determinants (C,) up to a shared constant."""
+
+    def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
+        """The classes in order, a few at a time."""
+
+
+class Trial(NamedTuple):
+    """The training rows in one form, raw or normalised, with all that judges a fit on them."""
+
+    training: Training
+    deal: Folds
+    folds: list[Fold]
+    calibrator: Calibrator | None  # None if too few rows can be held out
+    request: Request
+
+
+class Candidate(NamedTuple):
+    structure: type[Gaussians]
+    blend: Blend
+    fit: Callable[[Training], Model]  # on all rows, or on those of a fold
+    penalty: float  # how implausible the blend was before any row was scored
+    distances: Distances | None = None
+    calibration: Calibration | None = None
+
+    @property
+    def judged(self) -> Calibration:
+        assert self.calibration is not None
+        return self.calibration
+
+    @property
+    def total(self) -> float:
+        return self.judged.verdict.total + self.penalty
+
+
+def with_verdict(
+    candidate: Candidate, distances: Distances, trial: Trial, lengths: tuple[float, ...] = (0.0,)
+) -> Candidate:
+    assert trial.calibrator is not None
+    calibration = trial.calibrator.with_common_radius(distances, lengths)
+    return candidate._replace(distances=distances, calibration=calibration)
+
+
+def better(lead: Candidate | None, rival: Candidate) -> Candidate:
+    """A tie, up to rounding, goes to the lead, so that units cannot decide it."""
+    return rival if lead is None or rival.total < lead.total - 1e-3 else lead
+
+
+def implausibility(share: float, expected: float, floor: float) -> float:
+    """A normal prior on the log odds of a share, which does not tell apart those below `floor`."""
+    gap = math.log((share + floor) / (1 - share + floor))
+    gap -= math.log((expected + floor) / (1 - expected + floor))
+    return (gap / 1.5) ** 2 / 2

@@ -1,0 +1,68 @@
+"""From a fit's arguments to its stored rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._gaussians import STRUCTURES, Tied
+from .._support.formats import check_same_options
+from .reader import Reader
+from .request import Request
+from .rows import Rows
+from .statistics import ClassStatistics, store_of
+from .store import Store
+
+
+@dataclass
+class Gathered:
+    store: Store | None  # None until the number of features is known
+
+    def layout(self) -> tuple[Any, ...] | None:
+        """What must agree for two to merge."""
+        store = self.store
+        return None if store is None else (store.n, store.structure.name, store.higher)
+
+    def merge(self, other: "Gathered") -> None:
+        if self.store is not None and other.store is not None:
+            self.store.merge(other.store)
+        self.store = self.store or other.store
+
+
+def gather(data: Any, y: Any, reader: Reader, request: Request) -> Gathered:
+    if isinstance(data, ClassStatistics):
+        return Gathered(_given_store(data, y, reader, request))
+    gathered = Gathered(None)
+
+    def open_store() -> None:
+        if reader.n is not None:
+            # If the structure is open, pooled sums serve all, with the classes' kept rows.
+            options = request.covariance_type or Tied.name, request.kept_bytes
+            shrinks = request.estimator == "ledoit_wolf"
+            gathered.store = gathered.store or Store(reader.n, 1, *options, ledoit_wolf=shrinks)
+            gathered.store.widen(reader.least_classes)
+
+    def keep(rows: Rows) -> None:
+        open_store()
+        assert gathered.store is not None
+        gathered.store.add(rows)
+
+    open_store()  # to refuse at once a size that cannot fit
+    reader.read(data, y, keep)
+    return gathered
+
+
+def _given_store(data: ClassStatistics, y: Any, reader: Reader, request: Request) -> Store:
+    if y is not None or reader.backbone is not None:
+        raise ValueError(
+            "y and backbone must be None with ClassStatistics, which hold features and labels"
+        )
+    store = store_of(data)
+    found = {"in_features": store.n, "n_classes": store.n_classes}
+    expected = {"in_features": reader.n, "n_classes": reader.n_classes}
+    check_same_options(found, {key: size for key, size in expected.items() if size}, "data")
+    wanted = request.covariance_type
+    if wanted is not None and not STRUCTURES[wanted].can_be_made_from(store.structure):
+        check_same_options(
+            {"covariance_type": data.covariance_type}, {"covariance_type": wanted}, "data"
+        )
+    reader.n = store.n
+    return store

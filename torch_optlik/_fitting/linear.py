@@ -1,0 +1,94 @@
+"""The linear term: a logistic regression on the same folds, weighed against the Gaussians."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .calibration import Calibration
+from .candidates import Candidate, Trial
+from .folds import Distances
+from .judge import Prior, Verdict
+from .logistic import Logistic
+from .training import Training
+
+_PENALTIES = [4.0**-k for k in range(8)]  # for rows of mean square length 1
+_UNJUDGED_PENALTY = _PENALTIES[2]
+# Unasked, the search tries no larger regression than this many rows × classes × features.
+_MOST_WORK = 2**34
+
+
+class LinearTerm(NamedTuple):
+    penalty: float
+    held_out: Tensor | None  # its logits, (C, m)
+    weight_alone: float  # the best one for those logits without the Gaussians
+    fold_maps: tuple[Tensor, Tensor] | None  # weights (F, C, n) and biases (F, C)
+
+
+def best_linear_term(trial: Trial, candidate: Candidate) -> LinearTerm | None:
+    """Follow a path of falling penalties for as long as the held-out loss falls too."""
+    asked, training = trial.request.linear, trial.training
+    if asked is False or (
+        asked is None and training.rows.x.numel() * training.n_classes > _MOST_WORK
+    ):
+        return None
+    if trial.calibrator is None or candidate.distances is None:
+        return LinearTerm(_UNJUDGED_PENALTY, None, 1.0, None) if asked else None
+
+    scores = trial.calibrator.scores(candidate.distances, candidate.judged.radius)
+    logistic = _logistic(trial, candidate, [fold.training for fold in trial.folds])
+    path: list[tuple[float, float, LinearTerm]] = []
+    for penalty in _PENALTIES:
+        logistic.solve(penalty)
+        maps = logistic.affine_maps()
+        pairs = zip(*maps, trial.folds, strict=True)
+        logits = torch.cat([torch.addmm(b[:, None], w, fold.held_out.T) for w, b, fold in pairs], 1)
+        alone = trial.calibrator.judge.weigh([logits], [Prior(1.0, 2.0, 2.0)])
+        term = LinearTerm(penalty, logits, alone.weights[0], maps)
+        path.append((_together(trial, scores, candidate.judged, term).total, alone.total, term))
+        if len(path) > 1 and path[-1][0] > path[-2][0] - 0.1 and path[-1][1] > path[-2][1] - 0.1:
+            break
+    return min(path, key=lambda step: step[0])[2]
+
+
+def with_linear_term(
+    trial: Trial, distances: Distances, calibration: Calibration, term: LinearTerm | None
+) -> Calibration:
+    """Give the term a weight, if it is asked for or helps."""
+    if term is None or trial.calibrator is None:
+        return calibration
+    verdict = _together(
+        trial, trial.calibrator.scores(distances, calibration.radius), calibration, term
+    )
+    # On embeddings it helps by more than a few held-out rows can show.
+    nats = -1 if trial.training.columns.look_like_embeddings() else 0
+    if not trial.request.linear and not verdict.beats(calibration.verdict, nats):
+        return calibration
+    temperature = trial.request.temperature or 1 / verdict.weights[0]
+    return Calibration(verdict, calibration.radius, temperature, verdict.weights[-1])
+
+
+def fit_linear_term(trial: Trial, candidate: Candidate, term: LinearTerm) -> tuple[Tensor, Tensor]:
+    """The weight (C, n) and the bias (C,), from all rows."""
+    logistic = _logistic(trial, candidate, [trial.training])
+    if term.fold_maps is not None:
+        logistic.start_from(*(part.mean(0) for part in term.fold_maps))
+    logistic.solve(term.penalty)
+    weight, bias = logistic.affine_maps()
+    return weight[0], bias[0]
+
+
+def _logistic(trial: Trial, candidate: Candidate, trainings: list[Training]) -> Logistic:
+    share = (trainings[0].weight.sum() / trial.training.weight.sum()).item()
+    size = share * min(trial.deal.class_sizes.sum().item(), trial.training.rows.copies.sum().item())
+    target = candidate.blend.target if trial.training.columns.look_like_embeddings() else "diagonal"
+    return Logistic(trainings, target, trial.training.columns, size)
+
+
+def _together(trial: Trial, scores: Tensor, calibration: Calibration, term: LinearTerm) -> Verdict:
+    """Each part is expected to get half of the weight that it has alone."""
+    assert trial.calibrator is not None and term.held_out is not None
+    weigh, prior = trial.calibrator.judge.weigh, Prior(term.weight_alone / 2, 1.0, 1.0)
+    if trial.request.temperature is not None:
+        return weigh([term.held_out], [prior], scores / trial.request.temperature)
+    return weigh([scores, term.held_out], [Prior(0.5 / calibration.temperature, 1.0, 1.0), prior])

@@ -1,0 +1,128 @@
+"""One pass over a user's data, through a backbone if there is one."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.checks import as_count
+from .._support.inputs import as_tensor
+from . import batches, features
+from .backbones import Backbone, Keywords, evaluating
+from .progress import progress_bar
+from .rows import Rows, block_rows
+
+Consumer = Callable[[Rows], object]
+
+
+class Reader:
+    """It passes checked rows on in blocks, and learns any size that it was not told."""
+
+    def __init__(
+        self,
+        n: int | None,
+        n_classes: int | None,
+        backbone: Backbone | None = None,
+        ignore_index: int = -100,
+        progress: bool | None = False,
+    ) -> None:
+        self.n = None if n is None else as_count("in_features", n)
+        self.n_classes = None if n_classes is None else as_count("n_classes", n_classes)
+        self.least_classes = n_classes or 1  # soft labels show classes that have no rows
+        self.device: torch.device | None = None  # on which the features arrived
+        self.backbone, self._ignore_index, self.progress = backbone, ignore_index, progress
+        self._feature_axes = 2
+
+    def read(self, data: Any, y: Any, consume: Consumer) -> None:
+        found = batches.labelled_batches(data, y, self.backbone is not None)
+        self._pass_over(found, "batch", self._labelled, consume)
+
+    def read_unlabelled(self, data: Any, consume: Consumer) -> None:
+        """Its rows all get the label 0."""
+        found = batches.unlabelled_batches(data, self.backbone is not None)
+        self._pass_over(found, "unlabelled batch", self._unlabelled, consume)
+
+    def _pass_over(
+        self,
+        data: Iterable[Any],
+        name: str,
+        to_rows: Callable[[Any, Backbone], Iterator[Rows]],
+        consume: Consumer,
+    ) -> None:
+        running = nullcontext(_as_given) if self.backbone is None else evaluating(self.backbone)
+        length = _length_if_known(data)
+        pending: list[Rows] = []
+        waiting = 0
+        with running as run, progress_bar("Reading", length or 1, self.progress) as bar:
+            for index, batch in enumerate(data):
+                for rows in _naming_errors(to_rows(batch, run), f"{name} {index}"):
+                    pending.append(rows)
+                    if (waiting := waiting + rows.length) >= block_rows(rows.x.shape[1]):
+                        consume(Rows.joined(pending))
+                        pending, waiting = [], 0
+                if length is None:  # the total is then the one pass
+                    bar.set_postfix_str(f"{index + 1} batches", refresh=False)
+                bar.update(length is not None)
+            if waiting:
+                consume(Rows.joined(pending))
+            bar.update(length is None)
+
+    def _labelled(self, batch: Any, run: Backbone) -> Iterator[Rows]:
+        inputs, labels = batches.inputs_and_labels(batch)
+        y = as_tensor("y", labels)
+        wanted = f"(..., {self.n or 'n'}) that match the labels' shape {tuple(y.shape)}"
+        x = self._features(run(inputs), lambda x: features.matches_labels(x, y), wanted)
+        self._feature_axes, self.device = x.ndim, x.device
+        if y.numel() > x.shape[:-1].numel() and features.matches_labels(x, y):
+            self.least_classes = max(self.least_classes, y.shape[-1])
+        yield from features.labelled_rows(x, y, self._width(x), self.n_classes, self._ignore_index)
+
+    def _unlabelled(self, batch: Any, run: Backbone) -> Iterator[Rows]:
+        wanted = f"(..., {self.n or 'n'}), with {self._feature_axes} axes as for the labelled rows"
+        output = run(batches.inputs_alone(batch))
+        x = self._features(output, lambda x: x.ndim == self._feature_axes, wanted)
+        labels = torch.zeros(x.shape[:-1], dtype=torch.long, device="cpu")
+        yield from features.labelled_rows(x, labels, self._width(x), 1, -1)
+
+    def _features(self, output: Any, has_rows: Callable[[Tensor], bool], wanted: str) -> Tensor:
+        def fits(x: Tensor) -> bool:
+            return has_rows(x) and self.n in (None, x.shape[-1])
+
+        if self.backbone is None:
+            return features.squeezed(as_tensor("x", output), fits)
+        return features.backbone_features(output, fits, wanted)
+
+    def _width(self, x: Tensor) -> int:
+        if self.n is None and (x.ndim == 0 or x.shape[-1] == 0):
+            raise ValueError(f"x must have shape (rows, features); got {tuple(x.shape)}")
+        self.n = self.n or x.shape[-1]
+        return self.n
+
+
+def _as_given(inputs: Any) -> Any:
+    if not isinstance(inputs, Keywords):
+        return inputs
+    if len(inputs) != 1:
+        raise ValueError(
+            f"without a backbone, a mapping must hold the labels and the features alone; got "
+            f"{list(inputs)}. Pass backbone=lambda features, **others: features, with your key."
+        )
+    return next(iter(inputs.values()))
+
+
+def _naming_errors(rows: Iterator[Rows], where: str) -> Iterator[Rows]:
+    try:
+        yield from rows
+    except ValueError as error:
+        if type(error) is not ValueError:
+            raise
+        raise ValueError(f"{where}: {error}").with_traceback(error.__traceback__) from None
+
+
+def _length_if_known(data: Any) -> int | None:
+    try:
+        return len(data)
+    except TypeError:  # a DataLoader on a stream has the method, but no length
+        return None

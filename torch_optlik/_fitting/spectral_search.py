@@ -1,0 +1,143 @@
+"""The search whose cost follows the data: first the shared covariance, then the classes' share."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+from .._gaussians import Full, LowRank, Tied
+from .._gaussians.base import Gaussians
+from .calibration import rows_per_class
+from .candidates import Candidate, Trial, better, implausibility, with_verdict
+from .covariances import Blend, SingularCovariance
+from .folds import Distances
+from .spectral_models import ClassAxes, FullModel, LowRankModel, TiedModel, squared_distances
+from .spectrum import Spectrum
+from .training import Training
+
+_SHRINKAGES = (0.99, 0.95, 0.85, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8)
+_SHARES = (0.005, 0.02, 0.06, 0.2, 0.5, 0.8, 0.95)
+
+
+def tied_candidate(trial: Trial, target: str) -> Candidate:
+    """The best shrinkage towards this target, or the covariance of a given estimator."""
+    estimator = trial.request.estimator
+    spectrum_of: Callable[[Training], Spectrum]
+    if estimator == "auto":
+        spectrum_of = cache(
+            partial(Spectrum.of_rows, target=target, fallback=trial.training.columns)
+        )
+    else:
+        spectrum_of = cache(partial(Spectrum.of_estimate, estimator=estimator))
+
+    def candidate(shrinkage: float) -> Candidate:
+        penalty = implausibility(shrinkage, 1 - _deserved_share(trial), 0.01)
+        if target == "diagonal":  # n more numbers to estimate, from perhaps few rows
+            penalty += min(2 * trial.training.n / trial.deal.class_sizes.sum().item(), 5)
+        blend = Blend(1.0, shrinkage, target)
+        return Candidate(Tied, blend, lambda rows: TiedModel(spectrum_of(rows), shrinkage), penalty)
+
+    options = [candidate(s) for s in (_SHRINKAGES if estimator == "auto" else (0.0,))]
+    likeliest = min(options, key=lambda option: option.penalty)
+    if trial.calibrator is None:
+        return likeliest
+    try:
+        spectra = [spectrum_of(fold.training) for fold in trial.folds]
+    except SingularCovariance:
+        return likeliest
+    if not folds_have_spread(trial):
+        options = [likeliest]
+    views = [
+        (s, s.coordinates(s.loc), s.coordinates(f.held_out))
+        for s, f in zip(spectra, trial.folds, strict=True)
+    ]
+    best = None
+    for option in options:
+        folds = []
+        for spectrum, means, rows in views:
+            whiten = TiedModel(spectrum, option.blend.shrinkage).whiten
+            folds.append((squared_distances(whiten(means), whiten(rows)), means.new_zeros(1)))
+        best = better(best, with_verdict(option, Distances.joined(folds), trial))
+    return best or likeliest
+
+
+def with_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -> Candidate:
+    """The best share of the classes' own covariances, on top of a tied candidate."""
+    family = _Family(trial, tied, structure)
+    options = [family.candidate(share) for share in family.shares]
+    if tied.calibration is None or not folds_have_spread(trial):
+        unjudged = options[0] if trial.request.pooling is not None else family.candidate(0.0)
+        if tied.calibration is None:
+            return unjudged
+        options = [unjudged]
+    if options[0].blend.pooling == 1:
+        return options[0]._replace(distances=tied.distances, calibration=tied.calibration)
+    folds = []
+    for training, held_out in trial.folds:
+        model = family.model(0.0, training)
+        folds.append(model.distances_at(model.embed(held_out), model.loc, family.shares))
+    best = None
+    for option, found in zip(options, zip(*folds, strict=True), strict=False):
+        best = better(best, with_verdict(option, Distances.joined(found), trial))
+    return best or options[0]
+
+
+def without_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -> Candidate:
+    """The Gaussians of a tied candidate, held in a richer structure."""
+    same = _Family(trial, tied, structure).candidate(0.0)
+    return tied._replace(structure=structure, fit=same.fit)
+
+
+def folds_have_spread(trial: Trial) -> bool:
+    return bool(trial.deal.class_sizes.max() > 2.5)
+
+
+def _deserved_share(trial: Trial) -> float:
+    """An estimate from N rows deserves the weight N / (N + n), give or take."""
+    freedom = max(rows_per_class(trial.deal) - 1, 0)
+    return freedom / (freedom + trial.training.n)
+
+
+class _Family:
+    """The models of one structure that differ only in the classes' share."""
+
+    def __init__(self, trial: Trial, tied: Candidate, structure: type[Gaussians]) -> None:
+        self._trial, self._tied, self._structure = trial, tied, structure
+        self._shrinkage, pooling = tied.blend.shrinkage, trial.request.pooling
+        self._axes = cache(self._class_axes)
+        self.shares: tuple[float, ...] = _SHARES
+        if pooling is None:
+            return
+        if structure is LowRank:
+            self.shares = (1 - pooling,)
+        elif pooling == 0:  # the shared part is then the target alone
+            self._shrinkage = 1.0
+        else:  # see `_blend`
+            kept = (1 - self._shrinkage) / (1 - self._shrinkage + pooling * self._shrinkage)
+            self.shares = (kept * (1 - pooling),)
+
+    def candidate(self, share: float) -> Candidate:
+        deserved = _deserved_share(self._trial)
+        penalty = self._tied.penalty + implausibility(max(share, deserved), deserved, 1e-3)
+        return Candidate(self._structure, self._blend(share), partial(self.model, share), penalty)
+
+    def model(self, share: float, training: Training) -> FullModel | LowRankModel:
+        parts = self._spectrum(training), self._shrinkage, training, share
+        if self._structure is Full:
+            return FullModel(*parts, partial(self._axes, training))
+        return LowRankModel(*parts, partial(self._axes, training), self._trial.request.rank)
+
+    def _blend(self, share: float) -> Blend:
+        """A full covariance is (1 - shrinkage) ((1 - pooling) own + pooling pooled) + the rest."""
+        target = self._tied.blend.target
+        if self._structure is LowRank or share == 0:
+            return Blend(1 - share, self._shrinkage, target)
+        pooled = (1 - share) * (1 - self._shrinkage)
+        return Blend(pooled / (pooled + share), (1 - share) * self._shrinkage, target)
+
+    def _spectrum(self, training: Training) -> Spectrum:
+        model = self._tied.fit(training)
+        assert isinstance(model, TiedModel)
+        return model.spectrum
+
+    def _class_axes(self, training: Training) -> ClassAxes:
+        rank = self._trial.request.rank if self._structure is LowRank else None
+        return ClassAxes.of(training, self._spectrum(training), self._shrinkage, rank)

@@ -1,0 +1,83 @@
+"""The data as a fit sees them: the kept rows, and the exact moments of those that were spilled."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._gaussians import Diagonal, Tied
+from .._gaussians.base import Gaussians, per_group
+from .columns import Columns
+from .moments import Moments
+from .rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    rows: Rows  # sorted by label; those that are held out have the weight 0
+    spilled: Moments | None
+    n_classes: int
+
+    @property
+    def n(self) -> int:
+        return self.rows.x.shape[1]
+
+    @cached_property
+    def kept_weight(self) -> Tensor:
+        return self.rows.totals(self.rows.weights, self.n_classes)
+
+    @cached_property
+    def weight(self) -> Tensor:
+        return self.kept_weight if self.spilled is None else self.kept_weight + self.spilled.weight
+
+    @cached_property
+    def pooled(self) -> Moments:
+        return self.moments(Tied)
+
+    @cached_property
+    def summary(self) -> Moments:
+        """The cheapest moments that give exact means and pooled variances."""
+        served = self.spilled is None or Diagonal.can_be_made_from(self.spilled.structure)
+        return self.moments(Diagonal) if served else self.pooled
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns.of(self.summary)
+
+    def moments(self, structure: type[Gaussians], higher: bool = False) -> Moments:
+        """Exact, unless only pooled sums were spilled: then a class's kept rows give its scatter.
+
+        With `higher`, they include any third and fourth moments that were spilled.
+        """
+        spilled = self.spilled
+        if spilled is not None and structure.can_be_made_from(spilled.structure):
+            moments = spilled.copy_as(structure, higher)
+            moments.add_rows(self.rows)
+            return moments
+        moments = Moments.empty(structure, self.n, self.n_classes)
+        moments.add_rows(self.rows)
+        if spilled is None:
+            return moments
+        growth = (self.weight / self.kept_weight).nan_to_num(0.0, 0.0)
+        moments.scatter *= per_group(growth, moments.scatter)
+        return replace(self.summary, structure=structure, scatter=moments.scatter)
+
+    def without(self, index: Tensor, weights: Tensor) -> "Training":
+        """With so much of the weight of these rows held out."""
+        left = self.rows.weights.index_add(0, index, -weights)
+        copies = self.rows.copies * left / self.rows.weights
+        return replace(self, rows=self.rows._replace(weights=left, copies=copies))
+
+    def with_features(self, x: Tensor) -> "Training":
+        """The kept rows alone, with new features, and each class at its whole weight."""
+        growth = (self.weight / self.kept_weight)[self.rows.labels]
+        rows = Rows(x, self.rows.labels, self.rows.weights * growth, self.rows.copies * growth)
+        return Training(rows, None, self.n_classes)
+
+    def residuals(self, part: slice, mean: Tensor) -> Tensor:
+        """Rows whose outer products sum to the scatter of these kept rows about `mean`."""
+        x, _, weights, _ = self.rows
+        used = weights[part].nonzero()[:, 0]
+        means = mean[self.rows.labels[part][used]]
+        return torch.sub(x[part][used], means).mul_(weights[part][used].sqrt().unsqueeze(1))

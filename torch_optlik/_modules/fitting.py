@@ -1,0 +1,133 @@
+"""Between a model and the fit: gather, fit on one process or many, and turn the result to state."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._fitting import fit as fitting
+from .._fitting.distributed import fit_on_all_ranks
+from .._fitting.gathering import Gathered, gather
+from .._fitting.progress import progress_bar
+from .._fitting.reader import Reader
+from .._fitting.request import Request
+from .._support.numerics import without_autocast
+from .fitted_state import state_of
+
+
+class Source(NamedTuple):
+    """The data of a fit, and who reads them."""
+
+    data: Any
+    y: Any
+    reader: Reader
+    distributed: bool = False
+    group: Any = None
+
+
+class Fitted(NamedTuple):
+    options: dict[str, Any]  # the sizes, and the choices that shape the model
+    state: dict[str, Tensor]  # buffers that it leaves out take their initial values
+    notes: list[str]
+
+
+def run(
+    source: Source, request: Request, dtype: torch.dtype, check: Callable[[], None] = lambda: None
+) -> Fitted:
+    """`check` may refuse the fit, on any one rank, before a row is read."""
+
+    def read() -> Gathered:
+        check()
+        return gather(source.data, source.y, source.reader, request)
+
+    def finish(gathered: Gathered) -> Fitted:
+        return _finish(gathered, request, dtype, source.reader.progress)
+
+    if source.distributed or source.group is not None:
+        shaping = "divergence", "ambiguity", "covariance_type", "rank", "normalize", "linear"
+        options = {key: getattr(request, key) for key in shaping}
+        options["n_classes"] = source.reader.n_classes
+        fitted = fit_on_all_ranks(read, finish, options, source.group)
+    else:
+        fitted = finish(read())
+    for note in fitted.notes:
+        warnings.warn(note, stacklevel=3)
+    return fitted
+
+
+def check_writable(model: nn.Module, names: list[str]) -> None:
+    """A fit writes into the tensors themselves, so they must be plain, whole and its own."""
+    for name in names:
+        owner, tensor = _find(model, name)
+        stored = dict(owner.named_parameters(recurse=False)) | dict(
+            owner.named_buffers(recurse=False)
+        )
+        if not any(tensor is other for other in stored.values()):
+            state = "pruned or parametrised"
+        elif type(tensor) not in (Tensor, nn.Parameter):
+            state = "sharded"
+        elif tensor.is_meta:
+            state = "on the meta device"
+        else:
+            continue
+        raise ValueError(
+            f"fit cannot write {name}, which is {state}. Fit a plain FlexibleQDA first, and wrap "
+            "or move it afterwards."
+        )
+
+
+@torch.no_grad()
+def write(model: nn.Module, state: dict[str, Tensor]) -> None:
+    """In place, so that an optimiser made earlier still holds the parameters."""
+    pairs = [(_find(model, name)[1], value) for name, value in state.items()]
+    if any(tensor.shape != value.shape for tensor, value in pairs):
+        raise ValueError(
+            "fit cannot write a sharded model. Fit a plain one, and wrap it afterwards."
+        )
+    for tensor, value in pairs:
+        with torch.inference_mode(tensor.is_inference()), torch.no_grad():
+            tensor.copy_(value)
+
+
+def _find(model: nn.Module, name: str) -> tuple[nn.Module, Tensor]:
+    *path, last = name.split(".")
+    for step in path:
+        model = getattr(model, step)
+        model = getattr(model, "_orig_mod", model)  # what torch.compile wrapped
+    return model, getattr(model, last)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def _finish(
+    gathered: Gathered, request: Request, dtype: torch.dtype, progress: bool | None
+) -> Fitted:
+    if (store := gathered.store) is None:
+        raise ValueError("data must hold at least one row of positive weight, but it is empty")
+    cpu = torch.device("cpu")
+    if not store.structure.correlates:  # such statistics serve nothing else
+        request = request._replace(covariance_type=store.structure.name)
+    with (
+        nullcontext() if torch.get_default_device() == cpu else cpu,
+        without_autocast(cpu),
+        progress_bar("Fitting", fitting.STEPS + 1, progress) as bar,
+    ):
+
+        def step(name: str) -> None:
+            bar.set_postfix_str(name, refresh=False)
+            bar.update()
+
+        fit = fitting.fit(store, request, dtype, step)
+        state = state_of(fit, dtype, request.standardise)
+        bar.update()
+    options = {
+        "in_features": store.n,
+        "n_classes": store.n_classes,
+        "covariance_type": fit.covariance_type,
+        "normalize": fit.normaliser is not None,
+        "linear": fit.linear is not None,
+    }
+    return Fitted(options, state, fit.notes)
