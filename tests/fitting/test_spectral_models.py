@@ -27,7 +27,7 @@ def test_a_model_follows_its_formula_in_both_forms(kind, target, rows):
     x, (own, pooled) = (x := x * torch.logspace(-1, 1, 16)), moments(x, y)
     training = store_of(ClassStatistics(16, 3).update(x, y)).training()
     spectrum = Spectrum.of_rows(training, target, training.columns)
-    variance = training.columns.variance
+    variance = pooled.diagonal()
     shared = 0.7 * pooled + 0.3 * eye(16) * (variance if target == "diagonal" else variance.mean())
     parts, axes = (spectrum, 0.3, training, 0.4), partial(ClassAxes.of, training, spectrum, 0.3)
     if kind == "tied":
@@ -62,7 +62,7 @@ def test_a_wide_full_fit_keeps_a_given_pooling_and_reports_its_shrinkage(pooling
     close(model.pooling, pooling)
     left = model.head.covariance - (1 - model.shrinkage) * own.lerp(pooled, pooling)
     close(left, left.diagonal(0, 1, 2).diag_embed())
-    close(left.diagonal(0, 1, 2).mean() / pooled.diag().mean(), model.shrinkage * 87 / 90)
+    close(left.diagonal(0, 1, 2).mean() / pooled.diag().mean(), model.shrinkage)
 
 
 def test_a_wide_search_factorises_no_matrix_for_each_class_and_candidate(monkeypatch):
