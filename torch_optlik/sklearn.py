@@ -85,9 +85,20 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         self.class_weight = class_weight
         self.kept_bytes = kept_bytes
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit anew. A weight of 2 counts as the row twice."""
-        return self._fit(X, y, sample_weight, classes=None, resume=False)
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        unlabelled: Any = None,
+    ) -> Self:
+        """Fit anew. A weight of 2 counts as the row twice.
+
+        `unlabelled` rows, or a loader of them, move the class means as in `FlexibleQDA.fit`. A
+        pipeline does not transform them, and a later `partial_fit` does not remember them.
+        """
+        return self._fit(X, y, sample_weight, classes=None, resume=False, unlabelled=unlabelled)
 
     def partial_fit(
         self,
@@ -137,6 +148,11 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         rows = self._rows(X)
         return self.model_.log_density(rows).numpy()
 
+    def familiarity(self, X: ArrayLike) -> NDArray[np.float64]:
+        """`FlexibleQDA.familiarity`: a p-value, which is below 0.05 for 5% of familiar rows."""
+        rows = self._rows(X)
+        return self.model_.familiarity(rows).numpy()
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # What an estimator of format 1 did, before these parameters existed
         added = {"rank": DEFAULT_RANK, "normalize": False, "linear": False, "class_weight": None}
@@ -151,7 +167,9 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         return validate_data(self, X, dtype=np.float64, reset=False)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, classes: Any, resume: bool) -> Self:
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, classes: Any, resume: bool, unlabelled: Any = None
+    ) -> Self:
         # Validation writes attributes, so work on a copy until nothing can fail.
         draft = copy.copy(self)
         X, y = validate_data(draft, X, y, dtype=[np.float64, np.float32], reset=not resume)
@@ -164,6 +182,9 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         if not weights.any() and not resume:
             raise ValueError("sample_weight must have at least one weight that is not zero")
 
+        if hasattr(unlabelled, "columns"):  # for the names and the order of the columns
+            validate_data(draft, unlabelled, reset=False, skip_check_array=True)
+
         options = {name: getattr(self, name) for name in _MODEL_OPTIONS}
         options |= {name: draft._by_class(name) for name in ("radius", "priors")}
         if resume:
@@ -171,7 +192,7 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         else:
             draft.statistics_ = self._new_statistics(X.shape[1], len(draft.classes_))
         draft.statistics_.update(X, torch.from_numpy(labels), weights)
-        source = Source(draft.statistics_, None, Reader(None, None))
+        source = Source(draft.statistics_, None, unlabelled, Reader(None, None))
         options |= {"dtype": torch.float64, "device": "cpu"}
         draft.model_ = fitted_model(FlexibleQDA, source, options, standardise=False)
         self.__dict__ = draft.__dict__

@@ -22,15 +22,14 @@ def test_every_form_of_data_gives_the_same_model_in_one_pass():
     assert torch.get_rng_state().equal(state)
 
 
-def test_the_structure_follows_the_evidence():
-    y = torch.arange(900) % 12
-    alike = randn(900, 40) + 0.3 * randn(12, 40)[y]
-    data = {
-        "tied": alike,
-        "lowrank": alike + randn(900, 1) * randn(12, 40)[y],
-        "full": alike * (1 + y[:, None] / 4),
-    }
-    mixing = randn(40, 40)
+@pytest.mark.parametrize("n", [8, 100], ids=["on the grid", "by spectra"])
+def test_the_structure_follows_the_evidence(n):
+    y = torch.arange(1500) % 12
+    alike = randn(1500, n) + 3 / n**0.5 * randn(12, n)[y]
+    data = {"tied": alike, "full": alike * (1 + y[:, None] / 2)}
+    if n > 8:
+        data["lowrank"] = alike + 0.4 * randn(1500, 1) * randn(12, n)[y]
+    mixing = randn(n, n)
     for structure, x in data.items():
         assert FlexibleQDA.from_data(x @ mixing, y).head.covariance_type == structure
 

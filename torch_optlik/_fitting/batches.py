@@ -6,13 +6,13 @@
 """
 
 import sys
-import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Number
 from typing import Any
 
 from torch import Tensor
 
+from .._support.checks import warn
 from .backbones import Keywords
 
 _LABEL_KEYS = "labels", "label"
@@ -66,10 +66,9 @@ def inputs_and_labels(batch: Any) -> tuple[Any, Any]:
             f"each batch must be a pair (x, y); got {type(batch).__name__}{size}. {_FORMS}"
         )
     if any(_looks_like_weights(item) for item in batch[2:]):
-        warnings.warn(
+        warn(
             "a batch's items after (x, y) are ignored, but one looks like weights. To use weights, "
-            "pass them to ClassStatistics.update, and fit on the statistics.",
-            stacklevel=2,
+            "pass them to ClassStatistics.update, and fit on the statistics."
         )
     return batch[0], batch[1]
 

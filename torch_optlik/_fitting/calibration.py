@@ -132,7 +132,11 @@ class Calibrator:
         return Calibration(verdict, self._to_radius(lengths), temperature)
 
     def _to_radius(self, lengths: Tensor) -> Tensor:
-        return lengths.square() / 2 if self._request.divergence == "kl" else lengths
+        return radius_of_length(lengths, self._request.divergence)
+
+
+def radius_of_length(lengths: Tensor, divergence: str) -> Tensor:
+    return lengths.square() / 2 if divergence == "kl" else lengths
 
 
 def _total(calibration: Calibration) -> float:

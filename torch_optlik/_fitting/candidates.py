@@ -26,6 +26,9 @@ class Model(Protocol):
     def distances(self, embedded: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
         """Squared distances (C, m), and log determinants (C,) up to a shared constant."""
 
+    def solve(self, rows: Tensor) -> Tensor:
+        """The rows (m, n) times the inverse of the pooled covariance."""
+
     def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
         """The classes in order, a few at a time."""
 

@@ -7,10 +7,15 @@ from torch import Tensor
 
 from .moments import Moments
 
+# A column that varies only between classes should set them well apart, so its variance within them
+# is taken as this many times less.
+SEPARATION = 10
+
 
 class Columns(NamedTuple):
     center: Tensor  # (n,), the mean of all rows
     variance: Tensor  # (n,), within the classes; positive, and on the data's own scale
+    freedom: float  # the share of the rows that estimating the means leaves; 1 if none is left
     total_variance: Tensor  # (n,), with that between the classes
     constant: Tensor  # (n,), whether it never varies
     lone: Tensor  # (n,), whether one row of many is not zero, which says nothing about a variance
@@ -23,11 +28,11 @@ class Columns(NamedTuple):
         within = moments.structure.variances(moments.scatter).sum(0) / moments.weight.sum()
         between = (moments.mean[moments.weight > 0] - center).square().mean(0)
         constant = (within == 0) & (between <= (1e-13 * center).square())
-        # A column that varies only between classes should set them well apart.
-        variance = torch.where(within > 0, within, between / 10) * ~constant
+        variance = torch.where(within > 0, within, between / SEPARATION) * ~constant
         variance = torch.where(constant, variance.max() if variance.any() else 1, variance)
         lone = (moments.activity < 1.5) & (moments.size.sum() >= 20)
-        return cls(center, variance, within + between, constant, lone)
+        freedom = ((moments.size - 1).clamp(min=0).sum() / moments.size.sum()).item() or 1.0
+        return cls(center, variance, freedom, within + between, constant, lone)
 
     def ignored(self, estimator: object = "auto") -> Tensor:
         """Only the two shrinking estimators leave columns out, and never all of them."""
@@ -45,6 +50,10 @@ class Columns(NamedTuple):
         """Whether the columns are many and share their units, as a network's features do."""
         variance = self.total_variance[~self.ignored()]
         return len(variance) >= 32 and bool(variance.quantile(0.95) < 100 * variance.median())
+
+    def likelier_target(self) -> str:
+        """Of shrinkage, before any row is scored."""
+        return "spherical" if self.look_like_embeddings() else "diagonal"
 
     def class_means(self, moments: Moments) -> Tensor:
         """A class without rows sits at the centre."""

@@ -73,7 +73,7 @@ class Estimates:
         shared = self._structure.is_shared
         count = len(loc) if shared else max(_CHUNK_ELEMENTS // self._own[0].numel(), 1)
         for start in range(0, len(loc), count):
-            classes = slice(start, start + count)
+            classes = slice(start, min(start + count, len(loc)))
             scale, failed = self._structure.factorise(self.covariances(blend, classes))
             if failed.any():
                 raise self._singular(start + int(failed.nonzero()[0]))
@@ -130,6 +130,10 @@ class DenseModel(NamedTuple):
         found = [(g.squared_distances(embedded), g.log_det) for g in self.gaussians(loc)]
         q, log_det = map(torch.cat, zip(*found, strict=True))
         return q, log_det.expand(len(q))
+
+    def solve(self, rows: Tensor) -> Tensor:
+        (pooled,) = self.estimates.gaussians(self.blend._replace(pooling=1.0), self.loc[:1])
+        return pooled.solve_pooled(rows, rows.new_ones(1))
 
     def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
         return self.estimates.gaussians(self.blend, loc)

@@ -10,17 +10,21 @@ from torch import Tensor
 from .._gaussians import STRUCTURES, Tied
 from .._gaussians.base import Gaussians
 from .._support.numerics import unit_rows
-from . import linear, search, twins
-from .calibration import Calibrator, expected_temperature
+from . import linear, search, twins, unlabelled, yardsticks
+from .calibration import Calibration, Calibrator, expected_temperature
 from .candidates import Candidate, Trial
-from .covariances import Blend, DenseModel, Estimates
+from .covariances import Blend, Estimates
+from .discriminants import Discriminants
+from .familiarity import FixedColumns, Yardstick, log_lengths
 from .folds import Folds, in_dealing_order
 from .judge import Judge
 from .request import Request
+from .rows import Rows
 from .store import Store
 from .training import Training
+from .yardsticks import Placed
 
-STEPS = 5
+STEPS = 6
 
 
 class Normaliser(NamedTuple):
@@ -42,53 +46,82 @@ class Fit(NamedTuple):
     temperature: float
     linear: tuple[Tensor, Tensor] | None  # weight and bias
     priors: Tensor
+    moved: Tensor
+    discriminants: Discriminants
+    fixed_columns: FixedColumns  # of the raw rows
+    yardstick: Yardstick | None
     training: Training
     notes: list[str]  # to warn of
 
 
-def fit(store: Store, request: Request, dtype: torch.dtype, step: Callable[[str], None]) -> Fit:
+class _Weights(NamedTuple):
+    radius: Tensor
+    temperature: float
+    linear: float
+
+
+def fit(
+    store: Store,
+    pool: Rows | None,
+    request: Request,
+    dtype: torch.dtype,
+    step: Callable[[str], None],
+) -> Fit:
     """`step` is called at the start of each of the `STEPS`."""
     step("dealing folds")
     request = request.for_classes(store.n_classes)
-    training, keys = in_dealing_order(store.training(), store.kept.keys)
-    priors = _priors(training, request)
-    _refuse_singular_classes(training, request)
-    deal = Folds(training, keys)
-    interpolated = twins.interpolated_classes(training.rows) if request.pooling is None else []
+    raw, keys = in_dealing_order(store.training(), store.kept.keys)
+    priors = _priors(raw, request)
+    _refuse_singular_classes(raw, request)
+    deal = Folds(raw, keys)
+    interpolated = twins.interpolated_classes(raw.rows) if request.pooling is None else []
+    # The centre is rounded as the model will hold it.
+    normaliser = Normaliser(raw.columns.center.to(dtype).double(), ~raw.columns.ignored())
 
     @cache
     def trial_of(normalize: bool) -> Trial:
-        rows = _normalised(training, _normaliser(training, dtype)) if normalize else training
-        calibrator = (
-            Calibrator(Judge(deal, rows.weight), rows.n, request) if deal.can_judge else None
-        )
-        return Trial(rows, deal, deal.of(rows), calibrator, request)
+        rows = _normalised(raw, normaliser) if normalize else raw
+        judge = Calibrator(Judge(deal, rows.weight), raw.n, request) if deal.can_judge else None
+        return Trial(rows, deal, deal.of(rows), judge, request)
 
     normalize, candidate = search.choose(trial_of, not interpolated, step)
     trial = trial_of(normalize)
-    trial_of.cache_clear()
 
     step("linear term")
-    term = linear.best_linear_term(trial, candidate)
-    radius, temperature, linear_weight = _settings(trial, candidate, term)
+    term, calibration = linear.best_linear_term(trial, candidate), candidate.calibration
+    if calibration is not None and candidate.distances is not None:
+        calibration = linear.with_linear_term(trial, candidate.distances, calibration, term)
 
     step("all rows")
-    model = candidate.fit(trial.training)
-    linear_map = None
-    if term is not None and linear_weight > 0:
-        weight, bias = linear.fit_linear_term(trial, candidate, term)
-        linear_map = linear_weight * weight, linear_weight * bias
+    model, moved = candidate.fit(trial.training), None
+    if pool is not None:
+        pool = pool._replace(x=normaliser(pool.x)) if normalize else pool
+        moved = unlabelled.move_means(trial, candidate, model, term, calibration, pool)
+    weights = _weights(trial, moved.calibration if moved else calibration, term)
+    term = term if weights.linear > 0 else None
+    linear_map = term and linear.fit_linear_term(trial, candidate, term)
+    final = Placed(
+        model, moved.loc if moved else model.loc, linear_map and _scaled(linear_map, weights.linear)
+    )
+
+    step("familiarity")
+    lengths = log_lengths(raw.rows.x[deal.index].double(), *normaliser, normalize)
+    folds = _placed_folds(trial, candidate, moved, term, weights.linear)
     return Fit(
-        _normaliser(training, dtype) if normalize else None,
+        normaliser if normalize else None,
         candidate.structure.name,
-        model.gaussians(model.loc),
+        model.gaussians(final.loc),
         candidate.blend,
-        radius,
-        temperature,
-        linear_map,
+        weights.radius,
+        weights.temperature,
+        final.linear,
         priors,
+        unlabelled.distances_moved(model, final.loc) if moved else torch.zeros_like(priors),
+        final.discriminants(raw.weight),
+        yardsticks.fixed_columns(raw.columns),
+        yardsticks.yardstick(trial, trial_of(False).folds, folds, final, lengths),
         trial.training,
-        _notes(training, interpolated),
+        _notes(raw, interpolated),
     )
 
 
@@ -106,14 +139,8 @@ def _refuse_singular_classes(training: Training, request: Request) -> None:
     if request.estimator == "empirical" and request.pooling is None:
         structure = STRUCTURES[request.covariance_type or "full"]
         estimates = Estimates(training, Tied if structure.is_shared else structure, "empirical")
-        for _ in DenseModel(estimates, Blend(0.0)).gaussians(estimates.loc):
+        for _ in estimates.gaussians(Blend(0.0), estimates.loc):
             pass
-
-
-def _normaliser(training: Training, dtype: torch.dtype) -> Normaliser:
-    """With the centre as the model will hold it."""
-    columns = training.columns
-    return Normaliser(columns.center.to(dtype).double(), ~columns.ignored())
 
 
 def _normalised(training: Training, normaliser: Normaliser) -> Training:
@@ -122,20 +149,35 @@ def _normalised(training: Training, normaliser: Normaliser) -> Training:
     return training.with_features(normaliser(training.rows.x))
 
 
-def _settings(
-    trial: Trial, candidate: Candidate, term: linear.LinearTerm | None
-) -> tuple[Tensor, float, float]:
-    """The radii, the temperature and the weight of the linear term."""
-    request, n = trial.request, trial.training.n
-    if candidate.distances is None:  # no optimism, and what the priors expect
-        radius = (
-            torch.zeros_like(trial.training.weight) if request.radius is None else request.radius
-        )
-        expected = expected_temperature(trial.deal, n)
-        weight = 0.0 if term is None else 0.5
-        return radius, request.temperature or expected / (1 - weight), weight
-    found = linear.with_linear_term(trial, candidate.distances, candidate.judged, term)
-    return found.radius, found.temperature, found.linear_weight
+def _weights(trial: Trial, found: Calibration | None, term: linear.LinearTerm | None) -> _Weights:
+    if found is not None:
+        return _Weights(found.radius, found.temperature, found.linear_weight)
+    # With nothing to judge by: no optimism, and what the priors expect
+    radius, temperature = trial.request.radius, trial.request.temperature
+    radius = torch.zeros_like(trial.training.weight) if radius is None else radius
+    share = 0.0 if term is None else 0.5
+    expected = expected_temperature(trial.deal, trial.training.n) / (1 - share)
+    return _Weights(radius, temperature or expected, share)
+
+
+def _placed_folds(
+    trial: Trial,
+    candidate: Candidate,
+    moved: unlabelled.Moved | None,
+    term: linear.LinearTerm | None,
+    linear_weight: float,
+) -> Iterator[Placed]:
+    for index, fold in enumerate(trial.folds):
+        model, linear_map = candidate.fit(fold.training), None
+        if term is not None and term.fold_maps is not None:
+            weight, bias = term.fold_maps
+            linear_map = _scaled((weight[index], bias[index]), linear_weight)
+        loc = moved.fold_locs[index] if moved and moved.fold_locs else model.loc
+        yield Placed(model, loc, linear_map)
+
+
+def _scaled(linear_map: tuple[Tensor, Tensor], factor: float) -> tuple[Tensor, Tensor]:
+    return factor * linear_map[0], factor * linear_map[1]
 
 
 def _notes(training: Training, interpolated: list[int]) -> list[str]:

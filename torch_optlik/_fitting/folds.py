@@ -80,9 +80,13 @@ class Folds:
         self.share = float(weights.sum() / training.weight.sum()) / max(len(lengths), 1)
 
     @property
+    def has_enough_rows(self) -> bool:
+        return self.size > 9.5
+
+    @property
     def can_judge(self) -> bool:
         """Whether enough rows, of more than one class, are held out to choose settings by."""
-        return self.size > 9.5 and len(self.labels.unique()) > 1
+        return self.has_enough_rows and len(self.labels.unique()) > 1
 
     def of(self, training: Training) -> list[Fold]:
         """For these rows, or for the same rows with other features."""

@@ -5,16 +5,21 @@ from typing import Any
 
 from .._gaussians import STRUCTURES, Tied
 from .._support.formats import check_same_options
+from .kept import KeptRows
 from .reader import Reader
 from .request import Request
 from .rows import Rows
 from .statistics import ClassStatistics, store_of
 from .store import Store
 
+_POOL_BYTES = 2**26
+
 
 @dataclass
 class Gathered:
-    store: Store | None  # None until the number of features is known
+    store: Store | None = None  # None until the number of features is known
+    pool: KeptRows | None = None  # a sample of the unlabelled rows, once there is one
+    expects_pool: bool = False
 
     def layout(self) -> tuple[Any, ...] | None:
         """What must agree for two to merge."""
@@ -25,12 +30,26 @@ class Gathered:
         if self.store is not None and other.store is not None:
             self.store.merge(other.store)
         self.store = self.store or other.store
+        self.expects_pool |= other.expects_pool
+        if other.pool is not None:
+            other.pool.settle()
+            self.add_unlabelled(other.pool.rows)
+
+    def add_unlabelled(self, rows: Rows) -> None:
+        self.pool = self.pool or KeptRows(rows.x.shape[1], _POOL_BYTES)
+        self.pool.add(rows)
+
+    def unlabelled_rows(self) -> Rows | None:
+        if self.pool is None:
+            if self.expects_pool:
+                raise ValueError("unlabelled must hold at least one row, but it is empty")
+            return None
+        self.pool.settle()
+        return self.pool.rows
 
 
-def gather(data: Any, y: Any, reader: Reader, request: Request) -> Gathered:
-    if isinstance(data, ClassStatistics):
-        return Gathered(_given_store(data, y, reader, request))
-    gathered = Gathered(None)
+def gather(data: Any, y: Any, unlabelled: Any, reader: Reader, request: Request) -> Gathered:
+    gathered = Gathered(expects_pool=unlabelled is not None)
 
     def open_store() -> None:
         if reader.n is not None:
@@ -45,16 +64,21 @@ def gather(data: Any, y: Any, reader: Reader, request: Request) -> Gathered:
         assert gathered.store is not None
         gathered.store.add(rows)
 
-    open_store()  # to refuse at once a size that cannot fit
-    reader.read(data, y, keep)
+    if isinstance(data, ClassStatistics):
+        if y is not None or (reader.backbone is not None and unlabelled is None):
+            raise ValueError(
+                "y and backbone must be None with ClassStatistics, which hold features and labels"
+            )
+        gathered.store = _given_store(data, reader, request)
+    else:
+        open_store()  # to refuse at once a size that cannot fit
+        reader.read(data, y, keep)
+    if unlabelled is not None:
+        reader.read_unlabelled(unlabelled, gathered.add_unlabelled)
     return gathered
 
 
-def _given_store(data: ClassStatistics, y: Any, reader: Reader, request: Request) -> Store:
-    if y is not None or reader.backbone is not None:
-        raise ValueError(
-            "y and backbone must be None with ClassStatistics, which hold features and labels"
-        )
+def _given_store(data: ClassStatistics, reader: Reader, request: Request) -> Store:
     store = store_of(data)
     found = {"in_features": store.n, "n_classes": store.n_classes}
     expected = {"in_features": reader.n, "n_classes": reader.n_classes}

@@ -43,7 +43,10 @@ def walk(trial: Trial, structure: type[Gaussians]) -> list[Candidate]:
             nearby = (b for lead in leads.values() for b in grid.neighbours(lead.blend))
             if not (blends := [b for b in dict.fromkeys(nearby) if b not in tried]):
                 break
-    return list(leads.values()) or [grid.candidate(min(grid.blends, key=grid.penalty))]
+    if leads:
+        return list(leads.values())
+    target = trial.training.columns.likelier_target()
+    return [grid.candidate(min(grid.blends, key=lambda b: (grid.penalty(b), b.target != target)))]
 
 
 def _held_out_distances(

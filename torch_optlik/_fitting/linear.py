@@ -52,16 +52,23 @@ def best_linear_term(trial: Trial, candidate: Candidate) -> LinearTerm | None:
 
 
 def with_linear_term(
-    trial: Trial, distances: Distances, calibration: Calibration, term: LinearTerm | None
+    trial: Trial,
+    distances: Distances,
+    calibration: Calibration,
+    term: LinearTerm | None,
+    nats: float | None = None,
 ) -> Calibration:
-    """Give the term a weight, if it is asked for or helps."""
+    """Give the term a weight, if it is asked for or lowers the loss by so many nats."""
     if term is None or trial.calibrator is None:
         return calibration
     verdict = _together(
         trial, trial.calibrator.scores(distances, calibration.radius), calibration, term
     )
-    # On embeddings it helps by more than a few held-out rows can show.
-    nats = -1 if trial.training.columns.look_like_embeddings() else 0
+    if nats is None:
+        # The mean of two good models is steadier than either, which held-out rows can hardly show.
+        # So the term stays unless it harms, except on a small table.
+        is_ample = trial.deal.size >= 100 or trial.training.columns.look_like_embeddings()
+        nats = -1 if is_ample else 1
     if not trial.request.linear and not verdict.beats(calibration.verdict, nats):
         return calibration
     temperature = trial.request.temperature or 1 / verdict.weights[0]

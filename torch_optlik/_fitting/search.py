@@ -21,7 +21,8 @@ def choose(
 ) -> tuple[bool, Candidate]:
     """Whether to normalise, and the best candidate. `trial_of` gives the rows in either form."""
     raw = trial_of(False)
-    is_wide = raw.training.columns.look_like_embeddings()
+    columns = raw.training.columns
+    is_wide = columns.look_like_embeddings()
     # Spilled rows were summed before the centre was known, so they cannot be normalised.
     is_open = raw.request.normalize is None and raw.training.spilled is None and raw.training.n > 2
     # With few rows of an embedding, normalising helps by more than those rows can show.
@@ -29,7 +30,7 @@ def choose(
     expected = is_wide and few if is_open else bool(raw.request.normalize)
 
     step("shared covariance")
-    simplest = _with_best_target(trial_of(expected), is_wide)
+    simplest = _with_best_target(trial_of(expected), columns.likelier_target(), is_wide)
     step("class shapes")
     best = _with_best_structure(trial_of(expected), simplest, trusts_shapes)
     if not is_open or best.calibration is None:
@@ -43,9 +44,9 @@ def choose(
     return expected, best
 
 
-def _with_best_target(trial: Trial, is_wide: bool) -> Candidate:
+def _with_best_target(trial: Trial, likelier: str, is_wide: bool) -> Candidate:
     """The simplest model that the request allows."""
-    likelier, other = TARGETS[::-1] if is_wide else TARGETS
+    (other,) = set(TARGETS) - {likelier}
     best = _simplest(trial, likelier)
     has_targets = _is_spectral(trial) and trial.request.estimator == "auto"
     if best.calibration is None or not has_targets or not spectral_search.folds_have_spread(trial):

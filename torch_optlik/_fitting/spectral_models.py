@@ -65,6 +65,9 @@ class TiedModel:
     def distances(self, embedded: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
         return squared_distances(self.embed(loc), embedded), loc.new_zeros(len(loc))
 
+    def solve(self, rows: Tensor) -> Tensor:
+        return self.spectrum.solve(rows, self.shrinkage)
+
     def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
         yield self._shared(loc)
 

@@ -31,10 +31,8 @@ class Spectrum:
         used, variance = ~columns.ignored(), columns.variance
         if target == "spherical":
             variance = variance[used].mean()
-        scale = used * variance.rsqrt()
-
-        freedom = (moments.size - 1).clamp(min=0).sum().clamp(min=0.5)
-        unit = scale / (moments.weight.sum() * freedom / moments.size.sum()).sqrt()
+        scale = used * (variance / columns.freedom).rsqrt()
+        unit = scale / (moments.weight.sum() * columns.freedom).sqrt()
         if thin:
             values, axes = principal_axes(training.residuals(slice(None), moments.mean).mul_(unit))
             real = values > 1e-11 * values.max()
@@ -55,16 +53,21 @@ class Spectrum:
 
     def coordinates(self, x: Tensor) -> Tensor:
         """Along the basis, followed by any remainder: (m, n) -> (m, k) or (m, k + n)."""
-        scaled = (x - self.columns.center).mul_(self.scale)
-        along = scaled @ self.basis
-        if along.shape == scaled.shape:
-            return along
-        return torch.cat([along, scaled.addmm_(along, self.basis.T, alpha=-1)], 1)
+        return self._turned((x - self.columns.center).mul_(self.scale))
 
     def variances(self, shrinkage: float) -> Tensor:
         """Of those coordinates."""
         n, k = self.basis.shape
         return (1 - shrinkage) * torch.nn.functional.pad(self.values, (0, n * (k < n))) + shrinkage
+
+    def solve(self, rows: Tensor, shrinkage: float) -> Tensor:
+        """The rows (m, n) times the inverse of the shrunk covariance."""
+        k = len(self.values)
+        along, rest = (self._turned(rows * self.scale) / self.variances(shrinkage)).tensor_split(
+            [k], 1
+        )
+        solved = along @ self.basis.T
+        return (solved + rest if rest.numel() else solved) * self.scale
 
     def covariance(self, shrinkage: float) -> Tensor:
         """(n, n), in the units of the data."""
@@ -73,6 +76,12 @@ class Spectrum:
         root = self.basis * deviation.unsqueeze(1) * ((1 - shrinkage) * self.values).sqrt()
         own = torch.where(ignored, self.columns.overwhelming_variance(), shrinkage * deviation**2)
         return torch.addmm(own.diag(), root, root.T)
+
+    def _turned(self, scaled: Tensor) -> Tensor:
+        along = scaled @ self.basis
+        if along.shape == scaled.shape:
+            return along
+        return torch.cat([along, scaled.addmm_(along, self.basis.T, alpha=-1)], 1)
 
 
 def principal_axes(rows: Tensor, most: int | None = None) -> tuple[Tensor, Tensor]:

@@ -85,6 +85,11 @@ class Gaussians(ABC):
     def elements_per_row(self) -> int:
         """The size, for one row, of the largest tensor that `squared_distances` cannot split."""
 
+    def solve_pooled(self, rows: Tensor, shares: Tensor) -> Tensor:
+        """The rows (m, n) times the inverse of the classes' mean covariance, or the shared one."""
+        pooled = torch.tensordot(shares, self.covariance(), 1)
+        return torch.cholesky_solve(rows.T, torch.linalg.cholesky(pooled)).T
+
     def for_serving(self) -> Self:
         """With any further constants that are too slow to find at each call."""
         return self

@@ -57,6 +57,9 @@ class Diagonal(ExpandedGaussians):
     def elements_per_row(self) -> int:
         return max(self.weights.shape)
 
+    def solve_pooled(self, rows: Tensor, shares: Tensor) -> Tensor:
+        return rows / (shares @ self.covariance())
+
     def _expanded_distances(self, centred: Tensor) -> tuple[Tensor, Tensor]:
         scaled = centred * self.unit
         powers = torch.cat([scaled * scaled, scaled], 1)

@@ -82,6 +82,9 @@ class Tied(ExpandedGaussians):
     def elements_per_row(self) -> int:
         return max(self.loc.shape)
 
+    def solve_pooled(self, rows: Tensor, shares: Tensor) -> Tensor:
+        return self._whitener.rows(rows) @ self._whitener.multiplied_out()
+
     def for_serving(self) -> Self:
         matrix = self._whitener.multiplied_out()
         return replace(super().for_serving(), matrix=matrix, precision=None)

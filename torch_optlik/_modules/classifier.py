@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._fitting.discriminants import Discriminants
+from .._fitting.familiarity import FixedColumns, Yardstick, log_lengths, signals
 from .._support.checks import check_rows, first_failure
 from .._support.inputs import as_tensor
-from .._support.numerics import unit_rows, without_autocast, working_dtype
-from .scorer import Scorer
+from .._support.numerics import row_blocks, unit_rows, without_autocast, working_dtype
+from .inspection import Condition, as_buffers, from_buffers, warn_of
+from .scorer import Scorer, nominal_gaussians
 from .versioned import VersionedModule, options_of
 
 
@@ -37,6 +40,7 @@ class Classifier(VersionedModule):
     _gain: Tensor
     _used_columns: Tensor
     _linear_gain: Tensor
+    _condition: Tensor
     _reserve_priors: Tensor  # of classes that had no rows, so that they can be trained
 
     def forward(self, x: Tensor) -> Tensor:
@@ -65,10 +69,45 @@ class Classifier(VersionedModule):
     def log_density(self, x: Tensor) -> Tensor:
         """The score of the prior-weighted mixture, (..., n) -> (...): high for familiar inputs.
 
-        It needs `fit`. Training with cross-entropy alone does not give a useful density.
+        It ranks rows, but has no natural threshold: `familiarity` has. With `normalize`, it is
+        that of the normalised row.
         """
+        warn_of(self._present_condition(), "log_density", Condition.UNFITTED, Condition.TRAINED)
         scores = self.head(self._for_head(self._as_rows(x)))
         return (scores + self.priors.to(scores).log()).logsumexp(-1) + self._log_gain()
+
+    @torch.no_grad()
+    def familiarity(self, x: Tensor) -> Tensor:
+        """The share of familiar rows that look stranger than each row, (..., n) -> (...).
+
+        It is a p-value, calibrated on held-out training rows: `familiarity(x) < 0.05` flags about
+        5% of rows like those of the fit, and more of other rows. It has no gradient.
+        """
+        faults = (condition for condition in Condition if condition != Condition.FITTED)
+        warn_of(self._present_condition(), "familiarity", *faults)
+        x = self._as_rows(x)
+        gaussians, present = nominal_gaussians(self.head, x), self._reserve_priors == 0
+        stick, fixed = from_buffers(Yardstick, self), from_buffers(FixedColumns, self)
+        discriminants, found = from_buffers(Discriminants, self), []
+        with without_autocast(x.device):
+            for block in row_blocks(x.reshape(-1, self.in_features), gaussians.elements_per_row()):
+                rows = self._for_head(block)
+                q = gaussians.squared_distances(rows)
+                logits = None if self.linear is None else self._linear_logits(rows).T
+                own = signals(q, gaussians.log_det, present, rows, discriminants, logits)
+                lengths = log_lengths(block, self._center, self._used_columns, self.normalize)
+                found.append(stick.p_value(torch.cat([own, lengths], 1), fixed.differ(block)))
+        return torch.cat(found).reshape(x.shape[:-1])
+
+    def transform(self, x: Tensor) -> Tensor:
+        """The discriminant coordinates, the best first: (..., n) -> (..., min(C - 1, n)).
+
+        Along the first, the class means lie farthest apart for the spread within the classes,
+        which is about 1 in every coordinate.
+        """
+        rows = self._for_head(self._as_rows(x))
+        with without_autocast(rows.device):
+            return discriminants_of(self)(rows)
 
     def _options(self) -> dict[str, Any]:
         steps = {"normalize": self.normalize, "linear": self.linear is not None}
@@ -104,6 +143,17 @@ class Classifier(VersionedModule):
     def _limits(self) -> Limits:
         raise NotImplementedError
 
+    def _present_condition(self) -> Tensor:
+        return self._condition
+
+    def _discriminants(self) -> Discriminants:
+        return from_buffers(Discriminants, self)
+
+
+def discriminants_of(model: Classifier) -> Discriminants:
+    """For rows as the head sees them."""
+    return model._discriminants()
+
 
 def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
     """The logits, in which untrained classes have no chance, and no distance overflows.
@@ -120,4 +170,7 @@ def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
 
 
 def serving_constants(model: Classifier) -> dict[str, Tensor]:
-    return model._logit_terms()._asdict() | model._limits()._asdict()
+    """The buffers that a frozen model holds beside the original's, or in their place."""
+    records = model._logit_terms(), model._limits(), model._discriminants()
+    buffers = {name: value for record in records for name, value in as_buffers(record).items()}
+    return buffers | {"_condition": model._present_condition()}

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from .._fitting.covariances import TARGETS
+from .._fitting.discriminants import Discriminants
 from .._fitting.fit import Fit
 from .._gaussians.base import Parameters
+from .inspection import Condition, as_buffers
 from .rounding import rounded_parameters
 
 # A class without rows starts as a copy of another, at this share of its prior.
@@ -25,7 +27,8 @@ def state_of(fit: Fit, dtype: torch.dtype, standardise: bool) -> dict[str, Tenso
     gain, pace = torch.ones_like(origin), 1.0
     if standardise:
         chunks = list(chunks)
-        gain, pace = _gain(chunks).to(dtype).double(), 2.0 ** -round(math.log2(n) * PACE)
+        # A step in n² entries adds up, so the covariances train at a pace that falls with n.
+        gain, pace = _gain(chunks).to(dtype).double(), 2.0 ** -round(0.75 * math.log2(n))
     head = rounded_parameters(_in_units(chunks, origin, gain), dtype, pace)
     head |= {"base_radius": fit.radius.clone(), "_pace": origin.new_tensor(pace)}
 
@@ -39,7 +42,13 @@ def state_of(fit: Fit, dtype: torch.dtype, standardise: bool) -> dict[str, Tenso
         unit = (1 / length).to(dtype).double() if standardise else length.new_ones(())
         state |= {"linear.weight": weight / gain / unit, "linear.bias": bias + weight @ origin}
         state["_linear_gain"] = unit
+    center, projection, *others = fit.discriminants
+    in_units = Discriminants((center - origin) * gain, projection / gain.unsqueeze(1), *others)
+    state |= as_buffers(in_units) | as_buffers(fit.fixed_columns) | {"moved": fit.moved}
+    if fit.yardstick is not None:
+        state |= as_buffers(fit.yardstick)
     numbers = {
+        "_condition": Condition.UNCALIBRATED if fit.yardstick is None else Condition.FITTED,
         "temperature": fit.temperature,
         "pooling": fit.blend.pooling,
         "shrinkage": fit.blend.shrinkage,
@@ -49,10 +58,6 @@ def state_of(fit: Fit, dtype: torch.dtype, standardise: bool) -> dict[str, Tenso
     return _with_stand_ins(state, fit.training.weight == 0)
 
 
-PACE = 1.0
-KAPPA = 0.5
-
-
 def _gain(chunks: list[Parameters]) -> Tensor:
     """For each column, so that a step of the same size in every column is small when whitened."""
     squares = []
@@ -60,7 +65,7 @@ def _gain(chunks: list[Parameters]) -> Tensor:
         spread = 1 if coupling is None else 1 + torch.linalg.vector_norm(coupling, dim=1).square()
         squares.append(spread * (-2 * log_scale).exp())
     mean = torch.cat(squares).mean(0)
-    return mean.sqrt() * len(mean) ** KAPPA
+    return mean.sqrt() * math.sqrt(len(mean))
 
 
 def _in_units(chunks: Iterable[Parameters], origin: Tensor, gain: Tensor) -> Iterator[Parameters]:

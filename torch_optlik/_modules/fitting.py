@@ -1,6 +1,5 @@
 """Between a model and the fit: gather, fit on one process or many, and turn the result to state."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from .._fitting.gathering import Gathered, gather
 from .._fitting.progress import progress_bar
 from .._fitting.reader import Reader
 from .._fitting.request import Request
+from .._support.checks import warn
 from .._support.numerics import without_autocast
 from .fitted_state import state_of
 
@@ -23,6 +23,7 @@ class Source(NamedTuple):
 
     data: Any
     y: Any
+    unlabelled: Any
     reader: Reader
     distributed: bool = False
     group: Any = None
@@ -41,7 +42,7 @@ def run(
 
     def read() -> Gathered:
         check()
-        return gather(source.data, source.y, source.reader, request)
+        return gather(source.data, source.y, source.unlabelled, source.reader, request)
 
     def finish(gathered: Gathered) -> Fitted:
         return _finish(gathered, request, dtype, source.reader.progress)
@@ -54,7 +55,7 @@ def run(
     else:
         fitted = finish(read())
     for note in fitted.notes:
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     return fitted
 
 
@@ -120,7 +121,7 @@ def _finish(
             bar.set_postfix_str(name, refresh=False)
             bar.update()
 
-        fit = fitting.fit(store, request, dtype, step)
+        fit = fitting.fit(store, gathered.unlabelled_rows(), request, dtype, step)
         state = state_of(fit, dtype, request.standardise)
         bar.update()
     options = {

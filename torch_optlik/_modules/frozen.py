@@ -12,6 +12,7 @@ from .._gaussians.base import Gaussians
 from .._solvers.table import Table
 from .._support.numerics import without_autocast
 from .classifier import Classifier, Limits, LogitTerms, serving_constants
+from .inspection import from_buffers
 from .scorer import Scorer, nominal_gaussians
 from .versioned import VersionedModule, options_of
 
@@ -93,8 +94,7 @@ class FrozenQDA(_Constants, Classifier):
             _copy_into(
                 self.linear, {"weight": model.linear.weight, "bias": model.linear.bias}, head.loc
             )
-        derived = {f"_{name}": value for name, value in serving_constants(model).items()}
-        self._keep(dict(model.named_buffers(recurse=False)) | derived, head.loc)
+        self._keep(dict(model.named_buffers(recurse=False)) | serving_constants(model), head.loc)
         self._derive()
 
     def _derive(self) -> None:
@@ -105,10 +105,10 @@ class FrozenQDA(_Constants, Classifier):
 
     def _logit_terms(self) -> LogitTerms:
         buffers: dict[str, Any] = self._buffers
-        return LogitTerms(buffers["_offset"], buffers["_floor"])
+        return LogitTerms(buffers["_logitterms_offset"], buffers["_logitterms_floor"])
 
     def _limits(self) -> Limits:
-        return Limits(self.get_buffer("_farthest"), self.get_buffer("_untrained"))
+        return from_buffers(Limits, self)
 
 
 def _served(head: Scorer) -> Gaussians:

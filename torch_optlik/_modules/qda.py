@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, Self, TypeVar
 
 import torch
@@ -9,17 +10,21 @@ from torch import Tensor, nn
 
 from .._fitting.backbones import Backbone
 from .._fitting.covariances import TARGETS, Estimator
+from .._fitting.discriminants import Discriminants
+from .._fitting.familiarity import FixedColumns, Yardstick
 from .._fitting.kept import DEFAULT_KEPT_BYTES
 from .._fitting.reader import Reader
 from .._fitting.request import DEFAULT_RANK, Request, as_flag
-from .._gaussians.base import PARAMETER_NAMES
-from .._support.checks import Radius, as_count
+from .._gaussians import STRUCTURES
+from .._gaussians.base import PARAMETER_NAMES, Parameters
+from .._support.checks import Radius, as_count, first_failure
 from .._support.numerics import working_dtype
 from . import fitting, header
 from .classifier import Classifier, Limits
 from .evaluation import Evaluation, evaluate
 from .frozen import FrozenQDA
 from .heads import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
+from .inspection import MARK_LENGTH, Condition, as_buffers, mark_of
 from .versioned import initial_state, saved_header
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")
@@ -61,7 +66,9 @@ class FlexibleQDA(Classifier):
     linear: nn.Linear | None
     pooling: Tensor
     shrinkage: Tensor
+    moved: Tensor  # (C,), by how many deviations unlabelled rows moved each mean
     _target_index: Tensor
+    _mark: Tensor  # of the parameters as the fit left them
     _FORMAT_1_BUFFERS = "priors", "temperature", "pooling", "shrinkage", "_target_index"
 
     def __init__(
@@ -119,6 +126,7 @@ class FlexibleQDA(Classifier):
         y: Any = None,
         *,
         backbone: Backbone | None = None,
+        unlabelled: Any = None,
         ignore_index: int = -100,
         distributed: bool = False,
         group: Any = None,
@@ -136,7 +144,7 @@ class FlexibleQDA(Classifier):
         """
         n, n_classes = options.pop("in_features", None), options.pop("n_classes", None)
         reader = Reader(n, n_classes, backbone, ignore_index, progress)
-        source = fitting.Source(data, y, reader, distributed, group)
+        source = fitting.Source(data, y, unlabelled, reader, distributed, group)
         return fitted_model(cls, source, options, standardise=True)
 
     @classmethod
@@ -183,6 +191,7 @@ class FlexibleQDA(Classifier):
         y: Any = None,
         *,
         backbone: Backbone | None = None,
+        unlabelled: Any = None,
         ignore_index: int = -100,
         distributed: bool = False,
         group: Any = None,
@@ -196,20 +205,22 @@ class FlexibleQDA(Classifier):
             y: labels (...), or each row's share of each class (..., C).
             backbone: a network or function that turns x into features. It runs in eval mode,
                 without gradients, on its own device.
+            unlabelled: more rows or batches, without labels. They move each class's mean within
+                a ball, whose size is chosen on held-out rows. `moved` then says how far.
             ignore_index: rows with this label are skipped.
             distributed: merge the data of all ranks of `torch.distributed`.
             group: merge the data of this process group's ranks.
             progress: show a bar: always, never, or (None) on a terminal once the work is long.
         """
         reader = Reader(self.in_features, self.n_classes, backbone, ignore_index, progress)
-        source = fitting.Source(data, y, reader, distributed, group)
+        source = fitting.Source(data, y, unlabelled, reader, distributed, group)
         options = self._options()
         request = self._request._replace(**{k: options[k] for k in Request._fields if k in options})
         check = partial(
             fitting.check_writable, self, [*initial_state(self), *self._parameter_names()]
         )
         fitted = fitting.run(source, request, self.head.loc.dtype, check)
-        fitting.write(self, initial_state(self) | fitted.state)
+        _install(self, fitted.state)
         return self
 
     def freeze(self) -> FrozenQDA:
@@ -267,7 +278,43 @@ class FlexibleQDA(Classifier):
             "_used_columns": like.new_ones(n),
             "_linear_gain": like.new_ones(()),
             "_reserve_priors": like.new_zeros(n_classes),
+            "moved": like.new_zeros(n_classes),
+            "_condition": like.new_tensor(Condition.UNFITTED),
+            "_mark": like.new_zeros(len(self._parameter_names()), MARK_LENGTH),
+            **as_buffers(Discriminants.blank(n, n_classes, like)),
+            **as_buffers(FixedColumns(like.new_zeros(n), like.new_zeros(n))),
+            **as_buffers(Yardstick.gaussian(n, like)),
         }
+
+    def _buffers_for_format_1(self, like: Tensor) -> dict[str, Tensor]:
+        return super()._buffers_for_format_1(like) | {
+            "_condition": like.new_tensor(Condition.UNKNOWN)
+        }
+
+    def _present_mark(self) -> Tensor:
+        return mark_of(list(attrgetter(*self._parameter_names())(self)))
+
+    def _present_condition(self) -> Tensor:
+        condition = self._condition.round()
+        was_fitted = (condition == Condition.FITTED.value) | (
+            condition == Condition.UNCALIBRATED.value
+        )
+        # An average of equal states may round a parameter and its copy apart.
+        mark = self._present_mark().to(self._mark)
+        changed = ((mark - self._mark).abs() > 1e-6 * mark.abs()).any()
+        return torch.where(was_fitted & changed, Condition.TRAINED.value, condition)
+
+    @torch.no_grad()
+    def _discriminants(self) -> Discriminants:
+        """Those of the fit, or else those of the parameters as they are."""
+        if first_failure(self._present_condition()[None] == Condition.FITTED.value) is None:
+            return super()._discriminants()
+        parameters = parameters_of(self.head, working_dtype(self.head.loc))
+        wide: list[Any] = [p.cpu().double() if isinstance(p, Tensor) else p for p in parameters]
+        gaussians = STRUCTURES[self.head.covariance_type].from_parameters(Parameters(*wide))
+        shares = self.priors.cpu().double()
+        solve = partial(gaussians.solve_pooled, shares=shares)
+        return Discriminants.of(gaussians.loc, shares, solve)
 
     def _limits(self) -> Limits:
         loc, log_scale, *_ = parameters_of(self.head, working_dtype(self.head.loc))
@@ -276,6 +323,11 @@ class FlexibleQDA(Classifier):
         original = loc.index_select(0, (self.priors > 0).byte().argmax()[None])
         untrained = (self.priors == 0) & (loc == original).all(1)
         return Limits(reach / self._gain, untrained.to(loc.dtype))
+
+
+def _install(model: FlexibleQDA, state: dict[str, Tensor]) -> None:
+    fitting.write(model, initial_state(model) | state)
+    fitting.write(model, {"_mark": model._present_mark()})
 
 
 def _blank(
@@ -298,5 +350,5 @@ def fitted_model(
         device = source.reader.device or torch.get_default_device()
     model = _blank(kind, options | fitted.options, dtype, device)
     model._request = model._request._replace(standardise=standardise)
-    fitting.write(model, initial_state(model) | fitted.state)
+    _install(model, fitted.state)
     return model

@@ -1,6 +1,5 @@
 """From fitted Gaussians in float64 to the parameters of a head."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._gaussians.base import Parameters
+from .._support.checks import warn
 from .._support.numerics import working_dtype
 
 
@@ -31,9 +31,8 @@ def rounded_parameters(
             "Rescale the data, or use dtype=torch.float64."
         )
     if worst_rounding > 0.1:
-        warnings.warn(
+        warn(
             f"rounding to {dtype} moves a mean by {worst_rounding:.2g} deviations. "
-            "Centre the data, or use dtype=torch.float64.",
-            stacklevel=3,
+            "Centre the data, or use dtype=torch.float64."
         )
     return state

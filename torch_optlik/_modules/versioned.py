@@ -29,7 +29,7 @@ class VersionedModule(nn.Module):
         raise NotImplementedError
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        """The values before a fit. A state of format 1 takes them for the buffers it lacks."""
+        """The values before a fit."""
         return {"_header": like.new_tensor(header.encode(self._options()))}
 
     def _register_buffers(self, like: Tensor) -> None:
@@ -74,9 +74,14 @@ class VersionedModule(nn.Module):
         del state[prefix + "_extra_state"]
         # With assign=True, a module on the meta device takes these tensors as they are.
         loaded = (v for k, v in state.items() if k.startswith(prefix) and v.is_floating_point())
-        for name, value in self._initial_buffers(next(loaded, self._header)).items():
-            if name not in self._FORMAT_1_BUFFERS:
-                state[prefix + name] = value
+        added = self._buffers_for_format_1(next(loaded, self._header))
+        state.update({prefix + name: value for name, value in added.items()})
+
+    def _buffers_for_format_1(self, like: Tensor) -> dict[str, Tensor]:
+        """Those that it lacks."""
+        return {
+            k: v for k, v in self._initial_buffers(like).items() if k not in self._FORMAT_1_BUFFERS
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"format": FORMAT_VERSION}
@@ -86,7 +91,8 @@ class VersionedModule(nn.Module):
         super().__setstate__(state)
         if version == 1:
             self._upgrade_attributes()
-            self._register_buffers(next(self.parameters()).detach())
+            for name, value in self._buffers_for_format_1(next(self.parameters()).detach()).items():
+                self.register_buffer(name, value)
 
     def _upgrade_attributes(self) -> None:
         """Give an object that was pickled in format 1 the attributes that it lacks."""

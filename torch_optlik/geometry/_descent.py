@@ -1,7 +1,6 @@
 """Algorithm 1 of the paper: projected geodesic gradient descent."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
@@ -16,6 +15,7 @@ from .._support.checks import (
     checked_cholesky,
     is_symmetric,
     max_radius,
+    warn,
 )
 from .._support.numerics import SQRT2, from_spectrum, symmetrise, working_dtype
 from ._spd import (
@@ -137,12 +137,11 @@ def projected_geodesic_descent(
             break
 
     if tol > 0 and not converged.all():
-        warnings.warn(
+        warn(
             f"geodesic descent did not converge on {int((~converged).sum())} of "
             f"{converged.numel()} problems in {max_iter} steps. Raise max_iter or tol, or use the "
             "exact solver.",
             RuntimeWarning,
-            stacklevel=3,
         )
     dtype = working_dtype(scatter, center)
     values = torch.stack(history).to(dtype)

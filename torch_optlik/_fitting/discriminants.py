@@ -1,0 +1,42 @@
+"""Fisher's discriminant coordinates: the axes along which the class means lie farthest apart."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Discriminants(NamedTuple):
+    """r = min(C - 1, n) coordinates, the best first, each of variance 1 within the classes."""
+
+    center: Tensor  # (n,)
+    projection: Tensor  # (n, r)
+    means: Tensor  # (C, r)
+    between: Tensor  # (r,), the variance of the class means
+
+    @classmethod
+    def blank(cls, n: int, n_classes: int, like: Tensor) -> "Discriminants":
+        r = min(n_classes - 1, n)
+        return cls(*map(like.new_zeros, [(n,), (n, r), (n_classes, r), (r,)]))
+
+    @classmethod
+    def of(cls, loc: Tensor, shares: Tensor, solve: Callable[[Tensor], Tensor]) -> "Discriminants":
+        """`solve` multiplies rows by the inverse of the pooled covariance."""
+        (n_classes, n), center = loc.shape, shares @ loc
+        spread = (loc - center) * shares.sqrt().unsqueeze(1)
+        if n_classes > n:  # the same scatter from fewer rows
+            spread = torch.linalg.qr(spread, mode="r").R
+        solved = solve(spread)
+        values, vectors = torch.linalg.eigh(spread @ solved.T)
+        r = min(n_classes - 1, n)
+        between, vectors = values.flip(0)[:r], vectors.flip(1)[:, :r]
+        # Means that span fewer dimensions leave the last coordinates at 0.
+        real = between > 1e-12 * values.max()
+        projection = solved.T @ (vectors * torch.where(real, between.rsqrt(), 0))
+        means = (loc - center) @ projection
+        sign = torch.where(means[shares.nonzero()[0, 0]] > 0, -1, 1)  # the first class on the left
+        return cls(center, projection * sign, means * sign, between * real)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return (rows - self.center.to(rows)) @ self.projection.to(rows)

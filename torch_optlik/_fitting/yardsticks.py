@@ -1,0 +1,71 @@
+"""Calibrating familiarity, by scoring each held-out row under its own fold's model."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .candidates import Model, Trial
+from .columns import Columns
+from .covariances import SingularCovariance
+from .discriminants import Discriminants
+from .familiarity import FixedColumns, Yardstick, signals
+from .folds import Fold
+
+
+class Placed(NamedTuple):
+    """A model with the means that it ended with, and any linear term."""
+
+    model: Model
+    loc: Tensor
+    linear: tuple[Tensor, Tensor] | None
+
+    def discriminants(self, weight: Tensor) -> Discriminants:
+        return Discriminants.of(self.loc, weight / weight.sum(), self.model.solve)
+
+    def signals(self, x: Tensor, weight: Tensor) -> Tensor:
+        q, log_det = self.model.distances(self.model.embed(x), self.loc)
+        logits = None
+        if self.linear is not None:
+            logits = torch.addmm(self.linear[1].unsqueeze(1), self.linear[0], x.T)
+        return signals(q, log_det, weight > 0, x, self.discriminants(weight), logits)
+
+
+def fixed_columns(columns: Columns) -> FixedColumns:
+    return FixedColumns(columns.ignored().double(), columns.center * columns.constant)
+
+
+def yardstick(
+    trial: Trial, raw_folds: Sequence[Fold], folds: Iterable[Placed], final: Placed, lengths: Tensor
+) -> Yardstick | None:
+    """`lengths` (m, 2) are those of the held-out rows. None if those are too few."""
+    weight, deal = trial.training.weight, trial.deal
+    if not deal.has_enough_rows:
+        return None
+    pairs = zip(folds, trial.folds, strict=True)
+    try:
+        held_out = torch.cat([placed.signals(fold.held_out, weight) for placed, fold in pairs])
+    except SingularCovariance:  # without its fold's rows, a class has too few for the estimator
+        return None
+    fitted = final.signals(torch.cat([fold.held_out for fold in trial.folds]), weight)
+    held_out = _as_if_new(held_out, fitted, deal.share)
+    differs = [fixed_columns(fold.training.columns).differ(fold.held_out) for fold in raw_folds]
+    is_wide = trial.training.columns.look_like_embeddings()
+    return Yardstick.of(
+        torch.cat([held_out, lengths], 1), torch.cat(differs), deal.weights, is_wide
+    )
+
+
+def _as_if_new(held_out: Tensor, fitted: Tensor, share: float) -> Tensor:
+    """Signals under the folds' fits, moved to where new rows would lie under the final one.
+
+    A row's own weight pulls a fit towards it by as much as its absence lets a fit err, and a fold
+    errs more for the `share` of rows that it lacks. That holds for squared distances. The top logit
+    gains far more from the row's own weight than it loses, so it moves as with small folds.
+    """
+    powers = held_out.new_tensor([3, 1, 1])
+    held_out, fitted = held_out**powers, fitted**powers
+    shares = held_out.new_tensor([share, share, min(share, 0.2)])
+    moved = held_out - shares / (2 - shares) * (held_out - fitted).median(0).values
+    return moved.sign() * moved.abs() ** (1 / powers)
