@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ._support.checks import as_count, as_number
+from ._support.decompositions import eigh
 from ._support.numerics import bisect, from_spectrum
 
 __all__ = ["GraphicalLasso", "Ridge", "Wasserstein"]
@@ -73,7 +74,7 @@ class Wasserstein:
         as_number("radius", self.radius, positive=True)
 
     def __call__(self, covariance: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(covariance)
+        values, vectors = eigh(covariance)
         values = values.clamp(min=0)
 
         def precisions(log_gamma: Tensor) -> Tensor:

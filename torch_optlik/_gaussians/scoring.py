@@ -10,6 +10,7 @@ from torch.distributions import MultivariateNormal
 from .._solvers import scalar, spectral
 from .._solvers.table import Table, tabulate
 from .._support.checks import check_memory, check_rows, check_tensor, first_failure
+from .._support.decompositions import qr, svd, svdvals
 from .._support.numerics import first_order_only, row_blocks
 from ..geometry._descent import geodesic_spectral_solver
 from .base import Gaussians
@@ -85,7 +86,7 @@ def set_log_prob(xs: Tensor, mask: Tensor | None, gaussians: Gaussians, ball: Ba
         rows = sets.augmented() if ball.ambiguity == "joint" else sets.rows
         rows, radius = (first_order_only(t, "a set's score") for t in (rows, ball.radius))
         # The eigenvalues of the M×M Gram matrix, without the digits that forming it would cost.
-        s = _spectrum(torch.linalg.svdvals(rows))
+        s = _spectrum(svdvals(rows))
         loss = spectral.with_envelope_gradient(ball.spectral_solver(), s, rows.shape[-1], radius)
         loss = loss - (rows.shape[-1] - n)
     return torch.where(sets.finite, sets.size * _log_density(loss, gaussians.log_det, n), math.nan)
@@ -173,7 +174,7 @@ def _whitened_maximiser(sets: _WhitenedSets, ball: Ball) -> tuple[Tensor, Tensor
 
     augment = ball.ambiguity == "joint" and ball.divergence == "kl"
     rows = sets.augmented() if augment else sets.rows
-    _, singular, axes = torch.linalg.svd(rows, full_matrices=rows.shape[-2] < rows.shape[-1])
+    _, singular, axes = svd(rows, full_matrices=rows.shape[-2] < rows.shape[-1])
     if ball.is_fisher_rao_joint():
         _, shift, along, rest = scalar.fisher_rao_joint(q, n, ball.radius)
         return mean * shift.unsqueeze(-1), _cholesky_from_axes(axes, along.unsqueeze(-1), rest)
@@ -188,5 +189,5 @@ def _cholesky_from_axes(axes: Tensor, along: Tensor, rest: Tensor) -> Tensor:
     """QR of a square root, since the covariance itself may be too ill-conditioned to factor."""
     rest = rest.unsqueeze(-1).expand(*rest.shape, axes.shape[-1] - along.shape[-1])
     log_variances = torch.cat([along, rest], -1)
-    upper = torch.linalg.qr((log_variances / 2).exp().unsqueeze(-1) * axes, mode="r").R
+    _, upper = qr((log_variances / 2).exp().unsqueeze(-1) * axes, mode="r")
     return upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)

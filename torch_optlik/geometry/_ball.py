@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_radius, is_symmetric
+from .._support.decompositions import narrowed, widened
 from .._support.numerics import SQRT2, from_spectrum, symmetrise
 from ._spd import (
     MAX_BALL_RADIUS,
@@ -17,7 +18,6 @@ from ._spd import (
     sym_exp,
     unwhiten,
     whiten,
-    widest_dtype,
 )
 
 # A longer step could make the next point too ill-conditioned to project.
@@ -73,29 +73,28 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         """Project any square matrix, after raising its whitened eigenvalues above zero."""
         if not x.isfinite().all():
             raise ValueError("x must be finite; got NaN or infinity")
-        wide = symmetrise(x.to(widest_dtype(x)))
-        center = self.center.to(wide)
+        wide, center = symmetrise(widened(x)), widened(self.center)
         if torch.linalg.cholesky_ex(wide).info.any():
             factor = torch.linalg.cholesky(center)
             values, vectors = torch.linalg.eigh(whiten(wide, factor))
             floor = 1e-6 * values[..., -1:].clamp(min=1)
             wide = unwhiten(from_spectrum(torch.where(values > 0, values, floor), vectors), factor)
-        return project_to_ball(wide, center, self.radius.to(wide)).to(x.dtype)
+        return narrowed(project_to_ball(wide, center, widened(self.radius)), x.dtype, x.device)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         if not u.isfinite().all():
             raise ValueError("a step on FisherRaoBall must be finite; got NaN or infinity")
-        (factor,) = checked_factors(x=x.to(widest_dtype(x)))
-        step = whiten(u.to(factor), factor)
+        (factor,) = checked_factors(x=widened(x))
+        step = whiten(widened(u), factor)
         length = torch.linalg.matrix_norm(step, keepdim=True) / SQRT2
         step = step * (_LONGEST_STEP / length.clamp(min=_LONGEST_STEP))
-        return self.projx(unwhiten(sym_exp(step), factor)).to(x.dtype)
+        return narrowed(self.projx(unwhiten(sym_exp(step), factor)), x.dtype, x.device)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Parallel transport, by Cholesky factors so that mixed units do no harm."""
-        start, end = x.to(widest_dtype(x)), y.to(widest_dtype(x))
+        start, end = widened(x), widened(y)
         carry = torch.cholesky_solve(geodesic(start, end, 0.5), torch.linalg.cholesky(start)).mT
-        return unwhiten(v.to(carry), carry).to(v.dtype)
+        return narrowed(unwhiten(widened(v), carry), v.dtype, v.device)
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: Any = None) -> Tensor:
         center = self.center.to(dtype=dtype, device=device)
@@ -114,14 +113,14 @@ class FisherRaoBall(SymmetricPositiveDefinite):
     ) -> tuple[bool, str | None]:
         if x.shape[-2:] != self.center.shape[-2:]:
             return False, f"its shape {tuple(x.shape)} does not match {tuple(self.center.shape)}"
-        wide = x.detach().to(widest_dtype(x))
+        wide = widened(x.detach())
         factor, info = torch.linalg.cholesky_ex(wide)
         if info.any() or not is_symmetric(wide).all():
             return False, "it is not symmetric positive definite"
         # A point that was ever rounded to float32 is off by an amount that grows with collinearity.
         inflation = (torch.cholesky_inverse(factor) * wide).diagonal(dim1=-2, dim2=-1).sum(-1)
         rounding = (torch.finfo(torch.float32).eps * inflation).clamp(max=0.05)
-        distance, radius = fisher_rao_distance(wide, self.center.to(wide)), self.radius.to(wide)
+        distance, radius = fisher_rao_distance(wide, widened(self.center)), widened(self.radius)
         if (distance > radius * (1 + rtol) + atol + rounding).any():
             return False, f"it lies {(distance - radius).max():.3g} outside the ball"
         return True, None

@@ -17,6 +17,7 @@ from .._support.checks import (
     max_radius,
     warn,
 )
+from .._support.decompositions import narrowed, widened
 from .._support.numerics import SQRT2, from_spectrum, symmetrise, working_dtype
 from ._spd import (
     SymmetricPositiveDefinite,
@@ -24,7 +25,6 @@ from ._spd import (
     clip_to_ball,
     unwhiten,
     whiten,
-    widest_dtype,
     with_radii,
 )
 
@@ -63,7 +63,9 @@ def descent_constants(
     """
     white, _, radii = _whitened_problem(scatter, center, radius)
     constants = _constants(white, radii, as_count("max_iter", max_iter))
-    return DescentConstants(*(c.to(working_dtype(scatter, center)) for c in constants))
+    return DescentConstants(
+        *(narrowed(c, working_dtype(scatter, center), center.device) for c in constants)
+    )
 
 
 @torch.no_grad()
@@ -143,10 +145,12 @@ def projected_geodesic_descent(
             "exact solver.",
             RuntimeWarning,
         )
-    dtype = working_dtype(scatter, center)
-    values = torch.stack(history).to(dtype)
-    covariance = unwhiten(reported.covariance, factor).to(dtype)
-    return DescentResult(covariance, values[-1], iterations, converged, values)
+    dtype, device = working_dtype(scatter, center), center.device
+    values = narrowed(torch.stack(history), dtype, device)
+    covariance = narrowed(unwhiten(reported.covariance, factor), dtype, device)
+    return DescentResult(
+        covariance, values[-1], iterations.to(device), converged.to(device), values
+    )
 
 
 def geodesic_spectral_solver(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
@@ -231,8 +235,7 @@ def _whitened_problem(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The whitened scatter, the centre's Cholesky factor and the radii, in one batch shape."""
     check_square(scatter=scatter, center=center)
-    dtype = widest_dtype(center)
-    factor, scatter = checked_cholesky("center", center.to(dtype)), scatter.to(dtype)
+    factor, scatter = checked_cholesky("center", widened(center)), widened(scatter)
     if not (scatter.isfinite().all() and is_symmetric(scatter).all()):
         raise ValueError("scatter must be finite and symmetric, but it is not")
     deviation = scatter.diagonal(dim1=-2, dim2=-1).abs().sqrt()
@@ -240,6 +243,7 @@ def _whitened_problem(
     spectrum = torch.linalg.eigvalsh(scatter / deviation.unsqueeze(-1) / deviation.unsqueeze(-2))
     if (spectrum[..., 0] < -1e-5 * spectrum[..., -1]).any():
         raise ValueError("scatter must be positive semi-definite, but it has a negative eigenvalue")
-    radii = as_radius(radius, dtype, center.device, max_radius("fisher_rao", "covariance"))
+    radius = widened(radius) if isinstance(radius, Tensor) else radius
+    radii = as_radius(radius, factor.dtype, factor.device, max_radius("fisher_rao", "covariance"))
     white, radii = with_radii(whiten(scatter, factor), radii)
     return white, factor, radii

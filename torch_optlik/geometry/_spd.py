@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_radius, check_tensor, checked_cholesky
+from .._support.decompositions import eigh, svd
 from .._support.numerics import (
     SQRT2,
     first_order_only,
@@ -122,11 +123,6 @@ def checked_factors(**matrices: Tensor) -> list[Tensor]:
     return [checked_cholesky(name, matrix.to(dtype)) for name, matrix in matrices.items()]
 
 
-def widest_dtype(tensor: Tensor) -> torch.dtype:
-    """Matrix iterations lose digits quickly, so they run in float64 where the device has it."""
-    return torch.float32 if tensor.device.type == "mps" else torch.float64
-
-
 def whiten(matrix: Tensor, factor: Tensor) -> Tensor:
     half = torch.linalg.solve_triangular(factor, matrix, upper=False)
     return symmetrise(torch.linalg.solve_triangular(factor, half.mT, upper=False))
@@ -137,14 +133,14 @@ def unwhiten(matrix: Tensor, factor: Tensor) -> Tensor:
 
 
 def sym_exp(matrix: Tensor) -> Tensor:
-    logs, vectors = torch.linalg.eigh(matrix.detach())
+    logs, vectors = eigh(matrix.detach())
     return _with_derivative(from_spectrum(logs.exp(), vectors), matrix, logs, vectors, power=1)
 
 
 def _relative_log(factor: Tensor, center_factor: Tensor) -> Tensor:
     """The logarithm of a whitened covariance. The SVD of a root keeps its small eigenvalues."""
     root = torch.linalg.solve_triangular(center_factor, factor, upper=False)
-    vectors, singular, _ = torch.linalg.svd(root.detach())
+    vectors, singular, _ = svd(root.detach())
     logs = 2 * singular.log()
     return _with_derivative(from_spectrum(logs, vectors), root @ root.mT, logs, vectors, power=-1)
 

@@ -1,0 +1,37 @@
+"""The factorisations that Apple's MPS lacks. There they run on the CPU, as does float64."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_LIMITED_DEVICES = ("mps",)
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """In float64, on a device that has it. Matrix iterations lose digits quickly."""
+    return _on_able_device(tensor).double()
+
+
+def narrowed(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The way back from `widened`. The cast comes first, as float64 must not reach the device."""
+    return tensor.to(dtype).to(device)
+
+
+def _on_able_device(tensor: Tensor) -> Tensor:
+    return tensor.cpu() if tensor.device.type in _LIMITED_DEVICES else tensor
+
+
+def _decomposed(function: Callable[..., Any], matrix: Tensor, **options: Any) -> Any:
+    parts = function(_on_able_device(matrix), **options)
+    if isinstance(parts, Tensor):
+        return parts.to(matrix.device)
+    return tuple(part.to(matrix.device) for part in parts)
+
+
+eigh = partial(_decomposed, torch.linalg.eigh)
+qr = partial(_decomposed, torch.linalg.qr)
+svd = partial(_decomposed, torch.linalg.svd)
+svdvals = partial(_decomposed, torch.linalg.svdvals)
