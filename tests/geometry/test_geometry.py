@@ -149,3 +149,15 @@ def test_autocast_does_not_reach_the_geometry():
     with torch.autocast("cpu"):
         distance = fisher_rao_distance(project_to_ball(a, b, 0.5), b)
     close(distance, 0.5, 1e-5)
+
+
+def test_expmap_stays_in_the_ball_and_logmap_inverts_it_with_a_gradient_everywhere():
+    center, step = random_covariance(3), 0.1 * random_covariance(3)
+    ball, plain = FisherRaoBall(center, 6.0), geoopt.SymmetricPositiveDefinite()
+    for inside in step, 4 * center:
+        close(ball.expmap(center, inside), plain.expmap(center, inside))
+        close(ball.logmap(center, ball.expmap(center, inside)), inside)
+    close(ball.dist(ball.expmap(center, 1e4 * step), center), 6.0, 1e-6)
+    point = center.clone().requires_grad_()
+    (ball.logmap(center, point) * step).sum().backward()
+    close(point.grad, step)  # at the centre, the logarithm's derivative is the identity

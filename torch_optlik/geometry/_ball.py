@@ -15,6 +15,7 @@ from ._spd import (
     fisher_rao_distance,
     geodesic,
     project_to_ball,
+    relative_log,
     sym_exp,
     unwhiten,
     whiten,
@@ -82,13 +83,18 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         return narrowed(project_to_ball(wide, center, widened(self.radius)), x.dtype, x.device)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        if not u.isfinite().all():
-            raise ValueError("a step on FisherRaoBall must be finite; got NaN or infinity")
-        (factor,) = checked_factors(x=widened(x))
-        step = whiten(widened(u), factor)
-        length = torch.linalg.matrix_norm(step, keepdim=True) / SQRT2
-        step = step * (_LONGEST_STEP / length.clamp(min=_LONGEST_STEP))
-        return narrowed(self.projx(unwhiten(sym_exp(step), factor)), x.dtype, x.device)
+        return self._step(x, u, _LONGEST_STEP)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """The end of the geodesic, projected to the ball. A step longer than the ball is cut."""
+        return self._step(
+            x, u, (2 * widened(self.radius)[..., None, None]).clamp(min=_LONGEST_STEP)
+        )
+
+    def logmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """The step from `x` to the point `u`. geoopt's own has no gradient where the two meet."""
+        start, end = checked_factors(x=widened(x), u=widened(u))
+        return narrowed(unwhiten(relative_log(end, start), start), x.dtype, x.device)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Parallel transport, by Cholesky factors so that mixed units do no harm."""
@@ -107,6 +113,15 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         distance = self.radius.to(center) * torch.rand_like(center[..., 0, 0])
         step = step * (SQRT2 * distance / torch.linalg.matrix_norm(step))[..., None, None]
         return unwhiten(sym_exp(step), torch.linalg.cholesky(center))
+
+    def _step(self, x: Tensor, u: Tensor, longest: float | Tensor) -> Tensor:
+        if not u.isfinite().all():
+            raise ValueError("a step on FisherRaoBall must be finite; got NaN or infinity")
+        (factor,) = checked_factors(x=widened(x))
+        step = whiten(widened(u), factor)
+        length = torch.linalg.matrix_norm(step, keepdim=True) / SQRT2
+        step = step * (longest / length.clamp(min=longest))
+        return narrowed(self.projx(unwhiten(sym_exp(step), factor)), x.dtype, x.device)
 
     def _check_point_on_manifold(
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5

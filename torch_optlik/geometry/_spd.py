@@ -39,7 +39,7 @@ def fisher_rao_distance(a: Tensor, b: Tensor) -> Tensor:
         1.0
     """
     factor_a, factor_b = checked_factors(a=a, b=b)
-    return torch.linalg.matrix_norm(_relative_log(factor_a, factor_b)) / SQRT2
+    return torch.linalg.matrix_norm(relative_log(factor_a, factor_b)) / SQRT2
 
 
 def kl_divergence(a: Tensor, b: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ def geodesic(a: Tensor, b: Tensor, t: float | Tensor) -> Tensor:
     t = torch.as_tensor(t, dtype=factor_a.dtype, device=factor_a.device)
     if not t.isfinite().all():
         raise ValueError("t must be finite; got NaN or infinity")
-    return unwhiten(sym_exp(t[..., None, None] * _relative_log(factor_b, factor_a)), factor_a)
+    return unwhiten(sym_exp(t[..., None, None] * relative_log(factor_b, factor_a)), factor_a)
 
 
 @ignores_autocast
@@ -79,7 +79,7 @@ def project_to_ball(covariance: Tensor, center: Tensor, radius: float | Tensor) 
     """
     factor, center_factor = checked_factors(covariance=covariance, center=center)
     radii = as_radius(radius, factor.dtype, factor.device, MAX_BALL_RADIUS)
-    log, outside = clip_to_ball(*with_radii(_relative_log(factor, center_factor), radii))
+    log, outside = clip_to_ball(*with_radii(relative_log(factor, center_factor), radii))
     return torch.where(outside, unwhiten(sym_exp(log), center_factor), symmetrise(covariance))
 
 
@@ -137,7 +137,7 @@ def sym_exp(matrix: Tensor) -> Tensor:
     return _with_derivative(from_spectrum(logs.exp(), vectors), matrix, logs, vectors, power=1)
 
 
-def _relative_log(factor: Tensor, center_factor: Tensor) -> Tensor:
+def relative_log(factor: Tensor, center_factor: Tensor) -> Tensor:
     """The logarithm of a whitened covariance. The SVD of a root keeps its small eigenvalues."""
     root = torch.linalg.solve_triangular(center_factor, factor, upper=False)
     vectors, singular, _ = svd(root.detach())
