@@ -108,7 +108,7 @@ def as_flag(name: str, value: Any) -> bool:
 
 
 def _as_priors(priors: Any) -> Tensor:
-    values = as_tensor("priors", priors).detach().to("cpu").double()
+    values = as_tensor("priors", priors).detach().cpu().double()
     if not (values.isfinite().all() and (values >= 0).all() and values.any()):
         raise ValueError(
             "priors must be finite, not negative and not all 0; got "

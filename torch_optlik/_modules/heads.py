@@ -22,13 +22,14 @@ from .._support.checks import (
 )
 from .._support.numerics import without_autocast, working_dtype
 from .frozen import FrozenHead
+from .pretrained import TrainableModule
 from .rounding import rounded_parameters
 from .scorer import Scorer, nominal_gaussians
 
 Device = torch.device | str | int | None
 
 
-class OptimisticHead(Scorer):
+class OptimisticHead(Scorer, TrainableModule):
     """What the two heads share.
 
     The parameters describe whitening maps, not covariances. So every value is valid, scoring needs

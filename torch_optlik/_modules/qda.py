@@ -25,12 +25,13 @@ from .evaluation import Evaluation, evaluate
 from .frozen import FrozenQDA
 from .heads import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
 from .inspection import MARK_LENGTH, Condition, as_buffers, mark_of
+from .pretrained import TrainableModule
 from .versioned import initial_state, saved_header
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")
 
 
-class FlexibleQDA(Classifier):
+class FlexibleQDA(Classifier, TrainableModule):
     """A Gaussian classifier whose logits are `optimistic log-density / temperature + log prior`.
 
     `from_data` makes a fitted one in one call. Or construct one, and then `fit` it in closed form,

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._support.formats import FORMAT_VERSION, check_same_options, check_version
 from . import header
 
-_SIZES = "in_features", "n_classes"
+SIZES = "in_features", "n_classes"
 
 
 class VersionedModule(nn.Module):
@@ -53,7 +53,7 @@ class VersionedModule(nn.Module):
         if (found := saved_header(state, prefix)) is not None:
             version, saved = header.decode(found)
             expected = self._options()
-            resized = any(saved[key] != expected[key] for key in _SIZES)
+            resized = any(saved[key] != expected[key] for key in SIZES)
             if resized and self._is_filtered_by_shape(state, prefix):
                 # The caller kept the entries whose shapes match. Alone, they mean nothing.
                 for key in [key for key in state if key.startswith(prefix)]:

@@ -1,0 +1,75 @@
+"""A head inside a model that Hugging Face's `from_pretrained` builds."""
+
+import pytest
+import torch
+from safetensors.torch import save_file
+from transformers import PretrainedConfig, PreTrainedModel
+
+from torch_optlik import FlexibleQDA, KLHead
+
+from ..helpers import FIXTURES, assert_same_state, blobs, close, every_structure, snapshot
+
+
+class Config(PretrainedConfig):
+    model_type = "toy"
+
+
+def model_class(make_head):
+    class Model(PreTrainedModel):
+        config_class = Config
+
+        def __init__(self, config):
+            super().__init__(config)
+            self.body, self.top = torch.nn.Linear(2, 2), make_head()
+            self.post_init()
+
+    return Model
+
+
+def assert_fresh(top, make_head):
+    new = make_head()
+    torch.testing.assert_close(dict(top.named_buffers()), dict(new.named_buffers()))
+    assert all(p.abs().max() < 5 for p in top.parameters()) and top(torch.ones(2)).isfinite().all()
+    head = getattr(top, "head", top)
+    assert head.loc.all() and not head.log_scale.any()
+
+
+@pytest.mark.parametrize(
+    "make_head",
+    [
+        lambda: FlexibleQDA(2, 3, radius=[1, 2, 3], priors=[1, 1, 2], linear=True),
+        lambda: KLHead(2, 3, covariance_type="lowrank", learn_radius=True),
+    ],
+)
+def test_a_new_head_is_initialised(make_head, tmp_path):
+    model_class(torch.nn.Identity)(Config()).save_pretrained(tmp_path)
+    assert_fresh(model_class(make_head).from_pretrained(tmp_path).top, make_head)
+
+
+@every_structure
+def test_a_fitted_head_comes_back_or_makes_way_for_other_classes(covariance_type, tmp_path):
+    options = {"covariance_type": covariance_type, "linear": True}
+    kind = model_class(lambda: FlexibleQDA(2, 3, **options))
+    model = kind(Config())
+    model.top.fit(*blobs([20] * 3, 2))
+    model.save_pretrained(tmp_path)
+    assert_same_state(kind.from_pretrained(tmp_path), snapshot(model))
+
+    def wider():
+        return FlexibleQDA(2, 5, **options)
+
+    other = model_class(wider).from_pretrained(tmp_path, ignore_mismatched_sizes=True)
+    assert other.body.weight.equal(model.body.weight)
+    assert_fresh(other.top, wider)
+    with pytest.raises(ValueError, match="normalize=False, but normalize=True"):
+        model_class(lambda: FlexibleQDA(2, 3, normalize=True, **options)).from_pretrained(tmp_path)
+
+
+def test_a_checkpoint_of_format_1_is_migrated(tmp_path):
+    saved = torch.load(FIXTURES / "format_1_tied.pt", weights_only=True)
+    Config().save_pretrained(tmp_path)
+    state = {f"top.{key}": value for key, value in saved["model"].items()}
+    save_file(state, tmp_path / "model.safetensors", {"format": "pt"})
+    top = model_class(lambda: FlexibleQDA(2, 3, **saved["options"])).from_pretrained(tmp_path).top
+    close(top(saved["x"]), saved["logits"], 1e-5)
+    assert_same_state(top, snapshot(FlexibleQDA.from_state_dict(saved["model"])))

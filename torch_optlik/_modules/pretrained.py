@@ -1,0 +1,66 @@
+"""Modules that Hugging Face's `from_pretrained` can build.
+
+It makes a model on the meta device, writes the checkpoint's tensors past `load_state_dict`, and
+leaves the others as raw memory, since it can initialise only layers that it knows. It then sets
+`_is_hf_initialized` on each module, which is the one moment at which ours can step in.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.formats import check_same_options
+from . import header
+from .versioned import SIZES, VersionedModule
+
+_LOADED = "_is_hf_initialized"  # on each tensor that came from the checkpoint
+
+
+class TrainableModule(VersionedModule):
+    _awaits_values = False
+
+    def reset_parameters(self) -> None:
+        raise NotImplementedError
+
+    @property
+    def _is_hf_initialized(self) -> bool:
+        return False
+
+    @_is_hf_initialized.setter
+    def _is_hf_initialized(self, _: bool) -> None:
+        tensors = self.state_dict(keep_vars=True)
+        if self._awaits_values and not any(tensor.is_meta for tensor in tensors.values()):
+            self._awaits_values = False
+            self._fill_raw_tensors(tensors)
+
+    @torch.no_grad()
+    def _fill_raw_tensors(self, tensors: dict[str, Tensor]) -> None:
+        raw = {name for name, tensor in tensors.items() if not getattr(tensor, _LOADED, False)}
+        if "_header" not in raw:
+            saved, expected = header.decode(self._header)[1], self._options()
+            if all(saved[key] == expected[key] for key in SIZES):
+                check_same_options(saved, expected, "the checkpoint")
+        if not raw:
+            return
+        added = self._buffers_for_format_1(self._header)
+        if raw <= added.keys() and "_header" in raw:
+            for name in raw:
+                setattr(tensors[name].copy_(added[name]), _LOADED, True)
+            return
+        # What was loaded means nothing without the rest, and a flag would shield it from the reset.
+        for tensor in tensors.values():
+            setattr(tensor, _LOADED, False)
+        self.reset_parameters()
+
+    def _register_buffers(self, like: Tensor) -> None:
+        super()._register_buffers(like)
+        self._awaits_values = like.is_meta
+
+    def _reset_buffers(self) -> None:
+        super()._reset_buffers()
+        self._awaits_values = self._header.is_meta
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._awaits_values = self._header.is_meta
