@@ -8,6 +8,7 @@ from sklearn.datasets import load_iris
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from torch_optlik import FlexibleQDA
@@ -44,14 +45,15 @@ def test_a_searched_pipeline_on_a_data_frame_survives_pickle():
     assert (search.predict(frame) == labels).mean() > 0.95
 
 
-def test_partial_fit_ends_where_fit_does():
-    model = FlexibleQDAClassifier()
+@pytest.mark.parametrize("options", [{}, {"covariance_type": "lowrank", "rank": 1, "pooling": 0.5}])
+def test_partial_fit_ends_where_fit_does(options):
+    model = FlexibleQDAClassifier(**options)
     with pytest.raises(ValueError, match="classes must be passed"):
         model.partial_fit(X, Y)
     with pytest.warns(UserWarning, match="no rows of class"):
         model.partial_fit(X[:60], Y[:60], classes=[2, 1, 0])
     model.partial_fit(X[60:], Y[60:])
-    close(model.predict_proba(X), FlexibleQDAClassifier().fit(X, Y).predict_proba(X), 1e-6)
+    close(model.predict_proba(X), FlexibleQDAClassifier(**options).fit(X, Y).predict_proba(X), 1e-6)
 
 
 def test_a_failed_fit_changes_nothing():
@@ -63,3 +65,34 @@ def test_a_failed_fit_changes_nothing():
         model.fit(X[:, :2], Y + 1, sample_weight=-np.ones(150))
     close(model.predict_proba(X), before, 0)
     assert model.classes_.tolist() == [0, 1, 2] and model.statistics_.counts.sum() == 150
+
+
+NAMES = np.array(list("zyx"))[Y]
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_values_for_each_class_are_matched_by_label(kind):
+    values = kind({"z": 0.1, "x": 0.7, "y": 0.2})
+    model = FlexibleQDAClassifier(priors=values, radius=values).fit(X, NAMES).model_
+    close(model.priors, [0.7, 0.2, 0.1])
+    close(model.radius, [0.7, 0.2, 0.1])
+    with pytest.raises(ValueError, match=r"priors is matched by label.*\['x', 'y', 'z'\]"):
+        FlexibleQDAClassifier(priors=kind(dict(enumerate([1, 1, 1])))).fit(X, NAMES)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {"x": 3.0}])
+def test_class_weight_is_a_weight_for_each_row(class_weight):
+    x, y = X[:120], NAMES[:120]
+    weighted = FlexibleQDAClassifier().fit(x, y, compute_sample_weight(class_weight, y))
+    model = FlexibleQDAClassifier(class_weight=class_weight).fit(x, y)
+    close(model.predict_proba(X), weighted.predict_proba(X), 1e-6)
+
+
+def test_a_scalar_weight_and_a_subclass_with_its_own_parameter():
+    class Thresholded(FlexibleQDAClassifier):
+        def __init__(self, *, threshold=0.5):
+            super().__init__()
+            self.threshold = threshold
+
+    twice = FlexibleQDAClassifier().fit(X, Y, np.full(150, 2.0))
+    close(Thresholded().fit(X, Y, 2.0).predict_proba(X), twice.predict_proba(X), 0)

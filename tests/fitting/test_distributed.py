@@ -2,6 +2,7 @@ import math
 import os
 import subprocess
 import sys
+import time
 from datetime import timedelta
 from pathlib import Path
 
@@ -27,11 +28,17 @@ def fits_match_one_process(rank, x, y):
     first = (y == 0) | ((y == 1) & (x[:, 0] > 0))
     shards = {"uneven": first if rank == 0 else ~first, "one empty": (y >= 0) == bool(rank)}
     for mine in shards.values():
-        for options in {}, PAPER_RULE, {"covariance_type": "tied"}, {"covariance_type": "diag"}:
+        for options in (
+            {},
+            PAPER_RULE,
+            *({"covariance_type": t} for t in ("tied", "diag", "lowrank")),
+        ):
             model, alone = (FlexibleQDA(4, 3, dtype=DOUBLE, **options) for _ in range(2))
             model.fit(batches(x[mine], y[mine], 7), distributed=True)
             close(model(x), alone.fit([(x, y)])(x), 1e-6)
             assert_same_on_all_ranks(model)
+        found = FlexibleQDA.from_data(x[mine], y[mine], unlabelled=1.1 * x[mine], distributed=True)
+        close(found(x), FlexibleQDA.from_data(x, y, unlabelled=1.1 * x)(x), 1e-5)
     stats = ClassStatistics(4, 3).update(x, y)
     before = snapshot(stats)
     FlexibleQDA(4, 3).fit(stats, distributed=True)
@@ -69,6 +76,39 @@ def data_parallel_training_matches_one_process(rank, x, y):
     backbone = nn.parallel.DistributedDataParallel(nn.BatchNorm1d(4).double())
     uneven = batches(x, y, 10 + 40 * rank)
     assert_same_on_all_ranks(FlexibleQDA(4, 3).fit(uneven, backbone=backbone, distributed=True))
+    compiled = torch.compile(backbone, backend="eager")
+    compiled(x).sum().backward()
+    model = FlexibleQDA(4, 3).fit(uneven * rank, backbone=compiled, distributed=True)
+    assert_same_on_all_ranks(model)
+
+
+def groups_keep_to_themselves_and_outlast_their_timeout(rank, x, y):
+    mine, own = slice(rank, None, 2), [dist.new_group([r]) for r in range(2)]
+    found = FlexibleQDA.from_data(x[mine], y[mine], group=own[rank])
+    close(found(x), FlexibleQDA.from_data(x[mine], y[mine])(x), 1e-6)
+    with pytest.raises(ValueError, match="group must contain this process"):
+        found.fit(x, y, group=own[1 - rank])
+
+    dist.barrier()
+    pauses, impatient = [6], dist.new_group(timeout=timedelta(seconds=4))
+
+    def slow(covariance):
+        time.sleep(pauses.pop() if pauses else 0)
+        return covariance
+
+    assert_same_on_all_ranks(
+        FlexibleQDA(4, 3, covariance_estimator=slow).fit(x, y, group=impatient)
+    )
+
+
+def a_sharded_model_is_refused(rank, x, y):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    model = fully_shard(FlexibleQDA(4, 3), mesh=init_device_mesh("cpu", (2,)))
+    with pytest.raises(ValueError, match="which is sharded"):
+        model.fit(x, y, distributed=True)
+    close(model.priors, [1 / 3] * 3, 1e-7)
 
 
 def run_rank(rank, store):
@@ -82,6 +122,8 @@ def run_rank(rank, store):
     failures_reach_every_rank(rank, x, y)
     fits_match_one_process(rank, x, y)
     data_parallel_training_matches_one_process(rank, x, y)
+    groups_keep_to_themselves_and_outlast_their_timeout(rank, x, y)
+    a_sharded_model_is_refused(rank, x, y)
     dist.destroy_process_group()
 
 
