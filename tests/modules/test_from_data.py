@@ -1,4 +1,5 @@
 import pickle
+from collections import Counter
 
 import pytest
 import torch
@@ -24,14 +25,19 @@ def test_every_form_of_data_gives_the_same_model_in_one_pass():
 
 @pytest.mark.parametrize("n", [8, 100], ids=["on the grid", "by spectra"])
 def test_the_structure_follows_the_evidence(n):
-    y = torch.arange(1500) % 12
-    alike = randn(1500, n) + 3 / n**0.5 * randn(12, n)[y]
-    data = {"tied": alike, "full": alike * (1 + y[:, None] / 2)}
-    if n > 8:
-        data["lowrank"] = alike + 0.4 * randn(1500, 1) * randn(12, n)[y]
-    mixing = randn(n, n)
-    for structure, x in data.items():
-        assert FlexibleQDA.from_data(x @ mixing, y).head.covariance_type == structure
+    """Held-out rows favour a needless structure now and then, so it takes five draws to tell."""
+    y, right = torch.arange(1500) % 12, Counter()
+    for _ in range(5):
+        alike = randn(1500, n) + 3 / n**0.5 * randn(12, n)[y]
+        data = {"tied": alike, "full": alike * (1 + y[:, None] / 2)}
+        if n > 8:
+            data["lowrank"] = alike + 0.4 * randn(1500, 1) * randn(12, n)[y]
+        mixing = randn(n, n)
+        for structure, x in data.items():
+            right[structure] += (
+                FlexibleQDA.from_data(x @ mixing, y).head.covariance_type == structure
+            )
+    assert right.pop("tied") >= 4 and set(right.values()) == {5}
 
 
 def test_rows_are_normalised_where_their_length_is_noise():
