@@ -106,7 +106,7 @@ def a_sharded_model_is_refused(rank, x, y):
     from torch.distributed.fsdp import fully_shard
 
     model = fully_shard(FlexibleQDA(4, 3), mesh=init_device_mesh("cpu", (2,)))
-    with pytest.raises(ValueError, match="which is sharded"):
+    with pytest.raises(RuntimeError, match="which is sharded"):
         model.fit(x, y, distributed=True)
     close(model.priors, [1 / 3] * 3, 1e-7)
 

@@ -82,6 +82,8 @@ def test_a_pruned_or_parametrised_head_is_refused_and_left_alone(wrap):
     model = FlexibleQDA(3, 2)
     wrap(model.head)
     before = snapshot(model)
-    with pytest.raises(ValueError, match="cannot write head.loc, which is pruned or parametrised"):
+    with pytest.raises(
+        RuntimeError, match="cannot write head.loc, which is pruned or parametrised"
+    ):
         model.fit(*blobs([20, 20], 3))
     assert_same_state(model, before)

@@ -74,7 +74,7 @@ def check_writable(model: nn.Module, names: list[str]) -> None:
             state = "on the meta device"
         else:
             continue
-        raise ValueError(
+        raise RuntimeError(
             f"fit cannot write {name}, which is {state}. Fit a plain FlexibleQDA first, and wrap "
             "or move it afterwards."
         )
@@ -85,7 +85,7 @@ def write(model: nn.Module, state: dict[str, Tensor]) -> None:
     """In place, so that an optimiser made earlier still holds the parameters."""
     pairs = [(_find(model, name)[1], value) for name, value in state.items()]
     if any(tensor.shape != value.shape for tensor, value in pairs):
-        raise ValueError(
+        raise RuntimeError(
             "fit cannot write a sharded model. Fit a plain one, and wrap it afterwards."
         )
     for tensor, value in pairs:
