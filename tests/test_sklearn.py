@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.datasets import load_iris
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -96,3 +97,22 @@ def test_a_scalar_weight_and_a_subclass_with_its_own_parameter():
 
     twice = FlexibleQDAClassifier().fit(X, Y, np.full(150, 2.0))
     close(Thresholded().fit(X, Y, 2.0).predict_proba(X), twice.predict_proba(X), 0)
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+def test_the_fitted_attributes_are_in_the_units_and_order_of_the_data(normalize):
+    options = {"radius": [0.1, 0.2, 0.3], "covariance_type": "tied", "linear": True}
+    model = FlexibleQDAClassifier(normalize=normalize, **options).fit(X[:120], NAMES[:120])
+    lda = LinearDiscriminantAnalysis().fit(X[:120], NAMES[:120])
+    close(model.means_, lda.means_)
+    close(model.priors_, lda.priors_)
+    close(model.radius_, options["radius"])
+    assert (model.covariance_type_, model.normalize_, model.linear_) == ("tied", normalize, True)
+    for name in "temperature", "pooling", "shrinkage":
+        assert f"{name}={getattr(model, name + '_'):.3g}" in repr(model.model_)
+    assert f"normalize={normalize}" in repr(model.model_) and "[0.1, 0.2, 0.3]" in repr(
+        model.model_
+    )
+    coordinates = model.set_output(transform="pandas").transform(X)
+    assert list(coordinates) == ["flexibleqdaclassifier0", "flexibleqdaclassifier1"]
+    assert abs(np.corrcoef(coordinates.iloc[:, 0], lda.transform(X)[:, 0])[0, 1]) > 0.9

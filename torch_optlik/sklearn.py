@@ -9,7 +9,12 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -29,7 +34,9 @@ __all__ = ["FlexibleQDAClassifier"]
 _MODEL_OPTIONS = list(inspect.signature(Request.checked).parameters)
 
 
-class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
+class FlexibleQDAClassifier(
+    ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
+):
     """Quadratic discriminant analysis with optimistic likelihoods, computed in float64.
 
     The parameters are those of `FlexibleQDA`, and it chooses the "auto" ones as `from_data` does.
@@ -40,7 +47,12 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
 
     Attributes:
         classes_: the labels.
-        model_: the fitted `FlexibleQDA`.
+        means_: the class means (C, n), in the units of X; NaN for a class without rows. They
+            include the move by unlabelled rows, unless that took place among normalised rows.
+        priors_, radius_, moved_: arrays (C,), as on `FlexibleQDA`.
+        covariance_type_, normalize_, linear_, pooling_, shrinkage_, shrinkage_target_,
+            temperature_: the settings in use, whether given or chosen.
+        model_: the fitted `FlexibleQDA`. Print it to see those at a glance.
         statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold training rows, and
             prediction does not need them.
 
@@ -153,10 +165,35 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         rows = self._rows(X)
         return self.model_.familiarity(rows).numpy()
 
+    @torch.no_grad()
+    def transform(self, X: ArrayLike) -> NDArray[np.float64]:
+        """`FlexibleQDA.transform`: the discriminant coordinates, the best first."""
+        rows = self._rows(X)
+        return self.model_.transform(rows).numpy()
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # What an estimator of format 1 did, before these parameters existed
         added = {"rank": DEFAULT_RANK, "normalize": False, "linear": False, "class_weight": None}
         super().__setstate__(added | {"kept_bytes": DEFAULT_KEPT_BYTES} | state)
+        if "model_" in state and "means_" not in state:
+            self._describe_model()
+
+    @property
+    def _n_features_out(self) -> int:
+        return min(self.model_.n_classes - 1, self.model_.in_features)
+
+    def _describe_model(self) -> None:
+        model = self.model_
+        self.covariance_type_ = model.head.covariance_type
+        self.normalize_, self.linear_ = model.normalize, model.linear is not None
+        self.pooling_, self.temperature_ = model.pooling.item(), model.temperature.item()
+        self.shrinkage_, self.shrinkage_target_ = model.shrinkage.item(), model.shrinkage_target
+        means = self.statistics_.means if model.normalize else model.head.loc
+        self.means_, self.priors_, self.radius_, self.moved_ = (
+            np.array(values.tolist()) for values in (means, model.priors, model.radius, model.moved)
+        )
+        if hasattr(self, "statistics_"):
+            self.means_[self.statistics_.counts.numpy() == 0] = np.nan
 
     @torch.no_grad()
     def _logits(self, X: ArrayLike) -> torch.Tensor:
@@ -195,6 +232,7 @@ class FlexibleQDAClassifier(ClassifierMixin, BaseEstimator):
         source = Source(draft.statistics_, None, unlabelled, Reader(None, None))
         options |= {"dtype": torch.float64, "device": "cpu"}
         draft.model_ = fitted_model(FlexibleQDA, source, options, standardise=False)
+        draft._describe_model()
         self.__dict__ = draft.__dict__
         return self
 

@@ -61,5 +61,6 @@ def test_the_estimator_predicts_and_goes_on_learning():
     saved = joblib.load(FIXTURES / "format_1_estimator.joblib")
     frame, estimator = pd.DataFrame(saved["x"], columns=["a", "b"]), saved["estimator"]
     close(estimator.predict_proba(frame), saved["proba"])
+    close(estimator.means_, estimator.statistics_.means)
     assert estimator.partial_fit(frame, saved["y"]).statistics_.counts.tolist() == [40] * 3
     assert estimator.get_params()["covariance_type"] == "full"

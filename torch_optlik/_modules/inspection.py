@@ -52,6 +52,17 @@ def warn_of(condition: Tensor, score: str, *faults: Condition) -> None:
             warn(f"{score}: this model {_COMPLAINTS[fault]}")
 
 
+def summary(values: Tensor) -> str:
+    """For a `repr`: one number if all agree, a short list, or else their range."""
+    numbers = values.flatten().tolist()
+    texts = [f"{number:.3g}" for number in numbers]
+    if len(set(texts)) == 1:
+        return texts[0]
+    return (
+        f"[{', '.join(texts)}]" if len(texts) <= 5 else f"{min(numbers):.3g} to {max(numbers):.3g}"
+    )
+
+
 def mark_of(parameters: list[Tensor]) -> Tensor:
     """A few entries of each, (P, MARK_LENGTH). A cast changes them as it does a stored copy."""
     steps = torch.arange(MARK_LENGTH, device=parameters[0].device)

@@ -24,7 +24,7 @@ from .classifier import Classifier, Limits
 from .evaluation import Evaluation, evaluate
 from .frozen import FrozenQDA
 from .heads import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
-from .inspection import MARK_LENGTH, Condition, as_buffers, mark_of
+from .inspection import MARK_LENGTH, Condition, as_buffers, mark_of, summary
 from .pretrained import TrainableModule
 from .versioned import initial_state, saved_header
 
@@ -244,8 +244,15 @@ class FlexibleQDA(Classifier, TrainableModule):
     def extra_repr(self) -> str:
         if self.temperature.is_meta:
             return ""
-        names = "temperature", "pooling", "shrinkage"
-        return ", ".join(f"{name}={getattr(self, name).item():.3g}" for name in names)
+        lines = [
+            f"covariance_type={self.head.covariance_type!r}, normalize={self.normalize}, "
+            f"linear={self.linear is not None},",
+            f"pooling={summary(self.pooling)}, shrinkage={summary(self.shrinkage)}, "
+            f"shrinkage_target={self.shrinkage_target!r}, temperature={summary(self.temperature)},",
+            f"radius={summary(self.radius)}, priors={summary(self.priors)}"
+            + f", moved={summary(self.moved)}" * bool(self.moved.any()),
+        ]
+        return "\n".join(lines)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_request": self._request._asdict()}
