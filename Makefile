@@ -1,9 +1,11 @@
 PYTHON ?= python3
+# As in the dev extra, so that `make test` need not replace it
+TORCH := torch==2.13.0
 BIN := .venv/bin
 
 .PHONY: demo test lint notebooks
 
-demo: .venv/ready
+demo: .venv/package
 	$(BIN)/python -m torch_optlik
 
 test: .venv/ready
@@ -18,7 +20,12 @@ lint: .venv/ready
 notebooks: .venv/ready
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace --timeout 300 notebooks/*.ipynb
 
-.venv/ready: setup.cfg
+# The demo needs only the package and what it depends on.
+.venv/package: setup.cfg
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --disable-pip-version-check --editable . $(TORCH)
+	touch $@
+
+.venv/ready: .venv/package
+	$(BIN)/python -m pip install --disable-pip-version-check --quiet --editable ".[dev]"
 	touch $@

@@ -48,7 +48,9 @@ def test_the_import_is_quiet_and_light():
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True, cwd=ROOT)
 
 
-def test_the_demo_beats_plain_qda():
-    output = subprocess.check_output([sys.executable, "-m", "torch_optlik"], text=True, cwd=ROOT)
-    plain, ours = ([float(v) for v in pair] for pair in re.findall(r"([\d.]+)% +([\d.]+)", output))
-    assert ours[0] > plain[0] and ours[1] < plain[1]
+def test_the_demo_beats_its_peers_without_a_warning():
+    command = [sys.executable, "-m", "torch_optlik"]
+    run = subprocess.run(command, capture_output=True, check=True, text=True, cwd=ROOT)
+    ours, *peers = ([*map(float, pair)] for pair in re.findall(r"([\d.]+)% +([\d.]+)", run.stdout))
+    assert len(peers) == 2 and not run.stderr
+    assert all(ours[0] > accuracy and ours[1] < loss < 36 for accuracy, loss in peers)
