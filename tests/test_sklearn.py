@@ -21,6 +21,9 @@ from .helpers import DOUBLE, close
 X, Y = load_iris(return_X_y=True)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:there are no rows of class"
+)  # one check gives a class no weight
 @parametrize_with_checks([FlexibleQDAClassifier()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

@@ -29,7 +29,7 @@ def test_logits_predictions_and_evaluation_agree():
     close(model.predict_proba(x), model(x).softmax(1), 1e-7)
     result = model.evaluate(loader)
     close(result.accuracy, (model.predict(x) == y).double().mean())
-    close(result.log_loss, log_loss(y, model.predict_proba(x)), 1e-6)
+    close(result.log_loss, log_loss(y, model(x).detach().double().softmax(1)), 1e-6)
 
 
 @every_structure
