@@ -17,7 +17,7 @@ from .report import Array, print_table
 def squared_distances(residuals: Array, means: Array, x: Array) -> Any:
     """To the nearest mean, under the shrunk covariance of the residuals."""
     root = np.linalg.cholesky(LedoitWolf(assume_centered=True).fit(residuals).precision_)
-    return torch.cdist(*(torch.tensor(rows @ root) for rows in (x, means))).amin(1).numpy() ** 2
+    return torch.cdist(torch.tensor(x @ root), torch.tensor(means @ root)).amin(1).numpy() ** 2
 
 
 def scores(data: Embeddings, x: Array) -> dict[str, Array]:

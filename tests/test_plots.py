@@ -1,10 +1,13 @@
 import matplotlib
+import numpy as np
 import pytest
 import torch
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from sklearn.datasets import load_iris
 
 from torch_optlik import FlexibleQDA, geometry, plots
+from torch_optlik.sklearn import FlexibleQDAClassifier
 
 from .helpers import PAPER_RULE, assert_same_state, batches, blobs, close, eye, snapshot
 
@@ -62,3 +65,53 @@ def test_convergence_shows_the_gap(ax):
 def test_two_features_are_required():
     with pytest.raises(ValueError, match="must have 2 features"):
         plots.ellipses(FlexibleQDA(3, 2), torch.zeros(3))
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_every_plot_takes_the_estimator_with_its_names():
+    iris = load_iris(as_frame=True)
+    x, y, new = iris.data.iloc[:, :2], iris.target_names[iris.target], lambda: Figure().subplots()
+    model = FlexibleQDAClassifier().fit(x, y)
+    for ax in (
+        plots.decision_regions(model, x, y, ax=new()),
+        plots.ellipses(model, x.iloc[0], ax=new()),
+    ):
+        assert [ax.get_xlabel(), ax.get_ylabel()] == list(x) and "setosa" in legend(ax)[0]
+    for data in ([(x, y)],), (x, y):
+        close(
+            plots.reliability(model, *data, ax=new()).lines[0].get_ydata().mean(), model.score(x, y)
+        )
+    own = plots.loss_against_radius(model, x, [0], y=y, ax=new()).lines[1].get_ydata()[0]
+    close(own, -model.predict_log_proba(x)[np.arange(150), iris.target].mean())
+    with pytest.raises(ValueError, match="y must hold labels from"):
+        plots.reliability(model, x, iris.target, ax=new())
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize(("n", "n_classes"), [(1, 3), (9, 2), (9, 3)])
+def test_at_any_width_a_row_lies_in_its_region_if_the_plane_decides(n, n_classes, normalize, ax):
+    x, y = blobs([50] * n_classes, n, separation=4)
+    options = {"covariance_type": "tied", "radius": 0, "linear": False, "normalize": normalize}
+    model = FlexibleQDA.from_data(5 * x + 20, y, **options)
+    plots.decision_regions(model, 5 * x + 20, y, ax=ax)
+    points = np.concatenate([scatter.get_offsets() for scatter in ax.collections])
+    rows = (5 * x + 20)[y.argsort(stable=True)]
+    if n > 1:
+        close(points[:, : n_classes - 1], model.transform(rows), 1e-4)
+    assert ("slice" in ax.get_title()) == (n > 2) and len(legend(ax)) == n_classes
+    low, high = np.reshape(ax.images[0].get_extent(), (2, 2)).T
+    column, line = np.rint((points - low) / (high - low) * 299).astype(int).T
+    expected = np.array([to_rgb(f"C{c}") for c in model.predict(rows)])
+    assert np.isclose(ax.images[0].get_array()[line, column, :3], expected).all(1).mean() > 0.97
+
+
+def test_ellipses_of_a_rescaled_model_are_in_the_units_of_the_data():
+    x, y = blobs([40, 40], 2)
+    data, point = (50 * x + 300, y), torch.tensor([400.0, 200.0])
+    models = FlexibleQDA.from_data(*data, **PAPER_RULE), FlexibleQDA(2, 2, **PAPER_RULE).fit(*data)
+    found, expected = (plots.ellipses(m, point, ax=Figure().subplots()).lines for m in models)
+    for ours, plain in zip(found, expected, strict=True):
+        close(ours.get_xydata(), plain.get_xydata(), 1e-4)

@@ -1,7 +1,11 @@
-"""Plots, which need the `plot` extra. Each draws on `ax`, or on a new Axes, and returns it."""
+"""Plots, which need the `plot` extra. Each draws on `ax`, or on a new Axes, and returns it.
+
+A `model` is a `FlexibleQDA` or a fitted `FlexibleQDAClassifier`, whose labels and column names are
+then shown. Data come as for `FlexibleQDA.evaluate`: batches, or all rows with `y`.
+"""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,103 +18,150 @@ try:
 except ImportError as error:
     raise ImportError("torch_optlik.plots needs matplotlib: pip install matplotlib") from error
 
-from ._fitting.reader import Reader
+from ._modules.classifier import HeadView
 from ._modules.heads import OptimisticHead
 from ._modules.qda import FlexibleQDA
 from ._modules.scorer import nominal_gaussians
-from ._modules.versioned import options_of
-from ._support.checks import as_count
-from ._support.inputs import as_batch, as_tensor
+from ._plotting.planes import plane_of
+from ._plotting.subject import Model, Subject, numbered
+from ._support.checks import as_class_radii, as_count, max_radius
+from ._support.inputs import as_tensor
 from .geometry._descent import DescentResult
 
 __all__ = ["convergence", "decision_regions", "ellipses", "loss_against_radius", "reliability"]
 
+_MOST_IN_A_LEGEND = 20
 
-def decision_regions(model: FlexibleQDA, x: Tensor, y: Tensor, *, ax: Axes | None = None) -> Axes:
-    """The predicted class around the labelled rows `x` (N, 2), paler where it is less certain."""
-    _check_two_features(model)
-    x, y, _ = as_batch(x, y, None, 2, model.n_classes)
-    low, high = x.amin(0), x.amax(0)
+
+@torch.no_grad()
+def decision_regions(model: Model, x: Any, y: Any, *, ax: Axes | None = None) -> Axes:
+    """The predicted class around the labelled rows `x` (N, n), paler where it is less certain.
+
+    With more than two features, it shows a slice: the plane of the first two discriminant
+    coordinates. The rows are projected onto it, so a row's own prediction may differ.
+    """
+    subject = Subject(model)
+    rows, labels, *_ = subject.rows(x, y)
+    plane = plane_of(subject.model, rows, labels, subject.column_names(x))
+    low, high = plane.points.amin(0), plane.points.amax(0)
     margin = torch.where(high > low, 0.15 * (high - low), 1)
     (left, bottom), (right, top) = (low - margin).tolist(), (high + margin).tolist()
-    axes = (torch.linspace(a, b, 300, dtype=x.dtype) for a, b in ((left, right), (bottom, top)))
+    pixels = 300 if rows.shape[1] <= 64 else 120
+    axes = (
+        torch.linspace(*ends, pixels, dtype=low.dtype) for ends in ((left, right), (bottom, top))
+    )
     grid = torch.stack(torch.meshgrid(*axes, indexing="xy"), -1)
-    confidence, winner = model.predict_proba(grid).cpu().max(-1)
-    colours = torch.tensor([to_rgb(f"C{c}") for c in range(model.n_classes)])
+    lines = [plane.probabilities(line).cpu().max(1) for line in grid]
+    confidence, winner = map(torch.stack, zip(*lines, strict=True))
+    colours = _class_colours(subject.model.n_classes)
     image = torch.cat([colours[winner], 0.45 * confidence.float().unsqueeze(-1) ** 2], -1)
 
     ax = _or_new(ax)
     ax.imshow(image.numpy(), origin="lower", extent=(left, right, bottom, top), aspect="auto")
-    ax.scatter(x[:, 0], x[:, 1], c=colours[y].numpy(), s=16, edgecolors="white", linewidths=0.5)
-    return ax
-
-
-def ellipses(model: FlexibleQDA | OptimisticHead, point: Tensor, *, ax: Axes | None = None) -> Axes:
-    """Each class's nominal Gaussian and its optimistic one for `point` (2,), at two deviations."""
-    head = model.head if isinstance(model, FlexibleQDA) else model
-    _check_two_features(head)
-    point = as_tensor("point", point).detach().to(head.loc)
-    if point.shape != (2,):
-        raise ValueError(f"point must have shape (2,); got {tuple(point.shape)}")
-    best = head.optimistic_gaussian(point)
-    nominal = nominal_gaussians(head)
-    angle = torch.linspace(0, 2 * math.pi, 200).to(best.loc)
-    circle = 2 * torch.stack([angle.cos(), angle.sin()])
-
-    ax = _or_new(ax)
-    for name, style, loc, scale in (
-        ("nominal", "--", nominal.loc, nominal.scale_tril()),
-        ("optimistic", "-", best.loc, best.scale_tril),
-    ):
-        for c, curve in enumerate((loc.unsqueeze(-1) + scale @ circle).detach().cpu().numpy()):
-            ax.plot(*curve, style, color=f"C{c}", label=None if c else name)
-    ax.plot(*point.tolist(), "k*", markersize=11, label="observation")
-    ax.legend()
-    return ax
+    for c in labels.unique().tolist():
+        across, up = plane.points[labels == c].T
+        colour, name = colours[c].tolist(), subject.class_names[c]
+        ax.scatter(across, up, 16, color=colour, edgecolors="white", linewidths=0.5, label=name)
+    if rows.shape[1] == 1:
+        ax.set_yticks(range(len(colours)), subject.class_names)
+    if plane.title:
+        ax.set_title(plane.title, fontsize="medium")
+    return _labelled(ax, *plane.axis_names)
 
 
 @torch.no_grad()
-def loss_against_radius(
-    model: FlexibleQDA, loader: Iterable[Any], radii: Sequence[float], *, ax: Axes | None = None
-) -> Axes:
-    """The log loss of held-out batches when all classes share each radius in turn.
+def ellipses(model: Model | OptimisticHead, point: Any, *, ax: Axes | None = None) -> Axes:
+    """Each class's estimated Gaussian, and its optimistic one for `point` (2,), at two deviations.
 
-    The other settings stay as they are, and so does `model`.
+    The model must have two features. With `normalize`, the plot is of normalised rows.
     """
-    batches = _read(model, loader)
-    losses = []
+    view, columns = None, numbered("feature", 2)
+    if isinstance(model, OptimisticHead):
+        head, names = model, numbered("class", model.n_classes)
+    else:
+        subject = Subject(model)
+        head, names, view = subject.model.head, subject.class_names, HeadView(subject.model)
+        columns = [
+            name + ", normalised" * subject.model.normalize for name in subject.column_names()
+        ]
+    if head.in_features != 2:
+        raise ValueError(f"model must have 2 features for this plot; got {head.in_features}")
+    point = as_tensor("point", point).to(head.loc)
+    if point.shape != (2,):
+        raise ValueError(f"point must have shape (2,); got {tuple(point.shape)}")
+    point = view.rows(point) if view else point
+    best, nominal = head.optimistic_gaussian(point), nominal_gaussians(head)
+    angle = torch.linspace(0, 2 * math.pi, 200).to(best.loc)
+    circle = 2 * torch.stack([angle.cos(), angle.sin()], 1)
+
+    def drawn(rows: Tensor) -> Any:
+        return (view.in_user_units(rows) if view else rows).cpu().numpy().T
+
+    ax, colours = _or_new(ax), _class_colours(head.n_classes).tolist()
+    for kind, style, loc, scale in (
+        ("estimated", "--", nominal.loc, nominal.scale_tril()),
+        ("optimistic", "-", best.loc, best.scale_tril),
+    ):
+        for c, curve in enumerate(loc.unsqueeze(1) + circle @ scale.mT):
+            label = f"{names[c]}, {kind}" if len(names) > 1 else kind
+            ax.plot(*drawn(curve), style, color=colours[c], label=label)
+    ax.plot(*drawn(point), "k*", markersize=11, label="observation")
+    for (across, up), size, fill in (
+        (drawn(nominal.loc), 60, "none"),
+        (drawn(best.loc), 12, colours),
+    ):
+        ax.scatter(across, up, size, facecolors=fill, edgecolors=colours)
+    return _labelled(ax, *columns)
+
+
+def loss_against_radius(
+    model: Model, loader: Any, radii: Sequence[float], *, y: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The log loss of held-out data when all classes share each radius in turn.
+
+    The other settings stay as they are, and so does `model`. A dotted line marks its own loss.
+    """
+    subject = Subject(model)
+    batches, own = subject.batches(loader, y), subject.model
+    trial = FlexibleQDA.from_state_dict(own.state_dict())
+    head, losses = trial.head, []
+    head.log_radius_gain.zero_()
     for radius in radii:
-        trial = FlexibleQDA(**options_of(model), radius=radius, dtype=model.head.loc.dtype)
-        own = {k: v for k, v in trial.state_dict().items() if "radius" in k}
-        trial.load_state_dict(model.state_dict() | own)
+        largest = max_radius(head.divergence, head.ambiguity)
+        head.base_radius.copy_(as_class_radii(radius, head.loc, largest))
         losses.append(trial.evaluate(batches, progress=False).log_loss)
 
     ax = _or_new(ax)
-    ax.plot([float(radius) for radius in radii], losses, marker=".")
-    ax.set(xlabel="radius", ylabel="held-out log loss")
-    return ax
+    (line,) = ax.plot([*map(float, radii)], losses, marker=".", label="one radius for all classes")
+    loss = own.evaluate(batches, progress=False).log_loss
+    ax.axhline(loss, color=line.get_color(), linestyle=":", label="the model's own radii")
+    return _labelled(ax, "radius", "held-out log loss")
 
 
 def reliability(
-    model: FlexibleQDA,
-    loader: Iterable[Any],
+    model: Model,
+    loader: Any,
+    y: Any = None,
     *,
     bins: int = 10,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Accuracy against confidence on held-out batches, in bins that hold equally many rows."""
-    batches = _read(model, loader)
-    confidence, winner = torch.cat([model.predict_proba(x).cpu() for x, _ in batches]).max(1)
-    correct = winner == torch.cat([y for _, y in batches])
-    groups = confidence.argsort().tensor_split(min(as_count("bins", bins), len(correct)))
-    means = [[v[rows].double().mean().item() for rows in groups] for v in (confidence, correct)]
+    """Accuracy against confidence on held-out data, in bins that hold equally many rows."""
+    subject = Subject(model)
+    x, labels, weights, _ = subject.rows(loader, y)
+    confidence, winner = subject.model.predict_proba(x).cpu().max(1)
+    groups = confidence.argsort().tensor_split(min(as_count("bins", bins), len(x)))
+    means = [
+        [(weights[rows] @ values[rows].double() / weights[rows].sum()).item() for rows in groups]
+        for values in (confidence, winner == labels)
+    ]
 
-    ax = _or_new(ax)
-    ax.plot(*means, marker="o", label=label)
-    ax.axline((1, 1), slope=1, color="grey", linestyle=":")
-    ax.set(xlabel="confidence", ylabel="accuracy")
-    return ax
+    ax, diagonal = _or_new(ax), "perfectly calibrated"
+    ax.plot(*means, marker="o", label=label or "model")
+    if diagonal not in ax.get_legend_handles_labels()[1]:
+        ax.axline((1, 1), slope=1, color="grey", linestyle=":", label=diagonal)
+    return _labelled(ax, "confidence", "accuracy")
 
 
 def convergence(
@@ -127,28 +178,29 @@ def convergence(
         history = gap.clamp(min=torch.finfo(result.history.dtype).eps)
 
     ax = _or_new(ax)
-    ax.plot(history.reshape(len(history), -1).numpy())[0].set_label(label)
-    ax.set(xlabel="step", ylabel="L")
+    ax.plot(history.reshape(len(history), -1).numpy())[0].set_label(label or "descent")
     if optimum is not None:
-        ax.set(ylabel="L - L*", yscale="log")
-    return ax
+        ax.set_yscale("log")
+    return _labelled(ax, "step", "L" if optimum is None else "L - L*")
 
 
 def _or_new(ax: Axes | None) -> Axes:
-    return plt.subplots()[1] if ax is None else ax
+    return plt.subplots(figsize=(7, 4), layout="constrained")[1] if ax is None else ax
 
 
-def _check_two_features(model: FlexibleQDA | OptimisticHead) -> None:
-    if model.in_features != 2:
-        raise ValueError(f"model must have 2 features for this plot; got {model.in_features}")
+def _labelled(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    """With a legend beside the Axes, where it hides no data."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    handles, labels = ax.get_legend_handles_labels()
+    most = _MOST_IN_A_LEGEND
+    title = f"first {most} of {len(labels)}" if len(labels) > most else None
+    options = {"title": title, "fontsize": "small", "ncols": 1 + (len(labels) > most * 0.7)}
+    ax.legend(handles[:most], labels[:most], loc="upper left", bbox_to_anchor=(1, 1), **options)
+    return ax
 
 
-def _read(model: FlexibleQDA, loader: Iterable[Any]) -> list[tuple[Tensor, Tensor]]:
-    batches: list[tuple[Tensor, Tensor]] = []
-
-    Reader(model.in_features, model.n_classes).read(
-        loader, None, lambda rows: batches.append(rows[:2])
-    )
-    if not batches:
-        raise ValueError("loader must hold at least one row, but it is empty")
-    return batches
+def _class_colours(count: int) -> Tensor:
+    """(C, 3). The usual cycle has only ten."""
+    if count <= 10:
+        return torch.tensor([to_rgb(f"C{c}") for c in range(count)])
+    return torch.tensor([to_rgb(plt.get_cmap("turbo")(c * 0.618 % 1)) for c in range(count)])

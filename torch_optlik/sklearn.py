@@ -27,7 +27,7 @@ from ._modules.classifier import logits_for_prediction
 from ._modules.fitting import Source
 from ._modules.qda import FlexibleQDA, fitted_model
 from ._support.checks import check_choice
-from ._support.inputs import as_weights
+from ._support.inputs import as_weights, class_indices
 
 __all__ = ["FlexibleQDAClassifier"]
 
@@ -212,9 +212,7 @@ class FlexibleQDAClassifier(
         X, y = validate_data(draft, X, y, dtype=[np.float64, np.float32], reset=not resume)
         check_classification_targets(y)
         draft.classes_ = unique_labels(y if classes is None else classes)
-        if not (known := np.isin(y, draft.classes_)).all():
-            raise ValueError(f"y must hold labels from {draft.classes_!r}; got {y[~known][0]!r}")
-        labels = np.searchsorted(draft.classes_, y)
+        labels = class_indices(draft.classes_, y)
         weights = draft._row_weights(labels, sample_weight)
         if not weights.any() and not resume:
             raise ValueError("sample_weight must have at least one weight that is not zero")

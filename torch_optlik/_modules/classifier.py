@@ -45,13 +45,7 @@ class Classifier(VersionedModule):
 
     def forward(self, x: Tensor) -> Tensor:
         """The logits, (..., n) -> (..., C)."""
-        rows = self._for_head(x)
-        offset, floor = self._logit_terms()
-        logits = torch.addcdiv(offset, self.head(rows), self.temperature)
-        if self.linear is not None:
-            # Where a row overflows, the scores are -inf, and must not meet an infinite term.
-            logits = logits + self._linear_logits(rows).nan_to_num()
-        return logits.clamp_min(floor)
+        return self._logits(self._for_head(x))
 
     @torch.no_grad()
     def predict(self, x: Tensor) -> Tensor:
@@ -107,7 +101,7 @@ class Classifier(VersionedModule):
         """
         rows = self._for_head(self._as_rows(x))
         with without_autocast(rows.device):
-            return discriminants_of(self)(rows)
+            return self._discriminants()(rows)
 
     def _options(self) -> dict[str, Any]:
         steps = {"normalize": self.normalize, "linear": self.linear is not None}
@@ -124,6 +118,14 @@ class Classifier(VersionedModule):
         check_rows("x", x, self.in_features)
         centred = x.to(working_dtype(x, self._center)) - self._center
         return (unit_rows(centred * self._used_columns) if self.normalize else centred) * self._gain
+
+    def _logits(self, rows: Tensor) -> Tensor:
+        offset, floor = self._logit_terms()
+        logits = torch.addcdiv(offset, self.head(rows), self.temperature)
+        if self.linear is not None:
+            # Where a row overflows, the scores are -inf, and must not meet an infinite term.
+            logits = logits + self._linear_logits(rows).nan_to_num()
+        return logits.clamp_min(floor)
 
     def _linear_logits(self, rows: Tensor) -> Tensor:
         weight, bias = self.linear.weight.to(rows.dtype), self.linear.bias.to(rows.dtype)
@@ -150,9 +152,26 @@ class Classifier(VersionedModule):
         return from_buffers(Discriminants, self)
 
 
-def discriminants_of(model: Classifier) -> Discriminants:
-    """For rows as the head sees them."""
-    return model._discriminants()
+class HeadView:
+    """A model in the space of the rows that its head sees, for drawing it."""
+
+    def __init__(self, model: Classifier) -> None:
+        self._model = model
+
+    def rows(self, x: Any) -> Tensor:
+        return self._model._for_head(self._model._as_rows(x))
+
+    def in_user_units(self, rows: Tensor) -> Tensor:
+        """The inverse of `rows`. Normalised rows stay so, since their lengths are lost."""
+        model = self._model
+        return rows / model._gain + (0 if model.normalize else model._center)
+
+    def logits(self, rows: Tensor) -> Tensor:
+        model = self._model
+        return _without_untrained(model, model._logits(rows), model._limits().untrained)
+
+    def discriminants(self) -> Discriminants:
+        return self._model._discriminants()
 
 
 def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
@@ -165,7 +184,10 @@ def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
         centred = x - model._center
         ratio = (farthest / centred.abs()).amin(-1, keepdim=True)
         x = torch.where(ratio < 1, torch.addcmul(model._center.to(x), centred, ratio), x)
-    logits = model(x)
+    return _without_untrained(model, model(x), untrained)
+
+
+def _without_untrained(model: Classifier, logits: Tensor, untrained: Tensor) -> Tensor:
     return torch.where(untrained > 0, logits.clamp_max(model._logit_terms().floor * 2), logits)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .checks import check_tensor, first_failure
@@ -58,6 +59,13 @@ def as_labels(y: Any, rows: int, n_classes: int) -> Tensor:
             f"got {given[index[0]].item()} in row {index[0]}"
         )
     return labels
+
+
+def class_indices(classes: NDArray[Any], y: NDArray[Any]) -> NDArray[Any]:
+    """The position of each label among the sorted `classes`."""
+    if not (known := np.isin(y, classes)).all():
+        raise ValueError(f"y must hold labels from {classes!r}; got {y[~known][0]!r}")
+    return np.searchsorted(classes, y)
 
 
 def as_batch(x: Any, y: Any, weight: Any, n: int, n_classes: int) -> tuple[Tensor, Tensor, Tensor]:

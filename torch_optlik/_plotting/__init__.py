@@ -1,0 +1,1 @@
+"""What `plots` needs besides drawing."""

@@ -1,0 +1,59 @@
+"""The plane in which decision regions are drawn."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._fitting.spectrum import principal_axes
+from .._modules.classifier import HeadView
+from .._modules.qda import FlexibleQDA
+
+
+class Plane(NamedTuple):
+    points: Tensor  # (m, 2), where the rows lie in it
+    probabilities: Callable[[Tensor], Tensor]  # of the classes, at any points (k, 2)
+    axis_names: list[str]
+    title: str = ""
+
+
+def plane_of(model: FlexibleQDA, x: Tensor, y: Tensor, columns: list[str]) -> Plane:
+    if model.in_features == 1:
+        points = torch.cat([x, y.unsqueeze(1).to(x)], 1)
+        return Plane(points, lambda at: model.predict_proba(at[:, :1]), [*columns, "class"])
+    if model.in_features == 2:
+        return Plane(x, model.predict_proba, columns)
+    return _slice(model, x)
+
+
+def _slice(model: FlexibleQDA, x: Tensor) -> Plane:
+    """Each point stands for the typical row that has those discriminant coordinates."""
+    view = HeadView(model)
+    like, discriminants = view.rows(x), view.discriminants()
+    rows = like.cpu().double()
+    center, projection = discriminants.center.to(rows), discriminants.projection[:, :2].to(rows)
+    names = [f"discriminant {k + 1}" for k in range(projection.shape[1])]
+    mean = rows.mean(0)
+    centred = rows - mean
+    while projection.shape[1] < 2:  # two classes have only one discriminant
+        leftover = torch.eye(len(mean)).to(rows) - projection @ _back(centred, projection)
+        values, axes = principal_axes(centred @ leftover, 1)
+        deviation = (values / len(rows)).sqrt()
+        axis = leftover @ axes.T / torch.where(deviation > 0, deviation, 1)
+        projection = torch.cat([projection, axis], 1)
+        names.append("main axis of the remaining spread")
+    origin, back = (mean - center) @ projection, _back(centred, projection)
+
+    def probabilities(points: Tensor) -> Tensor:
+        return view.logits((mean + (points - origin) @ back).to(like)).softmax(1)
+
+    title = f"A slice through {model.in_features} features.\nRows off it may be classed otherwise."
+    return Plane((rows - center) @ projection, probabilities, names, title)
+
+
+def _back(centred: Tensor, projection: Tensor) -> Tensor:
+    """From coordinates to rows, by regression. Where rows are too few, it is still an inverse."""
+    fitted = torch.linalg.pinv(centred @ projection) @ centred
+    missing = torch.eye(len(fitted)).to(fitted) - fitted @ projection
+    return fitted + missing @ torch.linalg.pinv(projection)
