@@ -73,13 +73,18 @@ class Calibrator:
             options.append(found._replace(verdict=found.verdict._replace(penalty=penalty)))
         return min(options, key=_total)
 
-    def with_radii(self, distances: Distances) -> Calibration:
-        """The best common radius, refined class by class unless the classes are very many."""
+    def with_radii(self, distances: Distances, is_regularised: bool) -> Calibration:
+        """The best common radius, refined class by class unless the classes are very many.
+
+        Class radii mend the biases of a crude estimate. If it `is_regularised` well, they need
+        many rows, or they only follow the noise of the held-out ones.
+        """
         plain = self.with_common_radius(distances)
         if self._request.radius is not None:
             return plain
         best = min(plain, self.with_common_radius(distances, _LENGTHS), key=_total)
-        if distances.q.numel() <= _MOST_PAIRS_FOR_CLASS_RADII:
+        is_needless = is_regularised and rows_per_class(self.judge.folds) < _ROWS_FOR_FREE_RADII
+        if not is_needless and distances.q.numel() <= _MOST_PAIRS_FOR_CLASS_RADII:
             best = min(best, self._with_class_radii(distances, best), key=_total)
         # A radius can stand in for a temperature, so a better prior alone is no reason for one.
         return best if best.verdict.beats(plain.verdict) else plain

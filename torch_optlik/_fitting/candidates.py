@@ -14,6 +14,9 @@ from .request import Request
 from .training import Training
 
 
+_MANY_PAIRS = 2**16  # of held-out rows and classes
+
+
 class Model(Protocol):
     """Fitted Gaussians, in whatever form scores many rows cheaply. Their means can be replaced."""
 
@@ -72,6 +75,23 @@ def with_verdict(
 def better(lead: Candidate | None, rival: Candidate) -> Candidate:
     """A tie, up to rounding, goes to the lead, so that units cannot decide it."""
     return rival if lead is None or rival.total < lead.total - 1e-3 else lead
+
+
+def best_along(options: list[Candidate], judged: Callable[[int], Candidate]) -> Candidate:
+    """The best of an ordered list, from its likeliest outwards. `judged` scores one of them.
+
+    The loss may have a second valley, so the walk turns back only where steps are costly and the
+    loss has clearly risen.
+    """
+    start = min(range(len(options)), key=lambda index: options[index].penalty)
+    best = judged(start)
+    for indices in range(start + 1, len(options)), range(start - 1, -1, -1):
+        for index in indices:
+            best = better(best, rival := judged(index))
+            is_costly = rival.distances is not None and rival.distances.q.numel() > _MANY_PAIRS
+            if is_costly and best.judged.verdict.beats(rival.judged.verdict, errors=2):
+                break
+    return best
 
 
 def implausibility(share: float, expected: float, floor: float) -> float:

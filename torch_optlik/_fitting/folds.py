@@ -105,7 +105,7 @@ def _deal(
     enough = max(_ENOUGH_ROWS // len(sizes), _ENOUGH_IN_A_CLASS)
     enough = max(min(enough, _MOST_PAIRS // len(sizes) ** 2), 1)
     small = sizes.quantile(0.1, interpolation="lower").item()
-    for turn in range(min(math.ceil(turns * enough / small - 1e-6), turns)):
+    for turn in range(min(max(round(turns * enough / small), 1), turns)):
         groups = torch.arange(len(group_labels))[turn::turns]
         chosen = torch.zeros_like(group_labels, dtype=torch.bool)
         chosen[groups[evenly_thinned(group_labels[groups], enough)]] = True

@@ -36,8 +36,8 @@ def choose(
     if not is_open or best.calibration is None:
         return expected, best
     other = _simplest(trial_of(not expected), simplest.blend.target)
-    # Raw rows get the second look in any case, since classes may differ in their lengths alone.
-    if expected or _unless_beaten(simplest, other) is other:
+    # Classes may differ in their lengths alone, which only full covariances of raw rows can show.
+    if (expected and Full in _richer_structures(raw)) or _unless_beaten(simplest, other) is other:
         other = _with_best_structure(trial_of(not expected), other, trusts_shapes)
         if _unless_beaten(best, other) is other:
             return not expected, other
@@ -122,7 +122,11 @@ def _best_on_grid(trial: Trial, structure: type[Gaussians]) -> Candidate:
 def _with_radii(trial: Trial, candidate: Candidate) -> Candidate:
     if trial.calibrator is None or candidate.distances is None:
         return candidate
-    return candidate._replace(calibration=trial.calibrator.with_radii(candidate.distances))
+    request = trial.request
+    is_free = request.estimator == "auto" and request.pooling is None and request.temperature is None
+    is_regularised = is_free and trial.training.columns.look_like_embeddings()
+    calibration = trial.calibrator.with_radii(candidate.distances, is_regularised)
+    return candidate._replace(calibration=calibration)
 
 
 def _unless_beaten(

@@ -6,7 +6,7 @@ from functools import cache, partial
 from .._gaussians import Full, LowRank, Tied
 from .._gaussians.base import Gaussians
 from .calibration import rows_per_class
-from .candidates import Candidate, Trial, better, implausibility, with_verdict
+from .candidates import Candidate, Trial, best_along, implausibility, with_verdict
 from .covariances import Blend, SingularCovariance
 from .folds import Distances
 from .spectral_models import ClassAxes, FullModel, LowRankModel, TiedModel, squared_distances
@@ -49,14 +49,15 @@ def tied_candidate(trial: Trial, target: str) -> Candidate:
         (s, s.coordinates(s.loc), s.coordinates(f.held_out))
         for s, f in zip(spectra, trial.folds, strict=True)
     ]
-    best = None
-    for option in options:
+
+    def judged(index: int) -> Candidate:
         folds = []
         for spectrum, means, rows in views:
-            whiten = TiedModel(spectrum, option.blend.shrinkage).whiten
+            whiten = TiedModel(spectrum, options[index].blend.shrinkage).whiten
             folds.append((squared_distances(whiten(means), whiten(rows)), means.new_zeros(1)))
-        best = better(best, with_verdict(option, Distances.joined(folds), trial))
-    return best or likeliest
+        return with_verdict(options[index], Distances.joined(folds), trial)
+
+    return best_along(options, judged)
 
 
 def with_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -> Candidate:
@@ -74,10 +75,9 @@ def with_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -
     for training, held_out in trial.folds:
         model = family.model(0.0, training)
         folds.append(model.distances_at(model.embed(held_out), model.loc, family.shares))
-    best = None
-    for option, found in zip(options, zip(*folds, strict=True), strict=False):
-        best = better(best, with_verdict(option, Distances.joined(found), trial))
-    return best or options[0]
+    return best_along(
+        options, lambda i: with_verdict(options[i], Distances.joined(f[i] for f in folds), trial)
+    )
 
 
 def without_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -> Candidate:
