@@ -13,7 +13,6 @@ from .folds import Distances, Fold, Folds
 from .request import Request
 from .training import Training
 
-
 _MANY_PAIRS = 2**16  # of held-out rows and classes
 
 

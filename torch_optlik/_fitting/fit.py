@@ -172,8 +172,11 @@ def _placed_folds(
         if term is not None and term.fold_maps is not None:
             weight, bias = term.fold_maps
             linear_map = _scaled((weight[index], bias[index]), linear_weight)
-        loc = moved.fold_locs[index] if moved and moved.fold_locs else model.loc
-        yield Placed(model, loc, linear_map)
+        if moved and moved.fold_locs:
+            yield Placed(model, moved.fold_locs[index], linear_map)
+        else:
+            known = candidate.distances and candidate.distances.of_fold(index, trial.deal)
+            yield Placed(model, model.loc, linear_map, known)
 
 
 def _scaled(linear_map: tuple[Tensor, Tensor], factor: float) -> tuple[Tensor, Tensor]:

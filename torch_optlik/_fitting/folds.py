@@ -28,6 +28,9 @@ class Distances(NamedTuple):
         columns = [values.expand(len(q[0])) for values in log_det]
         return cls(torch.cat(q, 1).nan_to_num_(1e30).clamp_(0, 1e30), torch.stack(columns, 1))
 
+    def of_fold(self, index: int, deal: "Folds") -> tuple[Tensor, Tensor]:
+        return self.q[:, deal.fold_of_row == index], self.log_det[:, index]
+
 
 class Fold(NamedTuple):
     training: Training

@@ -1,5 +1,6 @@
 """The linear term: a logistic regression on the same folds, weighed against the Gaussians."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,8 @@ from .judge import Prior, Verdict
 from .logistic import Logistic
 from .training import Training
 
-_PENALTIES = [4.0**-k for k in range(8)]  # for rows of mean square length 1
-_UNJUDGED_PENALTY = _PENALTIES[2]
+_PENALTIES = [4.0**-k for k in range(1, 8)]  # for rows of mean square length 1
+_LIKELIEST_PENALTY, _LOG_DEVIATION = 4.0**-3, 2.0  # of a normal prior on its logarithm
 # Unasked, the search tries no larger regression than this many rows × classes × features.
 _MOST_WORK = 2**34
 
@@ -33,7 +34,7 @@ def best_linear_term(trial: Trial, candidate: Candidate) -> LinearTerm | None:
     ):
         return None
     if trial.calibrator is None or candidate.distances is None:
-        return LinearTerm(_UNJUDGED_PENALTY, None, 1.0, None) if asked else None
+        return LinearTerm(_LIKELIEST_PENALTY, None, 1.0, None) if asked else None
 
     scores = trial.calibrator.scores(candidate.distances, candidate.judged.radius)
     logistic = _logistic(trial, candidate, [fold.training for fold in trial.folds])
@@ -45,7 +46,9 @@ def best_linear_term(trial: Trial, candidate: Candidate) -> LinearTerm | None:
         logits = torch.cat([torch.addmm(b[:, None], w, fold.held_out.T) for w, b, fold in pairs], 1)
         alone = trial.calibrator.judge.weigh([logits], [Prior(1.0, 2.0, 2.0)])
         term = LinearTerm(penalty, logits, alone.weights[0], maps)
-        path.append((_together(trial, scores, candidate.judged, term).total, alone.total, term))
+        total = _together(trial, scores, candidate.judged, term).total
+        total += (math.log(penalty / _LIKELIEST_PENALTY) / _LOG_DEVIATION) ** 2 / 2
+        path.append((total, alone.total, term))
         if len(path) > 1 and path[-1][0] > path[-2][0] - 0.1 and path[-1][1] > path[-2][1] - 0.1:
             break
     return min(path, key=lambda step: step[0])[2]

@@ -123,7 +123,9 @@ def _with_radii(trial: Trial, candidate: Candidate) -> Candidate:
     if trial.calibrator is None or candidate.distances is None:
         return candidate
     request = trial.request
-    is_free = request.estimator == "auto" and request.pooling is None and request.temperature is None
+    is_free = (
+        request.estimator == "auto" and request.pooling is None and request.temperature is None
+    )
     is_regularised = is_free and trial.training.columns.look_like_embeddings()
     calibration = trial.calibrator.with_radii(candidate.distances, is_regularised)
     return candidate._replace(calibration=calibration)

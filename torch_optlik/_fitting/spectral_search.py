@@ -13,7 +13,7 @@ from .spectral_models import ClassAxes, FullModel, LowRankModel, TiedModel, squa
 from .spectrum import Spectrum
 from .training import Training
 
-_SHRINKAGES = (0.99, 0.95, 0.85, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8)
+_SHRINKAGES = (0.95, 0.85, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8)
 _SHARES = (0.005, 0.02, 0.06, 0.2, 0.5, 0.8, 0.95)
 
 

@@ -13,6 +13,8 @@ from .discriminants import Discriminants
 from .familiarity import FixedColumns, Yardstick, signals
 from .folds import Fold
 
+_ROWS_FOR_A_MEDIAN = 400
+
 
 class Placed(NamedTuple):
     """A model with the means that it ended with, and any linear term."""
@@ -20,12 +22,13 @@ class Placed(NamedTuple):
     model: Model
     loc: Tensor
     linear: tuple[Tensor, Tensor] | None
+    known: tuple[Tensor, Tensor] | None = None  # the distances of its fold's rows, from the search
 
     def discriminants(self, weight: Tensor) -> Discriminants:
         return Discriminants.of(self.loc, weight / weight.sum(), self.model.solve)
 
     def signals(self, x: Tensor, weight: Tensor) -> Tensor:
-        q, log_det = self.model.distances(self.model.embed(x), self.loc)
+        q, log_det = self.known or self.model.distances(self.model.embed(x), self.loc)
         logits = None
         if self.linear is not None:
             logits = torch.addmm(self.linear[1].unsqueeze(1), self.linear[0], x.T)
@@ -48,8 +51,9 @@ def yardstick(
         held_out = torch.cat([placed.signals(fold.held_out, weight) for placed, fold in pairs])
     except SingularCovariance:  # without its fold's rows, a class has too few for the estimator
         return None
-    fitted = final.signals(torch.cat([fold.held_out for fold in trial.folds]), weight)
-    held_out = _as_if_new(held_out, fitted, deal.share)
+    some = slice(None, None, max(len(held_out) // _ROWS_FOR_A_MEDIAN, 1))
+    fitted = final.signals(torch.cat([fold.held_out for fold in trial.folds])[some], weight)
+    held_out = _as_if_new(held_out, some, fitted, deal.share)
     differs = [fixed_columns(fold.training.columns).differ(fold.held_out) for fold in raw_folds]
     is_wide = trial.training.columns.look_like_embeddings()
     return Yardstick.of(
@@ -57,8 +61,10 @@ def yardstick(
     )
 
 
-def _as_if_new(held_out: Tensor, fitted: Tensor, share: float) -> Tensor:
+def _as_if_new(held_out: Tensor, some: slice, fitted: Tensor, share: float) -> Tensor:
     """Signals under the folds' fits, moved to where new rows would lie under the final one.
+
+    `fitted` are those of `some` of the rows under the final fit, which has seen them.
 
     A row's own weight pulls a fit towards it by as much as its absence lets a fit err, and a fold
     errs more for the `share` of rows that it lacks. That holds for squared distances. The top logit
@@ -67,5 +73,5 @@ def _as_if_new(held_out: Tensor, fitted: Tensor, share: float) -> Tensor:
     powers = held_out.new_tensor([3, 1, 1])
     held_out, fitted = held_out**powers, fitted**powers
     shares = held_out.new_tensor([share, share, min(share, 0.2)])
-    moved = held_out - shares / (2 - shares) * (held_out - fitted).median(0).values
+    moved = held_out - shares / (2 - shares) * (held_out[some] - fitted).median(0).values
     return moved.sign() * moved.abs() ** (1 / powers)
