@@ -87,7 +87,14 @@ class Spectrum:
 def principal_axes(rows: Tensor, most: int | None = None) -> tuple[Tensor, Tensor]:
     """The largest eigenvalues (r,) of rowsᵀ rows, and their axes (r, n), by the smaller product."""
     few = rows.shape[0] < rows.shape[1]
-    values, vectors = torch.linalg.eigh(rows @ rows.T if few else rows.T @ rows)
+    product = rows @ rows.T if few else rows.T @ rows
+    if most is not None and (size := len(product)) > max(4 * most, 200):
+        from scipy.linalg import eigh  # torch's own finds all of them; slow to import
+
+        leading = eigh(product.numpy(), subset_by_index=(size - most, size - 1))
+        values, vectors = map(torch.from_numpy, leading)
+    else:
+        values, vectors = torch.linalg.eigh(product)
     values, vectors = values.flip(0)[:most].clamp(min=0), vectors.T.flip(0)[:most]
     if few:
         vectors = torch.nn.functional.normalize(vectors @ rows, dim=1, eps=1e-30)
