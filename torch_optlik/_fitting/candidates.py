@@ -52,6 +52,7 @@ class Candidate(NamedTuple):
     penalty: float  # how implausible the blend was before any row was scored
     distances: Distances | None = None
     calibration: Calibration | None = None
+    bolder: "Candidate | None" = None  # with the next larger share of the classes' own shapes
 
     @property
     def judged(self) -> Calibration:

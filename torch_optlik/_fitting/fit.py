@@ -88,9 +88,8 @@ def fit(
     trial = trial_of(normalize)
 
     step("linear term")
-    term, calibration = linear.best_linear_term(trial, candidate), candidate.calibration
-    if calibration is not None and candidate.distances is not None:
-        calibration = linear.with_linear_term(trial, candidate.distances, calibration, term)
+    term = linear.best_linear_term(trial, candidate)
+    candidate, calibration = linear.best_partner(trial, candidate, term)
 
     step("all rows")
     model, moved = candidate.fit(trial.training), None

@@ -75,9 +75,14 @@ def with_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -
     for training, held_out in trial.folds:
         model = family.model(0.0, training)
         folds.append(model.distances_at(model.embed(held_out), model.loc, family.shares))
-    return best_along(
-        options, lambda i: with_verdict(options[i], Distances.joined(f[i] for f in folds), trial)
-    )
+
+    @cache
+    def judged(index: int) -> Candidate:
+        return with_verdict(options[index], Distances.joined(f[index] for f in folds), trial)
+
+    best = best_along(options, judged)
+    after = [option.blend for option in options].index(best.blend) + 1
+    return best._replace(bolder=judged(after)) if after < len(options) else best
 
 
 def without_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -> Candidate:
