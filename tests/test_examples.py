@@ -1,0 +1,39 @@
+"""The examples on other libraries, offline and on tiny models."""
+
+import json
+import re
+
+import transformers
+
+from examples import hugging_face, vision
+
+
+def numbers(text):
+    return [float(number) for number in re.findall(r"\d+\.\d+", text)]
+
+
+def test_hugging_face(tmp_path, capsys):
+    topics, fillers = ["rain", "money", "music"], [f"word{i}" for i in range(12)]
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *topics, *fillers]
+    transformers.BertTokenizer({w: i for i, w in enumerate(words)}).save_pretrained(tmp_path)
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    config = transformers.BertConfig(vocab_size=len(words), num_hidden_layers=1, **sizes)
+    transformers.BertModel(config).save_pretrained(tmp_path)
+    pairs = [
+        [f"{a} {topic} {b} {topic}" + f" {a}" * (a < b), topic]
+        for topic in topics
+        for a in fillers
+        for b in fillers
+    ]
+    (tmp_path / "data.json").write_text(json.dumps({"train": pairs[::5], "test": pairs[1::5]}))
+
+    hugging_face.main([f"{tmp_path}/data.json", f"{tmp_path}/saved", "--model", str(tmp_path)])
+    lines = [line for line in capsys.readouterr().out.splitlines() if "% correct" in line]
+    fitted, tuned, loaded = map(numbers, lines)
+    assert fitted[0] > 90 and tuned[0] > 90 and loaded == tuned
+
+
+def test_vision(tmp_path, capsys):
+    vision.main([f"{tmp_path}/digits.onnx", "--epochs", "4"])
+    accuracy, difference = numbers(capsys.readouterr().out.splitlines()[-1])
+    assert accuracy > 80 and difference < 1e-3
