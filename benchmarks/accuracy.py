@@ -1,4 +1,4 @@
-"""Accuracy and log loss of the defaults, beside scikit-learn's peers and an ablation."""
+"""Accuracy and log loss of the defaults on tables, beside scikit-learn's peers and an ablation."""
 
 import argparse
 import warnings
@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from sklearn import datasets
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
@@ -17,7 +16,6 @@ from sklearn.preprocessing import StandardScaler
 
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
-from . import fashion
 from .report import Array, load_tables, print_table, split
 
 
@@ -38,12 +36,13 @@ def ablation() -> dict[str, Any]:
         "+ radii alone": plain,
         "+ temperature alone": plain | {"radius": 0, "temperature": "auto"},
         "+ pooling and temperature": {"covariance_estimator": "ledoit_wolf", "radius": 0},
-        "+ shrinkage: all but optimism": {"radius": 0},
+        "+ shrinkage and structure": {"radius": 0, "normalize": False, "linear": False},
+        "+ normalize": {"radius": 0, "linear": False},
+        "+ linear: all but optimism": {"radius": 0},
         "+ radii: the defaults": {},
         "defaults, KL": {"divergence": "kl"},
         "defaults, mean ambiguity": {"ambiguity": "mean"},
         "defaults, joint ambiguity": {"ambiguity": "joint"},
-        "defaults, joint ambiguity, KL": {"ambiguity": "joint", "divergence": "kl"},
     }
     return {name: FlexibleQDAClassifier(**options) for name, options in settings.items()}
 
@@ -74,36 +73,12 @@ def on_tables(
     return results | {"mean": np.mean(list(results.values()), 0)}
 
 
-def on_cnn_features(folder: Path, sizes: list[int], draws: int, epochs: int) -> dict[str, Array]:
-    """The CNN learns from two thirds of the training images, and the heads draw from the rest."""
-    (images, labels), (test_images, test_labels) = (
-        fashion.load(folder, part) for part in ("train", "t10k")
-    )
-    cut = 2 * len(images) // 3
-    torch.manual_seed(0)
-    backbone = fashion.make_backbone()
-    network = torch.nn.Sequential(backbone, torch.nn.Linear(fashion.N_FEATURES, 10))
-    fashion.train(network, images[:cut], labels[:cut], epochs, seed=0)
-    x, x_test = (fashion.apply(backbone, i).double().numpy() for i in (images[cut:], test_images))
-    y, random = labels[cut:].numpy(), np.random.default_rng(0)
-
-    def draw(size: int) -> list[Array]:
-        chosen = [random.choice(np.flatnonzero(y == c), size, replace=False) for c in range(10)]
-        rows = np.concatenate(chosen)
-        return [x[rows], x_test, y[rows], test_labels.numpy()]
-
-    return {
-        f"{size} rows a class": measure(peers(), (draw(size) for _ in range(draws)))
-        for size in sizes
-    }
-
-
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["tables", "ablation", "bundled", "fashion"])
-    parser.add_argument("folder", type=Path, nargs="?", help="of LIBSVM or Fashion-MNIST files")
+    parser.add_argument("part", choices=["tables", "ablation", "bundled"])
+    parser.add_argument("folder", type=Path, nargs="?", help="of LIBSVM files")
     parser.add_argument("--trials", type=int, help="100 for tables, and 20 for the others")
-    parser.add_argument("--quick", action="store_true", help="one trial, and the smallest sizes")
+    parser.add_argument("--quick", action="store_true", help="one trial")
     options = parser.parse_args(arguments)
     if options.part != "bundled" and options.folder is None:
         parser.error(f"{options.part} needs a folder")
@@ -114,10 +89,7 @@ def main(arguments: list[str] | None = None) -> None:
         means = cells(on_tables(load_tables(options.folder), ablation(), trials)["mean"])
         print_table(title, ["rule", "mean"], zip(ablation(), means, strict=True))
         return
-    if options.part == "fashion":
-        sizes, epochs = ([5], 1) if options.quick else ([5, 20, 100, 1000], 3)
-        results = on_cnn_features(options.folder, sizes, trials, epochs)
-    elif options.part == "bundled":
+    if options.part == "bundled":
         names = ["wine"] if options.quick else ["digits", "wine", "breast_cancer"]
         tables = {name: getattr(datasets, f"load_{name}")(return_X_y=True) for name in names}
         results = on_tables(tables, peers(), trials)

@@ -2,9 +2,11 @@
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -48,19 +50,20 @@ def unseen_classes(head: str, train: Data, test: Data, epochs: int, seed: int) -
     kept = relabel[train[1]] < FAMILIAR_CLASSES
     images, labels = train[0][kept], relabel[train[1]][kept]
     (backbone, top), _ = trained(head, (images, labels), epochs, seed)
-    batches, x = [(fashion.apply(backbone, images), labels)], fashion.apply(backbone, test[0])
-    shape = N_FEATURES, FAMILIAR_CLASSES
-    plain = FlexibleQDA(
-        *shape, radius=0, covariance_estimator="ledoit_wolf", covariance_type="tied", temperature=1
-    )
+    features, x = fashion.apply(backbone, images), fashion.apply(backbone, test[0])
+    rule: dict[str, Any] = {"radius": 0, "covariance_estimator": "ledoit_wolf", "temperature": 1}
+    tied = FlexibleQDA.from_data(features, labels, covariance_type="tied", progress=False, **rule)
+    second = FlexibleQDA.from_data(features, labels, progress=False)
     with torch.no_grad():
         scores = {
+            "familiarity, of a second head": second.familiarity(x),
+            "log_density, of a second head": second.log_density(x),
+            "Mahalanobis distance, tied": tied(x).sub(tied.priors.log()).amax(1),
             "maximum softmax probability": top(x).double().log_softmax(1).amax(1),
-            "Mahalanobis distance, tied": plain.fit(batches, progress=False).head(x).amax(1),
-            "log_density, fitted": FlexibleQDA(*shape).fit(batches, progress=False).log_density(x),
         }
         if isinstance(top, FlexibleQDA):
-            scores["log_density, as trained"] = top.log_density(x)
+            with warnings.catch_warnings(action="ignore"):  # of just what this row shows
+                scores["log_density, of the trained head"] = top.log_density(x)
     familiar = relabel[test[1]] < FAMILIAR_CLASSES
     return {name: roc_auc_score(familiar, score) for name, score in scores.items()}
 

@@ -43,9 +43,8 @@ class Task:
 
     def without_balls(self) -> Array:
         """The same fit, in which each M step goes all the way."""
-        with mock.patch(
-            "torch_optlik._fitting.unlabelled.mean_shift", lambda q, *_: torch.ones_like(q)
-        ):
+        solver = "torch_optlik._fitting.unlabelled.mean_shift"
+        with mock.patch(solver, lambda q, radii, _: torch.ones_like(q + radii)):
             return self.ours(self.spare)
 
     def peer(self, model: Any) -> float:

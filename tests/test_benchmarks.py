@@ -1,13 +1,27 @@
 """The quick mode of each benchmark, on generated data."""
 
 import gzip
+import json
 import re
 
 import numpy as np
 import pytest
+import torch
+from PIL import Image
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks import accuracy, deep, figures, scaling, speed, table1
+from benchmarks import (
+    accuracy,
+    deep,
+    embeddings,
+    familiarity,
+    figures,
+    make_embeddings,
+    scaling,
+    speed,
+    table1,
+    unlabelled,
+)
 
 from .helpers import blobs
 
@@ -23,6 +37,8 @@ def folder(tmp_path):
         for kind, header, values in ("images-idx3", 16, images), ("labels-idx1", 8, labels):
             path = tmp_path / f"{part}-{kind}-ubyte.gz"
             path.write_bytes(gzip.compress(bytes(header) + values.tobytes()))
+    x, y = (values.numpy() for values in blobs([80] * 5, 8, separation=9))
+    np.savez(tmp_path / "blobs.npz", x=x[:200], y=y[:200], xt=x[200:], yt=y[200:])
     return str(tmp_path)
 
 
@@ -50,7 +66,6 @@ def test_only_the_clean_protocol_picks_within_each_trial():
         ("tables", "blobs"),
         ("ablation", "defaults, KL"),
         ("bundled", "wine"),
-        ("fashion", "5 rows a class"),
     ],
 )
 def test_accuracy(part, name, folder, capsys):
@@ -60,7 +75,7 @@ def test_accuracy(part, name, folder, capsys):
 
 @pytest.mark.parametrize(
     ("part", "name", "count"),
-    [("training", "FlexibleQDA", 5), ("unseen", "log_density, fitted", 1)],
+    [("training", "FlexibleQDA", 5), ("unseen", "familiarity, of a second head", 1)],
 )
 def test_deep(part, name, count, folder, capsys):
     deep.main([part, folder, "--quick"])
@@ -76,3 +91,40 @@ def test_figures(tmp_path):
 def test_speed_and_scaling(benchmark, name, capsys):
     benchmark.main(["--quick"])
     assert row(capsys, name)[-1] > 0
+
+
+@pytest.mark.parametrize(
+    ("benchmark", "part", "name"),
+    [
+        *((embeddings, [part], "blobs, 5") for part in embeddings.PARTS),
+        (unlabelled, [], "blobs, 5"),
+        (familiarity, [], "familiarity"),
+    ],
+)
+def test_on_embeddings(benchmark, part, name, folder, capsys):
+    benchmark.main([*part, folder, "--quick"])
+    assert row(capsys, name)[0] > 85
+
+
+def test_embeddings_are_made_with_each_label_beside_its_row(folder, tmp_path, monkeypatch):
+    """The stand-ins for the networks read the label off each input."""
+    texts = {"train": [["1", "b"], ["0", "a"]], "test": [["1", "b"]], "oos_test": [["7", "oos"]]}
+    (tmp_path / "texts.json").write_text(json.dumps(texts))
+    for part, label in [(part, label) for part in ("train", "test") for label in (1, 0)]:
+        (path := tmp_path / part / str(label)).mkdir(parents=True)
+        pixels = np.zeros((32, 32), np.uint8)
+        pixels[2 * label] = 255
+        Image.fromarray(pixels).save(path / "0.jpg")
+    networks = {
+        "text_network": lambda batch: torch.tensor([[float(text)] for text in batch]),
+        "image_network": lambda batch: batch.sum((1, 3)).argmax(1, keepdim=True) / 2,
+    }
+    for name, network in networks.items():
+        monkeypatch.setattr(make_embeddings, name, lambda network=network: network)
+    for name, source in ("clinc150", "texts.json"), ("fashion", ""), ("cifar10", ""):
+        make_embeddings.main([name, f"{folder}/{source}", f"{folder}/made"])
+    made = embeddings.load(tmp_path / "made")
+    assert len(made) == 3 and made["clinc150"].unfamiliar.tolist() == [[7]]
+    assert all(
+        (d.x[:, 0] == d.y).all() and (d.x_test[:, 0] == d.y_test).all() for d in made.values()
+    )
