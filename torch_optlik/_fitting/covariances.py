@@ -1,6 +1,6 @@
 """Dense covariances from class moments: estimate each class, pool, then shrink."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -127,9 +127,7 @@ class DenseModel(NamedTuple):
         return x.double()
 
     def distances(self, embedded: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
-        found = [(g.squared_distances(embedded), g.log_det) for g in self.gaussians(loc)]
-        q, log_det = map(torch.cat, zip(*found, strict=True))
-        return q, log_det.expand(len(q))
+        return distances_under(self.gaussians(loc), embedded)
 
     def solve(self, rows: Tensor) -> Tensor:
         (pooled,) = self.estimates.gaussians(self.blend._replace(pooling=1.0), self.loc[:1])
@@ -137,6 +135,13 @@ class DenseModel(NamedTuple):
 
     def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
         return self.estimates.gaussians(self.blend, loc)
+
+
+def distances_under(gaussians: Iterable[Gaussians], x: Tensor) -> tuple[Tensor, Tensor]:
+    """Squared distances (C, m) and log determinants (C,), for successive groups of classes."""
+    found = [(group.squared_distances(x), group.log_det) for group in gaussians]
+    q, log_det = map(torch.cat, zip(*found, strict=True))
+    return q, log_det.expand(len(q))
 
 
 def trust_in_classes(freedom: Tensor, n: int) -> Tensor:

@@ -1,7 +1,7 @@
 """A fit, step by step: from the stored rows to everything that a model holds."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -12,8 +12,8 @@ from .._gaussians.base import Gaussians
 from .._support.numerics import unit_rows
 from . import linear, search, twins, unlabelled, yardsticks
 from .calibration import Calibration, Calibrator, expected_temperature
-from .candidates import Candidate, Trial
-from .covariances import Blend, Estimates
+from .candidates import Candidate, Model, Trial
+from .covariances import Blend, Estimates, distances_under
 from .discriminants import Discriminants
 from .familiarity import FixedColumns, Yardstick, log_lengths
 from .folds import Folds, in_dealing_order
@@ -40,7 +40,7 @@ class Fit(NamedTuple):
 
     normaliser: Normaliser | None
     covariance_type: str
-    gaussians: Iterator[Gaussians]  # the classes in order, a few at a time
+    gaussians: list[Gaussians]  # the classes in order, a few at a time
     blend: Blend
     radius: Tensor
     temperature: float
@@ -99,9 +99,10 @@ def fit(
     weights = _weights(trial, moved.calibration if moved else calibration, term)
     term = term if weights.linear > 0 else None
     linear_map = term and linear.fit_linear_term(trial, candidate, term)
-    final = Placed(
-        model, moved.loc if moved else model.loc, linear_map and _scaled(linear_map, weights.linear)
-    )
+    linear_map = linear_map and _scaled(linear_map, weights.linear)
+    loc = moved.loc if moved else model.loc
+    gaussians = list(model.gaussians(loc))
+    final = Placed(model, loc, linear_map, partial(distances_under, gaussians))
 
     step("familiarity")
     lengths = log_lengths(raw.rows.x[deal.index].double(), *normaliser, normalize)
@@ -109,7 +110,7 @@ def fit(
     return Fit(
         normaliser if normalize else None,
         candidate.structure.name,
-        model.gaussians(final.loc),
+        gaussians,
         candidate.blend,
         weights.radius,
         weights.temperature,
@@ -171,11 +172,19 @@ def _placed_folds(
         if term is not None and term.fold_maps is not None:
             weight, bias = term.fold_maps
             linear_map = _scaled((weight[index], bias[index]), linear_weight)
+        loc, known = (
+            model.loc,
+            candidate.distances and candidate.distances.of_fold(index, trial.deal),
+        )
         if moved and moved.fold_locs:
-            yield Placed(model, moved.fold_locs[index], linear_map)
-        else:
-            known = candidate.distances and candidate.distances.of_fold(index, trial.deal)
-            yield Placed(model, model.loc, linear_map, known)
+            loc, known = moved.fold_locs[index], None
+        yield Placed(model, loc, linear_map, partial(_distances, model, loc, known))
+
+
+def _distances(
+    model: Model, loc: Tensor, known: tuple[Tensor, Tensor] | None, held_out: Tensor
+) -> tuple[Tensor, Tensor]:
+    return known or model.distances(model.embed(held_out), loc)
 
 
 def _scaled(linear_map: tuple[Tensor, Tensor], factor: float) -> tuple[Tensor, Tensor]:

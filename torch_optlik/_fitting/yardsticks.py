@@ -1,6 +1,6 @@
 """Calibrating familiarity, by scoring each held-out row under its own fold's model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -22,17 +22,16 @@ class Placed(NamedTuple):
     model: Model
     loc: Tensor
     linear: tuple[Tensor, Tensor] | None
-    known: tuple[Tensor, Tensor] | None = None  # the distances of its fold's rows, from the search
+    distances: Callable[[Tensor], tuple[Tensor, Tensor]]  # by whichever way costs least
 
     def discriminants(self, weight: Tensor) -> Discriminants:
         return Discriminants.of(self.loc, weight / weight.sum(), self.model.solve)
 
     def signals(self, x: Tensor, weight: Tensor) -> Tensor:
-        q, log_det = self.known or self.model.distances(self.model.embed(x), self.loc)
         logits = None
         if self.linear is not None:
             logits = torch.addmm(self.linear[1].unsqueeze(1), self.linear[0], x.T)
-        return signals(q, log_det, weight > 0, x, self.discriminants(weight), logits)
+        return signals(*self.distances(x), weight > 0, x, self.discriminants(weight), logits)
 
 
 def fixed_columns(columns: Columns) -> FixedColumns:
