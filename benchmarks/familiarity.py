@@ -14,9 +14,9 @@ from .embedding_sets import Embeddings, Probe, load, parse
 from .report import Array, print_table
 
 
-def squared_distances(residuals: Array, means: Array, x: Array) -> Any:
-    """To the nearest mean, under the shrunk covariance of the residuals."""
-    root = np.linalg.cholesky(LedoitWolf(assume_centered=True).fit(residuals).precision_)
+def squared_distances(covariance: Array, means: Array, x: Array) -> Any:
+    """To the nearest mean."""
+    root = np.linalg.cholesky(np.linalg.inv(covariance))
     return torch.cdist(torch.tensor(x @ root), torch.tensor(means @ root)).amin(1).numpy() ** 2
 
 
@@ -25,8 +25,10 @@ def scores(data: Embeddings, x: Array) -> dict[str, Array]:
     model, probe = FlexibleQDA.from_data(data.x, data.y, progress=False), Probe(data.x, data.y)
     train, rows = (normalize(part.astype(np.float64)) for part in (data.x, x))
     means = np.stack([train[data.y == c].mean(0) for c in range(data.n_classes)])
-    tied = squared_distances(train - means[data.y], means, rows)
-    background = squared_distances(train - train.mean(0), train.mean(0, keepdims=True), rows)
+    within = LedoitWolf(assume_centered=True).fit(train - means[data.y]).covariance_
+    total = within + np.cov(means[data.y].T, bias=True)  # shrunk alike, or the two would not cancel
+    tied = squared_distances(within, means, rows)
+    background = squared_distances(total, train.mean(0, keepdims=True), rows)
     return {
         "familiarity": model.familiarity(torch.tensor(x)).numpy(),
         "log_density": model.log_density(torch.tensor(x)).detach().numpy(),
