@@ -18,7 +18,7 @@ from .rows import Rows
 from .training import Training
 
 _MOST_PAIRS = 2**22  # of pool rows and classes
-_STEPS = 10
+_STEPS, _FOLD_STEPS = 10, 5  # a fold has only to show which size is best
 _SIZES = (0.5, 1.0)  # of the balls, as shares of the expected error of a mean
 # Few held-out rows can hardly show a gain, so the largest ball starts this many nats ahead.
 _HEAD_START = 2.0
@@ -48,7 +48,7 @@ def move_means(
     locs, distances = [], []
     for training, held_out in trial.folds:
         model = candidate.fit(training)
-        locs.append(em.run(model, training, [reach * size for size in _SIZES]))
+        locs.append(em.run(model, training, [reach * size for size in _SIZES], _FOLD_STEPS))
         embedded = model.embed(held_out)
         distances.append([model.distances(embedded, loc) for loc in locs[-1]])
     prior = Prior(1 / candidate.judged.temperature, 1.0, 1.0)
@@ -95,7 +95,9 @@ class _EM:
         found = self._assigner(model)(model.loc[None])[0].sum(1)
         return 2 * torch.minimum(found / found.sum(), self._shares).sum().item() - 1
 
-    def run(self, model: Model, training: Training, sizes: list[float]) -> Tensor:
+    def run(
+        self, model: Model, training: Training, sizes: list[float], steps: int = _STEPS
+    ) -> Tensor:
         """The means (K, C, n) in balls of K sizes."""
         assign, start = self._assigner(model), model.loc
         counts = (training.weight * self._sizes).nan_to_num(math.inf).unsqueeze(1)
@@ -105,7 +107,7 @@ class _EM:
         )
         radii, loc = radius_of_length(lengths, self._divergence), start[None]
         deviation = torch.where(self._unit > 0, 1 / self._unit, 0)
-        for _ in range(_STEPS):
+        for _ in range(steps):
             shares = assign(loc)
             support, sums = shares.sum(2, keepdim=True), (shares @ self._scaled) * deviation
             # The labelled rows count too. For a weighted set, the best mean in a ball lies on the
