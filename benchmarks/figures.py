@@ -63,8 +63,11 @@ def convergence(sizes: list[int], runs: int) -> Figure:
             values = np.array([descend(problem, variant, 0)[0] for problem in problems]).T
             change = np.abs(np.diff(values, axis=0) / values[1:]).clip(1e-16)
             band(ax, np.arange(1, STEPS + 1), change, variant)
-    counts.set(title=f"(a) Steps until |ΔL / L| < 0.01%, at most {STEPS}", xlabel="n", yscale="log")
-    times.set(title="(b) Seconds for those steps", xlabel="n", yscale="log")
+    by_size = {"xlabel": "features, n", "yscale": "log"}
+    counts.set(
+        title=f"(a) Steps until |ΔL / L| < 0.01%, at most {STEPS}", ylabel="steps", **by_size
+    )
+    times.set(title="(b) Time for those steps", ylabel="seconds", **by_size)
     shared = {"xlabel": "step", "ylabel": "|ΔL / L|", "xscale": "log", "yscale": "log"}
     singular.set(title=f"(c) S of rank one, n = {sizes[-1]}", **shared)
     definite.set(title=f"(d) S positive definite, n = {sizes[-1]}", **shared)
@@ -95,10 +98,10 @@ def estimation_error(n: int, runs: int) -> Figure:
     ):
         ax.plot(sizes, of_covariance.mean(1), label="error of the covariance")
         ax.plot(sizes, of_mean.mean(1), label="error of the mean")
-        ax.set(title=f"{name}, n = {n}", xlabel="rows", ylim=(0, None))
-        ax.legend()
+        ax.set(title=f"{n} features", xlabel="rows", ylabel=name, ylim=(0, None))
         ratio = of_covariance.mean(1) / of_mean.mean(1)
         print(f"{name}: covariance error / mean error from {ratio.min():.1f} to {ratio.max():.1f}")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
 
 
