@@ -42,8 +42,8 @@ def optimistic_log_prob(
 
     Args:
         x: the observations, (..., n).
-        loc: the nominal means, (C, n).
-        covariance: the nominal covariances, (C, n, n); (n, n) if tied; (C, n) if diagonal.
+        loc: the estimated means, (C, n).
+        covariance: the estimated covariances, (C, n, n); (n, n) if tied; (C, n) if diagonal.
         radius: a number, or (C,).
         divergence: "fisher_rao" or "kl".
         ambiguity: what may move: "covariance", "mean" or "joint".

@@ -131,7 +131,7 @@ class OptimisticHead(Scorer, TrainableModule):
 
     @property
     def covariance(self) -> Tensor:
-        """The nominal covariances: (C, n, n); (n, n) if tied; the variances (C, n) if diagonal."""
+        """The estimated covariances: (C, n, n); (n, n) if tied; variances (C, n) if diagonal."""
         with without_autocast(self.loc.device):
             return nominal_gaussians(self).covariance()
 
@@ -195,7 +195,7 @@ class FisherRaoHead(OptimisticHead):
         n_classes: the number of classes C.
         radius: a number, or one for each class. At 0 the score is the Gaussian log-density.
         ambiguity: what may move: "covariance", "mean" or "joint".
-        covariance_type: the structure of the nominal covariances: "full", "tied", "diag", or
+        covariance_type: the structure of the estimated covariances: "full", "tied", "diag", or
             "lowrank", which is one shared covariance plus a few directions for each class.
         rank: how many directions each class has, if "lowrank".
         learn_radius: train the logarithm of each radius too.
@@ -206,7 +206,7 @@ class FisherRaoHead(OptimisticHead):
 
     Example:
         >>> head = FisherRaoHead.from_moments(torch.zeros(1, 2), torch.eye(2)[None], radius=0.5)
-        >>> round(head(torch.tensor([3.0, 0.0])).item(), 3)  # the nominal log-density is -6.338
+        >>> round(head(torch.tensor([3.0, 0.0])).item(), 3)  # the plain log-density is -6.338
         -4.361
     """
 
