@@ -31,6 +31,10 @@ def test_hugging_face(tmp_path, capsys):
     lines = [line for line in capsys.readouterr().out.splitlines() if "% correct" in line]
     fitted, tuned, loaded = map(numbers, lines)
     assert fitted[0] > 90 and tuned[0] > 90 and loaded == tuned
+    before, after = (
+        transformers.BertModel.from_pretrained(p) for p in (tmp_path, tmp_path / "saved")
+    )
+    assert not before.embeddings.LayerNorm.bias.equal(after.embeddings.LayerNorm.bias)
 
 
 def test_vision(tmp_path, capsys):

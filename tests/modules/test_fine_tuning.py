@@ -87,3 +87,17 @@ def test_a_pruned_or_parametrised_head_is_refused_and_left_alone(wrap):
     ):
         model.fit(*blobs([20, 20], 3))
     assert_same_state(model, before)
+
+
+@every_structure
+@pytest.mark.parametrize("faintness", [1e-8, 1e-33])
+def test_a_dead_unit_may_wake_up_but_a_telling_faint_column_counts(covariance_type, faintness):
+    """MiniLM has units of 1e-33. The other scales differ, so that a diagonal target wins."""
+    y, options = torch.arange(1500) % 3, {"covariance_type": covariance_type, "linear": True}
+    x = (torch.randn(1500, 40) + 0.2 * torch.randn(3, 40)[y]) * torch.logspace(-1, 0.5, 40)
+    x[:, 0] = faintness * torch.randn(1500)
+    model = FlexibleQDA.from_data(x[:300], y[:300], **options)
+    close(model.predict_proba(x + 1e-4 * torch.eye(40)[0]), model.predict_proba(x), 1e-4)
+    assert (model.familiarity(x[300:]) < 0.05).double().mean() < 0.1
+    x[:, 0] += 10 * faintness * y
+    assert FlexibleQDA.from_data(x[:300], y[:300], **options).evaluate(x, y).accuracy > 0.99

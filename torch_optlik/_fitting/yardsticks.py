@@ -35,7 +35,9 @@ class Placed(NamedTuple):
 
 
 def fixed_columns(columns: Columns) -> FixedColumns:
-    return FixedColumns(columns.ignored().double(), columns.center * columns.constant)
+    return FixedColumns(
+        (columns.ignored() & ~columns.dead).double(), columns.center * columns.constant
+    )
 
 
 def yardstick(
