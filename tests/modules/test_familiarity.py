@@ -88,3 +88,12 @@ def test_without_a_calibration_it_says_so_and_is_the_gaussian_tail():
     centred = x - model.head.loc
     q = (centred @ model.head.covariance[0].inverse() * centred).sum(1)
     close(p, chi2.sf(q.detach(), 10), 0.01)
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+def test_it_stays_calibrated_when_few_rows_are_kept(normalize):
+    x, y = blobs([3000, 2000, 1000], 64)
+    options = {"covariance_type": "tied", "normalize": normalize, "kept_bytes": 300 * 288}
+    model = FlexibleQDA.from_data(x[:4000], y[:4000], **options)
+    assert 0.02 < (model.familiarity(x[4000:]) < 0.05).double().mean() < 0.09
+    close(model.priors, y[:4000].bincount() / 4000, 1e-6)

@@ -1,6 +1,7 @@
 """A fit, step by step: from the stored rows to everything that a model holds."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -73,10 +74,12 @@ def fit(
     raw, keys = in_dealing_order(store.training(), store.kept.keys)
     priors = _priors(raw, request)
     _refuse_singular_classes(raw, request)
-    deal = Folds(raw, keys)
-    interpolated = twins.interpolated_classes(raw.rows) if request.pooling is None else []
     # The centre is rounded as the model will hold it.
     normaliser = Normaliser(raw.columns.center.to(dtype).double(), ~raw.columns.ignored())
+    if request.normalize and raw.spilled is not None:  # rows that were summed cannot be normalised
+        raw = raw.kept_alone()
+    deal = Folds(raw, keys)
+    interpolated = twins.interpolated_classes(raw.rows) if request.pooling is None else []
 
     @cache
     def trial_of(normalize: bool) -> Trial:
@@ -144,9 +147,7 @@ def _refuse_singular_classes(training: Training, request: Request) -> None:
 
 
 def _normalised(training: Training, normaliser: Normaliser) -> Training:
-    if (training.kept_weight == 0).ne(training.weight == 0).any():
-        raise ValueError("normalize=True needs kept rows of every class: raise kept_bytes")
-    return training.with_features(normaliser(training.rows.x))
+    return replace(training, rows=training.rows._replace(x=normaliser(training.rows.x)))
 
 
 def _weights(trial: Trial, found: Calibration | None, term: linear.LinearTerm | None) -> _Weights:

@@ -69,11 +69,13 @@ class Training:
         copies = self.rows.copies * left / self.rows.weights
         return replace(self, rows=self.rows._replace(weights=left, copies=copies))
 
-    def with_features(self, x: Tensor) -> "Training":
-        """The kept rows alone, with new features, and each class at its whole weight."""
+    def kept_alone(self) -> "Training":
+        """In the classes' true proportions, but standing for no more rows than they are."""
+        if (self.kept_weight == 0).ne(self.weight == 0).any():
+            raise ValueError("normalize=True needs kept rows of every class: raise kept_bytes")
         growth = (self.weight / self.kept_weight)[self.rows.labels]
-        rows = Rows(x, self.rows.labels, self.rows.weights * growth, self.rows.copies * growth)
-        return Training(rows, None, self.n_classes)
+        weights = self.rows.weights * growth / growth.max()
+        return Training(self.rows._replace(weights=weights), None, self.n_classes)
 
     def residuals(self, part: slice, mean: Tensor) -> Tensor:
         """Rows whose outer products sum to the scatter of these kept rows about `mean`."""
