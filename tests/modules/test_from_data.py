@@ -120,3 +120,14 @@ def test_bad_options_are_named(options, message):
 def test_no_rows_are_refused():
     with pytest.raises(ValueError, match="empty"):
         FlexibleQDA.from_data([])
+
+
+@every_structure
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e3])
+def test_half_precision_holds_any_scale_and_a_constant_column(covariance_type, scale):
+    x, y = blobs([40, 30, 20], 40, separation=4)
+    x, options = scale * x.index_fill(1, torch.tensor(0), 0), {"covariance_type": covariance_type}
+    model = FlexibleQDA.from_data(x, y, **options)
+    expected = model.predict_proba(x)
+    for half in model.half(), FlexibleQDA.from_data(x, y, dtype=torch.half, **options):
+        close(half.predict_proba(x), expected, 0.02)

@@ -1,5 +1,6 @@
 """What `FlexibleQDA` and its frozen form share: from rows to logits and predictions."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -37,7 +38,7 @@ class Classifier(VersionedModule):
     temperature: Tensor
     # The head sees (x - center) · gain. With `normalize`, the used columns get length 1 in between.
     _center: Tensor
-    _gain: Tensor
+    _log2_gain: Tensor  # whole numbers, which no cast can round or overflow
     _used_columns: Tensor
     _linear_gain: Tensor
     _condition: Tensor
@@ -132,9 +133,13 @@ class Classifier(VersionedModule):
         with without_autocast(rows.device):
             return torch.nn.functional.linear(rows * self._linear_gain, weight, bias)
 
+    @property
+    def _gain(self) -> Tensor:
+        return self._log2_gain.to(working_dtype(self._log2_gain)).exp2()
+
     def _log_gain(self) -> Tensor:
         """What turns the head's log-densities into those of the rows before the gain."""
-        return self._gain.to(working_dtype(self._gain)).log().sum()
+        return self._log2_gain.sum(dtype=working_dtype(self._log2_gain)) * math.log(2)
 
     def _logit_terms(self) -> LogitTerms:
         priors = self.priors.to(working_dtype(self.priors))

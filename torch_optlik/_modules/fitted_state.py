@@ -28,12 +28,12 @@ def state_of(fit: Fit, dtype: torch.dtype, standardise: bool) -> dict[str, Tenso
     if standardise:
         chunks = list(chunks)
         # A step in n² entries adds up, so the covariances train at a pace that falls with n.
-        gain, pace = _gain(chunks).to(dtype).double(), 2.0 ** -round(0.75 * math.log2(n))
+        gain, pace = _gain(chunks).log2().round().exp2(), 2.0 ** -round(0.75 * math.log2(n))
     head = rounded_parameters(_in_units(chunks, origin, gain), dtype, pace)
     head |= {"base_radius": fit.radius.clone(), "_pace": origin.new_tensor(pace)}
 
     state = {f"head.{name}": value for name, value in head.items()}
-    state |= {"_center": origin, "_gain": gain, "priors": fit.priors}
+    state |= {"_center": origin, "_log2_gain": gain.log2(), "priors": fit.priors}
     if fit.normaliser is not None:
         state |= {"_center": fit.normaliser.center, "_used_columns": fit.normaliser.used}
     if fit.linear is not None:

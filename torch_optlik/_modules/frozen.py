@@ -98,7 +98,7 @@ class FrozenQDA(_Constants, Classifier):
         self._derive()
 
     def _derive(self) -> None:
-        self._is_plain = not (self.normalize or self._center.any() or (self._gain != 1).any())
+        self._is_plain = not (self.normalize or self._center.any() or self._log2_gain.any())
 
     def _for_head(self, x: Tensor) -> Tensor:
         return x if self._is_plain and self.linear is None else super()._for_head(x)

@@ -166,7 +166,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             cls, options | {"rank": options["rank"] or DEFAULT_RANK}, loc.dtype, loc.device
         )
         model.load_state_dict(state)
-        model._request = model._request._replace(standardise=bool((model._gain != 1).any()))
+        model._request = model._request._replace(standardise=bool(model._log2_gain.any()))
         return model
 
     def reset_parameters(self) -> None:
@@ -282,7 +282,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             "shrinkage": like.new_zeros(()),
             "_target_index": like.new_zeros(()),
             "_center": like.new_zeros(n),
-            "_gain": like.new_ones(n),
+            "_log2_gain": like.new_zeros(n),
             "_used_columns": like.new_ones(n),
             "_linear_gain": like.new_ones(()),
             "_reserve_priors": like.new_zeros(n_classes),
