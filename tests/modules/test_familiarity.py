@@ -97,3 +97,17 @@ def test_it_stays_calibrated_when_few_rows_are_kept(normalize):
     model = FlexibleQDA.from_data(x[:4000], y[:4000], **options)
     assert 0.02 < (model.familiarity(x[4000:]) < 0.05).double().mean() < 0.09
     close(model.priors, y[:4000].bincount() / 4000, 1e-6)
+
+
+def test_rounding_is_no_new_value_in_a_constant_column():
+    x, y = blobs([50, 50], 4)
+    x[:, 0] = 0.1
+    model, coarse = (FlexibleQDA.from_data(x, y, dtype=d) for d in (None, torch.bfloat16))
+    for p in model.familiarity(x.half()), coarse.familiarity(x), coarse.freeze().familiarity(x):
+        assert p.median() > 0.3
+
+
+def test_log_density_sees_a_length_that_normalize_hides():
+    x, y = blobs([20] * 3, 40)
+    model = FlexibleQDA.from_data(x, y, normalize=True)
+    assert model.log_density(100 * x).max() < model.log_density(x).min()

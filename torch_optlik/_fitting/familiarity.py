@@ -46,9 +46,9 @@ def signals(
 def log_lengths(x: Tensor, center: Tensor, used: Tensor, normalize: bool) -> Tensor:
     """(m, 2): from the centre and from 0. The head sees neither if rows are normalised."""
     if not normalize:
-        return x.new_zeros(len(x), 2)
-    rows = torch.stack([x - center, x], 1) * used
-    return (rows * unit_rows(rows)).sum(2).clamp_min(torch.finfo(x.dtype).tiny).log()
+        return x.new_zeros(*x.shape[:-1], 2)
+    rows = torch.stack([x - center, x], -2) * used
+    return (rows * unit_rows(rows)).sum(-1).clamp_min(torch.finfo(x.dtype).tiny).log()
 
 
 class FixedColumns(NamedTuple):
@@ -56,11 +56,16 @@ class FixedColumns(NamedTuple):
 
     fixed: Tensor  # (n,), 1 for such a column
     values: Tensor  # (n,)
+    rounding: Tensor  # (), the relative change that does not count
+
+    def allowing_for(self, *dtypes: torch.dtype) -> "FixedColumns":
+        """The rounding of these types is no new value."""
+        worst = max(torch.finfo(d).eps for d in (torch.float32, *dtypes) if d.is_floating_point)
+        return self._replace(rounding=self.rounding.clamp_min(worst))
 
     def differ(self, x: Tensor) -> Tensor:
         """(m, n) -> (m,)."""
-        rounding = max(torch.finfo(self.values.dtype).eps, torch.finfo(torch.float32).eps)
-        values = self.values.to(x)
+        values, rounding = self.values.to(x), self.allowing_for().rounding.to(x)
         return (((x - values).abs() > rounding * values.abs()) & (self.fixed > 0)).any(1)
 
 
@@ -123,6 +128,11 @@ class Yardstick(NamedTuple):
         before = 1 - (1 - tails[0]) / (1 + knots[0] - strangeness)
         inside = torch.where(strangeness < knots[0], before, inside)
         return torch.where(strangeness > knots[-1], beyond, inside)
+
+    def length_penalty(self, lengths: Tensor) -> Tensor:
+        """(m, 2) -> (m,): 0 for ordinary lengths, and a normal tail's nats beyond them."""
+        z = (lengths - self.mean[3:].to(lengths)) / self.deviation[3:].to(lengths)
+        return (z.abs().amax(-1) - 2 * _LENGTH_MARGIN).relu().square() / 2
 
     def _strangeness(self, found: Tensor, differs: Tensor) -> Tensor:
         z = (found - self.mean) / self.deviation

@@ -35,9 +35,8 @@ class Placed(NamedTuple):
 
 
 def fixed_columns(columns: Columns) -> FixedColumns:
-    return FixedColumns(
-        (columns.ignored() & ~columns.dead).double(), columns.center * columns.constant
-    )
+    fixed = (columns.ignored() & ~columns.dead).double()
+    return FixedColumns(fixed, columns.center * columns.constant, fixed.new_zeros(()))
 
 
 def yardstick(

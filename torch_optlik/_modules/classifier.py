@@ -65,10 +65,14 @@ class Classifier(VersionedModule):
         """The score of the prior-weighted mixture, (..., n) -> (...): high for familiar inputs.
 
         It ranks rows, but has no natural threshold: `familiarity` has. With `normalize`, it is
-        that of the normalised row.
+        that of the normalised row, lowered if the row's length is far from ordinary.
         """
         warn_of(self._present_condition(), "log_density", Condition.UNFITTED, Condition.TRAINED)
-        scores = self.head(self._for_head(self._as_rows(x)))
+        x = self._as_rows(x)
+        scores = self.head(self._for_head(x))
+        if self.normalize:
+            lengths = log_lengths(x, self._center, self._used_columns, True)
+            scores = scores - from_buffers(Yardstick, self).length_penalty(lengths).unsqueeze(-1)
         return (scores + self.priors.to(scores).log()).logsumexp(-1) + self._log_gain()
 
     @torch.no_grad()
@@ -80,9 +84,10 @@ class Classifier(VersionedModule):
         """
         faults = (condition for condition in Condition if condition != Condition.FITTED)
         warn_of(self._present_condition(), "familiarity", *faults)
-        x = self._as_rows(x)
+        x = as_tensor("x", x)
+        fixed, x = self._fixed_columns().allowing_for(x.dtype), self._as_rows(x)
         gaussians, present = nominal_gaussians(self.head, x), self._reserve_priors == 0
-        stick, fixed = from_buffers(Yardstick, self), from_buffers(FixedColumns, self)
+        stick = from_buffers(Yardstick, self)
         discriminants, found = from_buffers(Discriminants, self), []
         with without_autocast(x.device):
             for block in row_blocks(x.reshape(-1, self.in_features), gaussians.elements_per_row()):
@@ -147,6 +152,9 @@ class Classifier(VersionedModule):
         floor = (2 - priors.sign()) * (torch.finfo(priors.dtype).min / 2e3)
         return LogitTerms(priors.log() + self._log_gain() / self.temperature, floor)
 
+    def _fixed_columns(self) -> FixedColumns:
+        return from_buffers(FixedColumns, self).allowing_for(self._center.dtype)
+
     def _limits(self) -> Limits:
         raise NotImplementedError
 
@@ -198,6 +206,6 @@ def _without_untrained(model: Classifier, logits: Tensor, untrained: Tensor) -> 
 
 def serving_constants(model: Classifier) -> dict[str, Tensor]:
     """The buffers that a frozen model holds beside the original's, or in their place."""
-    records = model._logit_terms(), model._limits(), model._discriminants()
+    records = model._logit_terms(), model._limits(), model._discriminants(), model._fixed_columns()
     buffers = {name: value for record in records for name, value in as_buffers(record).items()}
     return buffers | {"_condition": model._present_condition()}

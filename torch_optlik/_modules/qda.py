@@ -290,7 +290,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             "_condition": like.new_tensor(Condition.UNFITTED),
             "_mark": like.new_zeros(len(self._parameter_names()), MARK_LENGTH),
             **as_buffers(Discriminants.blank(n, n_classes, like)),
-            **as_buffers(FixedColumns(like.new_zeros(n), like.new_zeros(n))),
+            **as_buffers(FixedColumns(like.new_zeros(n), like.new_zeros(n), like.new_zeros(()))),
             **as_buffers(Yardstick.gaussian(n, like)),
         }
 
