@@ -101,3 +101,14 @@ def test_a_dead_unit_may_wake_up_but_a_telling_faint_column_counts(covariance_ty
     assert (model.familiarity(x[300:]) < 0.05).double().mean() < 0.1
     x[:, 0] += 10 * faintness * y
     assert FlexibleQDA.from_data(x[:300], y[:300], **options).evaluate(x, y).accuracy > 0.99
+
+
+@pytest.mark.filterwarnings("ignore:there are no rows")
+def test_priors_neither_wake_a_class_without_rows_nor_turn_the_coordinates():
+    x, y = blobs([30] * 3, 5)
+    model = FlexibleQDA(5, 4, priors=[1, 1, 50, 1], covariance_type="tied").fit(x, y)
+    before = model.transform(x)[:, :2]
+    model.priors.copy_(torch.tensor([0, 0.5, 0.5, 0]))
+    model.head.loc.data += 1e-5
+    assert set(model.predict(x).tolist()) == {1, 2}
+    close(model.transform(x)[:, :2], before, 1e-3)

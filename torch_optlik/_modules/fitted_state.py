@@ -13,7 +13,7 @@ from .._gaussians.base import Parameters
 from .inspection import Condition, as_buffers
 from .rounding import rounded_parameters
 
-# A class without rows starts as a copy of another, at this share of its prior.
+# A class without rows starts as a copy of the first that has some, at this share of the least prior.
 _RESERVE = 1e-3
 
 
@@ -55,7 +55,7 @@ def state_of(fit: Fit, dtype: torch.dtype, standardise: bool) -> dict[str, Tenso
         "_target_index": TARGETS.index(fit.blend.target),
     }
     state |= {name: origin.new_tensor(value) for name, value in numbers.items()}
-    return _with_stand_ins(state, fit.training.weight == 0)
+    return _with_stand_ins(state, fit.training.weight)
 
 
 def _gain(chunks: list[Parameters]) -> Tensor:
@@ -75,10 +75,11 @@ def _in_units(chunks: Iterable[Parameters], origin: Tensor, gain: Tensor) -> Ite
         )
 
 
-def _with_stand_ins(state: dict[str, Tensor], empty: Tensor) -> dict[str, Tensor]:
+def _with_stand_ins(state: dict[str, Tensor], weight: Tensor) -> dict[str, Tensor]:
     """Such a class is behind its original everywhere, yet near enough to be trained."""
-    original = int((state["priors"] > 0).nonzero()[0])
+    empty, original, priors = weight == 0, int(weight.nonzero()[0]), state["priors"]
     for name, value in state.items():
         if name.startswith(("head.", "linear.")) and value.shape[:1] == empty.shape:
             value[empty] = value[original].clone()
-    return state | {"_reserve_priors": empty * state["priors"][original] * _RESERVE}
+    reserve = empty * priors[priors > 0].min() * _RESERVE
+    return state | {"_reserve_priors": reserve, "_row_shares": weight / weight.sum()}

@@ -69,6 +69,7 @@ class FlexibleQDA(Classifier, TrainableModule):
     shrinkage: Tensor
     moved: Tensor  # (C,), by how many deviations unlabelled rows moved each mean
     _target_index: Tensor
+    _row_shares: Tensor  # (C,), of the classes in the fit; zeros before one
     _mark: Tensor  # of the parameters as the fit left them
     _FORMAT_1_BUFFERS = "priors", "temperature", "pooling", "shrinkage", "_target_index"
 
@@ -286,6 +287,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             "_used_columns": like.new_ones(n),
             "_linear_gain": like.new_ones(()),
             "_reserve_priors": like.new_zeros(n_classes),
+            "_row_shares": like.new_zeros(n_classes),
             "moved": like.new_zeros(n_classes),
             "_condition": like.new_tensor(Condition.UNFITTED),
             "_mark": like.new_zeros(len(self._parameter_names()), MARK_LENGTH),
@@ -320,15 +322,15 @@ class FlexibleQDA(Classifier, TrainableModule):
         parameters = parameters_of(self.head, working_dtype(self.head.loc))
         wide: list[Any] = [p.cpu().double() if isinstance(p, Tensor) else p for p in parameters]
         gaussians = STRUCTURES[self.head.covariance_type].from_parameters(Parameters(*wide))
-        shares = self.priors.cpu().double()
+        shares = torch.where(self._row_shares.any(), self._row_shares, self.priors).cpu().double()
         solve = partial(gaussians.solve_pooled, shares=shares)
         return Discriminants.of(gaussians.loc, shares, solve)
 
     def _limits(self) -> Limits:
         loc, log_scale, *_ = parameters_of(self.head, working_dtype(self.head.loc))
         reach = torch.finfo(loc.dtype).max ** 0.375 * log_scale.amin(0).exp() + loc.abs().amax(0)
-        # A class without rows is a copy of the first that has a prior, until training parts them.
-        original = loc.index_select(0, (self.priors > 0).byte().argmax()[None])
+        # A class without rows is a copy of the first that has some, until training parts them.
+        original = loc.index_select(0, (self._row_shares > 0).byte().argmax()[None])
         untrained = (self.priors == 0) & (loc == original).all(1)
         return Limits(reach / self._gain, untrained.to(loc.dtype))
 
