@@ -119,3 +119,13 @@ def test_the_fitted_attributes_are_in_the_units_and_order_of_the_data(normalize)
     coordinates = model.set_output(transform="pandas").transform(X)
     assert list(coordinates) == ["flexibleqdaclassifier0", "flexibleqdaclassifier1"]
     assert abs(np.corrcoef(coordinates.iloc[:, 0], lda.transform(X)[:, 0])[0, 1]) > 0.9
+
+
+def test_values_that_could_be_misread_are_matched_or_refused():
+    frame, shares = pd.DataFrame(X, columns=list("abcd")), pd.Series([7, 2, 1], index=[2, 1, 0])
+    close(FlexibleQDA(4, 3, priors=shares).priors, [0.1, 0.2, 0.7], 1e-7)
+    for pool in frame[list("dcba")], [frame[list("dcba")]]:
+        with pytest.raises(ValueError, match="same order"):
+            FlexibleQDAClassifier().fit(frame, Y, unlabelled=pool)
+    with pytest.raises(ValueError, match="class_weight, if not a dict"):
+        FlexibleQDAClassifier(class_weight=[1, 2, 3, 4]).fit(X, Y)

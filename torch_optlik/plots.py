@@ -81,6 +81,8 @@ def ellipses(model: Model | OptimisticHead, point: Any, *, ax: Axes | None = Non
     else:
         subject = Subject(model)
         head, names, view = subject.model.head, subject.class_names, HeadView(subject.model)
+        if hasattr(point, "iloc") and set(point.keys()) == set(subject.column_names()):
+            point = point[subject.column_names()]
         columns = [
             name + ", normalised" * subject.model.normalize for name in subject.column_names()
         ]
@@ -124,7 +126,7 @@ def loss_against_radius(
     subject = Subject(model)
     batches, own = subject.batches(loader, y), subject.model
     trial = FlexibleQDA.from_state_dict(own.state_dict())
-    head, losses = trial.head, []
+    head, radii, losses = trial.head, [*map(float, radii)], []
     head.log_radius_gain.zero_()
     for radius in radii:
         largest = max_radius(head.divergence, head.ambiguity)
@@ -132,7 +134,7 @@ def loss_against_radius(
         losses.append(trial.evaluate(batches, progress=False).log_loss)
 
     ax = _or_new(ax)
-    (line,) = ax.plot([*map(float, radii)], losses, marker=".", label="one radius for all classes")
+    (line,) = ax.plot(radii, losses, marker=".", label="one radius for all classes")
     loss = own.evaluate(batches, progress=False).log_loss
     ax.axhline(loss, color=line.get_color(), linestyle=":", label="the model's own radii")
     return _labelled(ax, "radius", "held-out log loss")

@@ -18,6 +18,7 @@ from sklearn.base import (
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._fitting.batches import inputs_alone, unlabelled_batches
 from ._fitting.covariances import Estimator
 from ._fitting.kept import DEFAULT_KEPT_BYTES
 from ._fitting.reader import Reader
@@ -217,8 +218,8 @@ class FlexibleQDAClassifier(
         if not weights.any() and not resume:
             raise ValueError("sample_weight must have at least one weight that is not zero")
 
-        if hasattr(unlabelled, "columns"):  # for the names and the order of the columns
-            validate_data(draft, unlabelled, reset=False, skip_check_array=True)
+        if unlabelled is not None:
+            unlabelled = map(draft._with_same_columns, unlabelled_batches(unlabelled, False))
 
         options = {name: getattr(self, name) for name in _MODEL_OPTIONS}
         options |= {name: draft._by_class(name) for name in ("radius", "priors")}
@@ -234,6 +235,11 @@ class FlexibleQDAClassifier(
         self.__dict__ = draft.__dict__
         return self
 
+    def _with_same_columns(self, batch: Any) -> Any:
+        if hasattr(rows := inputs_alone(batch), "columns"):
+            validate_data(self, rows, reset=False, skip_check_array=True)
+        return batch
+
     def _new_statistics(self, n: int, n_classes: int) -> ClassStatistics:
         """If the structure is open, full ones, which serve any, as long as they fit in memory."""
         make = partial(ClassStatistics, n, n_classes, kept_bytes=self.kept_bytes)
@@ -248,7 +254,7 @@ class FlexibleQDAClassifier(
         weights = as_weights(sample_weight, len(labels))
         if self.class_weight is None:
             return weights
-        if isinstance(self.class_weight, str):
+        if not hasattr(self.class_weight, "items"):
             check_choice("class_weight, if not a dict,", self.class_weight, ("balanced",))
             totals = torch.from_numpy(labels).bincount(weights)
             factors = (totals.sum() / totals.count_nonzero() / totals).nan_to_num(0.0, 0.0)

@@ -121,6 +121,8 @@ def test_another_rank_and_a_foreign_state_are_named():
     state = FlexibleQDA(3, 2, covariance_type="lowrank", rank=2).state_dict()
     with pytest.raises(ValueError, match="rank=2, but rank=8"):
         FlexibleQDA(3, 2, covariance_type="lowrank").load_state_dict(state)
+    with pytest.raises(ValueError, match="of a frozen model"):
+        FlexibleQDA.from_state_dict(FlexibleQDA(3, 2).freeze().state_dict())
     with pytest.raises(ValueError, match="remove the prefix"):
         FlexibleQDA.from_state_dict({f"top.{key}": value for key, value in state.items()})
 

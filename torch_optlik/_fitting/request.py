@@ -108,6 +108,8 @@ def as_flag(name: str, value: Any) -> bool:
 
 
 def _as_priors(priors: Any) -> Tensor:
+    if hasattr(priors, "items") and set(dict(priors.items())) == set(range(len(priors))):
+        priors = [priors[c] for c in range(len(priors))]  # by label, as `value_counts` needs
     values = as_tensor("priors", priors).detach().cpu().double()
     if not (values.isfinite().all() and (values >= 0).all() and values.any()):
         raise ValueError(

@@ -160,6 +160,8 @@ class FlexibleQDA(Classifier, TrainableModule):
                 "state must come from FlexibleQDA.state_dict(), with the keys 'priors' and "
                 "'head.loc'. From a larger network's state, first remove the prefix of the keys."
             )
+        if "head.log_scale" not in state:
+            raise ValueError("state is of a frozen model. Save the original's, and freeze it anew.")
         if (found := saved_header(state)) is None:
             raise ValueError("state must come from FlexibleQDA.state_dict(), but it has no header")
         options, loc = header.decode(found)[1], state["head.loc"]

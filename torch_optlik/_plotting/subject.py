@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from .._fitting.batches import inputs_and_labels, labelled_batches
 from .._fitting.reader import Reader
@@ -44,7 +44,7 @@ class Subject:
         return [
             (
                 validate_data(estimator, x, dtype=np.float64, reset=False),
-                class_indices(estimator.classes_, np.ravel(labels)),
+                class_indices(estimator.classes_, column_or_1d(labels)),
             )
             for x, labels in map(inputs_and_labels, found)
         ]
