@@ -13,7 +13,7 @@ from .._gaussians.base import Parameters
 from .inspection import Condition, as_buffers
 from .rounding import rounded_parameters
 
-# A class without rows starts as a copy of the first that has some, at this share of the least prior.
+# A class without rows starts as a copy of another, at this share of the least prior.
 _RESERVE = 1e-3
 
 
