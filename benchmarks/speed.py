@@ -186,12 +186,12 @@ def main(arguments: list[str] | None = None) -> None:
         scored, trained, fit, sizes, seconds = [(8, 2, 3)] * 2, [(8, 2, 3)], (40, 2, 3), [3], 0
         light = [((8, 2, 3), "lowrank", trains) for trains in (False, True)]
 
-    ours = ["Fisher-Rao", "KL"]
+    ours = ["Fisher-Rao, ×", "KL, ×"]
     with threadpool_limits(options.threads):
         rows = (against_linear(*job, seconds) for job in light)
         print_table("Against nn.Linear", ["work", "shape", "nn.Linear, ms", *ours], rows)
         peers = ["scikit-learn, ms", "MultivariateNormal, ms"]
-        frozen = [f"{name}, frozen" for name in ours]
+        frozen = [name.replace(",", ", frozen,") for name in ours]
         rows = (scoring(shape, seconds) for shape in scored)
         print_table("Scoring", ["shape", *peers, *frozen, *ours], rows)
         rows = (training(shape, seconds) for shape in trained)

@@ -69,6 +69,10 @@ def test_a_failed_fit_changes_nothing():
         model.fit(X[:, :2], Y + 1, sample_weight=-np.ones(150))
     close(model.predict_proba(X), before, 0)
     assert model.classes_.tolist() == [0, 1, 2] and model.statistics_.counts.sum() == 150
+    del model.statistics_
+    close(pickle.loads(pickle.dumps(model)).predict_proba(X), before, 0)
+    with pytest.raises(ValueError, match="statistics_, which has been deleted"):
+        model.partial_fit(X, Y)
 
 
 NAMES = np.array(list("zyx"))[Y]

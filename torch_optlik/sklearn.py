@@ -122,6 +122,8 @@ class FlexibleQDAClassifier(
     ) -> Self:
         """Add rows and fit to all so far. The first call needs `classes`, the labels to expect."""
         resume = hasattr(self, "classes_")
+        if resume and not hasattr(self, "statistics_"):
+            raise ValueError("partial_fit adds to statistics_, which has been deleted. Call fit.")
         if not resume and classes is None:
             raise ValueError("classes must be passed on the first call to partial_fit")
         if (
