@@ -1,4 +1,4 @@
-"""Objects pickled in format 1. Never regenerate them: they stand for what users have stored."""
+"""Objects pickled by releases. Never regenerate them: they stand for what users have stored."""
 
 import joblib
 import pandas as pd
@@ -64,3 +64,17 @@ def test_the_estimator_predicts_and_goes_on_learning():
     close(estimator.means_, estimator.statistics_.means)
     assert estimator.partial_fit(frame, saved["y"]).statistics_.counts.tolist() == [40] * 3
     assert estimator.get_params()["covariance_type"] == "full"
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_everything_of_format_2():
+    saved = torch.load(FIXTURES / "format_2.pt", weights_only=False)
+    x, y = saved["x"], saved["y"]
+    for model in saved["model"], saved["frozen"], FlexibleQDA.from_state_dict(saved["state"]):
+        close(model(x), saved["logits"], 1e-4)
+        close(model.familiarity(x), saved["familiarity"], 1e-4)
+        close(model.transform(x), saved["coordinates"], 1e-4)
+    close(saved["frozen_diag"](x), saved["diag_logits"], 1e-4)
+    close(saved["estimator"].predict_proba(x.numpy()), saved["proba"])
+    for stats in saved["statistics"], ClassStatistics.from_state_dict(saved["statistics_state"]):
+        close(stats.scatter, ClassStatistics(3, 3).update(x, y).scatter)
