@@ -6,7 +6,17 @@ import torch
 
 from torch_optlik import ClassStatistics, FlexibleQDA
 
-from ..helpers import DOUBLE, PAPER_RULE, batches, blobs, close, every_structure, randn, snapshot
+from ..helpers import (
+    DOUBLE,
+    PAPER_RULE,
+    Operations,
+    batches,
+    blobs,
+    close,
+    every_structure,
+    randn,
+    snapshot,
+)
 
 
 def test_every_form_of_data_gives_the_same_model_in_one_pass():
@@ -131,3 +141,12 @@ def test_half_precision_holds_any_scale_and_a_constant_column(covariance_type, s
     expected = model.predict_proba(x)
     for half in model.half(), FlexibleQDA.from_data(x, y, dtype=torch.half, **options):
         close(half.predict_proba(x), expected, 0.02)
+
+
+@torch.no_grad()
+def test_scoring_never_copies_a_large_input_whole():
+    model, x = FlexibleQDA.from_data(*blobs([50, 50], 40)), torch.randn(3, 100_000, 40)
+    with Operations() as operations:
+        logits = model(x)
+    assert operations.largest < x.numel() / 2
+    close(logits[:, ::999], model(x[:, ::999]), 1e-4)

@@ -10,7 +10,14 @@ from .._fitting.discriminants import Discriminants
 from .._fitting.familiarity import FixedColumns, Yardstick, log_lengths, signals
 from .._support.checks import check_rows, first_failure
 from .._support.inputs import as_tensor
-from .._support.numerics import row_blocks, unit_rows, without_autocast, working_dtype
+from .._support.numerics import (
+    chunk_elements,
+    is_traced,
+    row_blocks,
+    unit_rows,
+    without_autocast,
+    working_dtype,
+)
 from .inspection import Condition, as_buffers, from_buffers, warn_of
 from .scorer import Scorer, nominal_gaussians
 from .versioned import VersionedModule, options_of
@@ -46,7 +53,13 @@ class Classifier(VersionedModule):
 
     def forward(self, x: Tensor) -> Tensor:
         """The logits, (..., n) -> (..., C)."""
-        return self._logits(self._for_head(x))
+        check_rows("x", x, self.in_features)
+        # Centring copies the rows, so very many go in parts.
+        if is_traced() or x.numel() <= (most := 16 * chunk_elements(x)):
+            return self._logits(self._for_head(x))
+        parts = x.reshape(-1, self.in_features).split(max(most // self.in_features, 1))
+        logits = torch.cat([self._logits(self._for_head(part)) for part in parts])
+        return logits.view(*x.shape[:-1], self.n_classes)
 
     @torch.no_grad()
     def predict(self, x: Tensor) -> Tensor:
@@ -121,7 +134,6 @@ class Classifier(VersionedModule):
         return x.to(working_dtype(x, self.priors))
 
     def _for_head(self, x: Tensor) -> Tensor:
-        check_rows("x", x, self.in_features)
         centred = x.to(working_dtype(x, self._center)) - self._center
         return (unit_rows(centred * self._used_columns) if self.normalize else centred) * self._gain
 
