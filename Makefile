@@ -8,8 +8,9 @@ BIN := .venv/bin
 demo: .venv/package
 	$(BIN)/python -m torch_optlik
 
+# One thread for each of the two processes, or their thread pools contend.
 test: .venv/ready
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/ready
 	$(BIN)/ruff check .
