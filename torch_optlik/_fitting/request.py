@@ -76,7 +76,7 @@ class Request(NamedTuple):
             None if is_auto(linear) else as_flag("linear", linear),
             int(as_number("kept_bytes", kept_bytes)),
         )
-        if all(map(is_auto, (covariance_estimator, pooling, temperature))):
+        if request.leaves_regularising_open:
             return request
         # Someone who sets one of those three wants the paper's model.
         return request._replace(
@@ -84,6 +84,11 @@ class Request(NamedTuple):
             normalize=bool(request.normalize),
             linear=bool(request.linear),
         )
+
+    @property
+    def leaves_regularising_open(self) -> bool:
+        """Whether the estimator, the pooling and the temperature are all "auto"."""
+        return is_auto(self.estimator) and self.pooling is None and self.temperature is None
 
     def for_classes(self, n_classes: int) -> "Request":
         """With a radius for each class."""

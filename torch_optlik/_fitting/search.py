@@ -122,11 +122,8 @@ def _best_on_grid(trial: Trial, structure: type[Gaussians]) -> Candidate:
 def _with_radii(trial: Trial, candidate: Candidate) -> Candidate:
     if trial.calibrator is None or candidate.distances is None:
         return candidate
-    request = trial.request
-    is_free = (
-        request.estimator == "auto" and request.pooling is None and request.temperature is None
-    )
-    is_regularised = is_free and trial.training.columns.look_like_embeddings()
+    is_wide = trial.training.columns.look_like_embeddings()
+    is_regularised = is_wide and trial.request.leaves_regularising_open
     calibration = trial.calibrator.with_radii(candidate.distances, is_regularised)
     return candidate._replace(calibration=calibration)
 
