@@ -105,7 +105,8 @@ def fit(
     linear_map = linear_map and _scaled(linear_map, weights.linear)
     loc = moved.loc if moved else model.loc
     gaussians = list(model.gaussians(loc))
-    final = Placed(model, loc, linear_map, partial(distances_under, gaussians))
+    discriminants = _discriminants(trial, model, loc)
+    final = Placed(discriminants, linear_map, partial(distances_under, gaussians))
 
     step("familiarity")
     lengths = log_lengths(raw.rows.x[deal.index].double(), *normaliser, normalize)
@@ -117,10 +118,10 @@ def fit(
         candidate.blend,
         weights.radius,
         weights.temperature,
-        final.linear,
+        linear_map,
         priors,
-        unlabelled.distances_moved(model, final.loc) if moved else torch.zeros_like(priors),
-        final.discriminants(raw.weight),
+        unlabelled.distances_moved(model, loc) if moved else torch.zeros_like(priors),
+        discriminants,
         yardsticks.fixed_columns(raw.columns),
         yardsticks.yardstick(trial, trial_of(False).folds, folds, final, lengths),
         trial.training,
@@ -173,13 +174,17 @@ def _placed_folds(
         if term is not None and term.fold_maps is not None:
             weight, bias = term.fold_maps
             linear_map = _scaled((weight[index], bias[index]), linear_weight)
-        loc, known = (
-            model.loc,
-            candidate.distances and candidate.distances.of_fold(index, trial.deal),
-        )
+        loc = model.loc
+        known = candidate.distances and candidate.distances.of_fold(index, trial.deal)
         if moved and moved.fold_locs:
             loc, known = moved.fold_locs[index], None
-        yield Placed(model, loc, linear_map, partial(_distances, model, loc, known))
+        distances = partial(_distances, model, loc, known)
+        yield Placed(_discriminants(trial, model, loc), linear_map, distances)
+
+
+def _discriminants(trial: Trial, model: Model, loc: Tensor) -> Discriminants:
+    weight = trial.training.weight
+    return Discriminants.of(loc, weight / weight.sum(), model.solve)
 
 
 def _distances(

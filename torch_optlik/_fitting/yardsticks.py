@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .candidates import Model, Trial
+from .candidates import Trial
 from .columns import Columns
 from .covariances import SingularCovariance
 from .discriminants import Discriminants
@@ -17,21 +17,17 @@ _ROWS_FOR_A_MEDIAN = 400
 
 
 class Placed(NamedTuple):
-    """A model with the means that it ended with, and any linear term."""
+    """What the signals need of a model, with the means that it ended with."""
 
-    model: Model
-    loc: Tensor
+    discriminants: Discriminants
     linear: tuple[Tensor, Tensor] | None
     distances: Callable[[Tensor], tuple[Tensor, Tensor]]  # by whichever way costs least
-
-    def discriminants(self, weight: Tensor) -> Discriminants:
-        return Discriminants.of(self.loc, weight / weight.sum(), self.model.solve)
 
     def signals(self, x: Tensor, weight: Tensor) -> Tensor:
         logits = None
         if self.linear is not None:
             logits = torch.addmm(self.linear[1].unsqueeze(1), self.linear[0], x.T)
-        return signals(*self.distances(x), weight > 0, x, self.discriminants(weight), logits)
+        return signals(*self.distances(x), weight > 0, x, self.discriminants, logits)
 
 
 def fixed_columns(columns: Columns) -> FixedColumns:
