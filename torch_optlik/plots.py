@@ -51,8 +51,9 @@ def decision_regions(model: Model, x: Any, y: Any, *, ax: Axes | None = None) ->
         torch.linspace(*ends, pixels, dtype=low.dtype) for ends in ((left, right), (bottom, top))
     )
     grid = torch.stack(torch.meshgrid(*axes, indexing="xy"), -1)
-    lines = [plane.probabilities(line).cpu().max(1) for line in grid]
-    confidence, winner = map(torch.stack, zip(*lines, strict=True))
+    # Each call rebuilds the model's constants, and each point becomes a whole row.
+    parts = [plane.probabilities(part).cpu().max(1) for part in grid.view(-1, 2).split(4096)]
+    confidence, winner = (torch.cat(p).view(pixels, pixels) for p in zip(*parts, strict=True))
     colours = _class_colours(subject.model.n_classes)
     image = torch.cat([colours[winner], 0.45 * confidence.float().unsqueeze(-1) ** 2], -1)
 
@@ -128,8 +129,8 @@ def loss_against_radius(
     trial = FlexibleQDA.from_state_dict(own.state_dict())
     head, radii, losses = trial.head, [*map(float, radii)], []
     head.log_radius_gain.zero_()
+    largest = max_radius(head.divergence, head.ambiguity)
     for radius in radii:
-        largest = max_radius(head.divergence, head.ambiguity)
         head.base_radius.copy_(as_class_radii(radius, head.loc, largest))
         losses.append(trial.evaluate(batches, progress=False).log_loss)
 
