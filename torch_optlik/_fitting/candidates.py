@@ -77,6 +77,18 @@ def better(lead: Candidate | None, rival: Candidate) -> Candidate:
     return rival if lead is None or rival.total < lead.total - 1e-3 else lead
 
 
+def unless_beaten(
+    incumbent: Candidate, rival: Candidate, nats: float = 1.0, errors: float = 1.0
+) -> Candidate:
+    """Where the evidence is thin, the simpler or likelier model stays."""
+    if rival.calibration is None:
+        return incumbent
+    handicap = rival.penalty - incumbent.penalty
+    handicap += rival.judged.verdict.penalty - incumbent.judged.verdict.penalty
+    wins = rival.judged.verdict.beats(incumbent.judged.verdict, nats + handicap, errors)
+    return rival if wins else incumbent
+
+
 def best_along(options: list[Candidate], judged: Callable[[int], Candidate]) -> Candidate:
     """The best of an ordered list, from its likeliest outwards. `judged` scores one of them.
 

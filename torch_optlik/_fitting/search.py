@@ -7,7 +7,7 @@ from .._gaussians import STRUCTURES, Full, LowRank, Tied
 from .._gaussians.base import Gaussians
 from . import grid, spectral_search
 from .calibration import rows_per_class
-from .candidates import Candidate, Trial, better
+from .candidates import Candidate, Trial, better, unless_beaten
 from .covariances import TARGETS
 
 # Up to this many classes × features³, a factorisation for each class and blend costs little.
@@ -37,9 +37,9 @@ def choose(
         return expected, best
     other = _simplest(trial_of(not expected), simplest.blend.target)
     # Classes may differ in their lengths alone, which only full covariances of raw rows can show.
-    if (expected and Full in _richer_structures(raw)) or _unless_beaten(simplest, other) is other:
+    if (expected and Full in _richer_structures(raw)) or unless_beaten(simplest, other) is other:
         other = _with_best_structure(trial_of(not expected), other, trusts_shapes)
-        if _unless_beaten(best, other) is other:
+        if unless_beaten(best, other) is other:
             return not expected, other
     return expected, best
 
@@ -52,7 +52,7 @@ def _with_best_target(trial: Trial, likelier: str, is_wide: bool) -> Candidate:
     if best.calibration is None or not has_targets or not spectral_search.folds_have_spread(trial):
         return best
     rival = _simplest(trial, other)
-    return _unless_beaten(best, rival) if is_wide else better(best, rival)
+    return unless_beaten(best, rival) if is_wide else better(best, rival)
 
 
 def _with_best_structure(trial: Trial, simplest: Candidate, trusts_shapes: bool) -> Candidate:
@@ -78,7 +78,7 @@ def _with_best_structure(trial: Trial, simplest: Candidate, trusts_shapes: bool)
         imbalance = 1 - rows_per_class(trial.deal) / trial.deal.class_sizes.mean().item()
         nats, errors = (imbalance, imbalance) if asked else (1.0, max(imbalance, 0.5))
         for structure in [asked] if asked else _richer_structures(trial):
-            best = _unless_beaten(best, _best_of(trial, simplest, structure), nats, errors)
+            best = unless_beaten(best, _best_of(trial, simplest, structure), nats, errors)
     if asked is not None and best.structure is not asked:
         return spectral_search.without_own_shapes(trial, best, asked)
     return best
@@ -126,15 +126,3 @@ def _with_radii(trial: Trial, candidate: Candidate) -> Candidate:
     is_regularised = is_wide and trial.request.leaves_regularising_open
     calibration = trial.calibrator.with_radii(candidate.distances, is_regularised)
     return candidate._replace(calibration=calibration)
-
-
-def _unless_beaten(
-    incumbent: Candidate, rival: Candidate, nats: float = 1.0, errors: float = 1.0
-) -> Candidate:
-    """Where the evidence is thin, the simpler or likelier model stays."""
-    if rival.calibration is None:
-        return incumbent
-    handicap = rival.penalty - incumbent.penalty
-    handicap += rival.judged.verdict.penalty - incumbent.judged.verdict.penalty
-    wins = rival.judged.verdict.beats(incumbent.judged.verdict, nats + handicap, errors)
-    return rival if wins else incumbent
