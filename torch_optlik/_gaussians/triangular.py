@@ -5,6 +5,8 @@ from torch import Tensor
 
 from .base import Parameters
 
+_BAND = 256
+
 
 def factors_of_parameters(parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
     """`lower` and `precision` of the maps (I + lower) diag(precision), and the log determinants."""
@@ -27,5 +29,12 @@ def parameters_of_whitener(loc: Tensor, whitener: Tensor) -> Parameters:
 
 
 def invert_lower(factor: Tensor) -> Tensor:
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False)
+    """By bands of columns, each of which skips the zeros above it: up to a third of the work."""
+    n = factor.shape[-1]
+    identity = torch.eye(n, dtype=factor.dtype, device=factor.device)
+    bands = []
+    for start in range(0, n, _BAND):
+        corner, columns = factor[..., start:, start:], identity[start:, start : start + _BAND]
+        solved = torch.linalg.solve_triangular(corner, columns, upper=False)
+        bands.append(torch.nn.functional.pad(solved, (0, 0, start, 0)))
+    return torch.cat(bands, -1)
