@@ -38,6 +38,7 @@ class IntentClassifier(transformers.BertPreTrainedModel):
         # from_pretrained must build a head of the same shape before it can load this one.
         self.config.head_options = {
             "covariance_type": head.head.covariance_type,
+            "rank": head.head.rank,
             "normalize": head.normalize,
             "linear": head.linear is not None,
         }

@@ -115,6 +115,8 @@ def test_the_fitted_attributes_are_in_the_units_and_order_of_the_data(normalize)
     close(model.priors_, lda.priors_)
     close(model.radius_, options["radius"])
     assert (model.covariance_type_, model.normalize_, model.linear_) == ("tied", normalize, True)
+    assert model.rank_ is None
+    assert FlexibleQDAClassifier(covariance_type="lowrank", rank=2).fit(X, NAMES).rank_ == 2
     for name in "temperature", "pooling", "shrinkage":
         assert f"{name}={getattr(model, name + '_'):.3g}" in repr(model.model_)
     assert f"normalize={normalize}" in repr(model.model_) and "[0.1, 0.2, 0.3]" in repr(

@@ -51,7 +51,7 @@ class FlexibleQDAClassifier(
         means_: the class means (C, n), in the units of X; NaN for a class without rows. They
             include the move by unlabelled rows, unless that took place among normalised rows.
         priors_, radius_, moved_: arrays (C,), as on `FlexibleQDA`.
-        covariance_type_, normalize_, linear_, pooling_, shrinkage_, shrinkage_target_,
+        covariance_type_, rank_, normalize_, linear_, pooling_, shrinkage_, shrinkage_target_,
             temperature_: the settings in use, whether given or chosen.
         model_: the fitted `FlexibleQDA`. Print it to see those at a glance.
         statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold training rows, and
@@ -77,7 +77,7 @@ class FlexibleQDAClassifier(
         pooling: float | str = "auto",
         temperature: float | str = "auto",
         covariance_type: str = "auto",
-        rank: int = DEFAULT_RANK,
+        rank: int | str = "auto",
         normalize: bool | str = "auto",
         linear: bool | str = "auto",
         priors: Sequence[float] | Mapping[Any, float] | None = None,
@@ -180,6 +180,11 @@ class FlexibleQDAClassifier(
         super().__setstate__(added | {"kept_bytes": DEFAULT_KEPT_BYTES} | state)
         if "model_" in state and "means_" not in state:
             self._describe_model()
+
+    @property
+    def rank_(self) -> int | None:
+        """The directions of each class, if the structure in use is "lowrank"."""
+        return None if self.model_.head.directions is None else self.model_.head.rank
 
     @property
     def _n_features_out(self) -> int:

@@ -32,7 +32,7 @@ class Request(NamedTuple):
     temperature: float | None
     priors: Tensor | None = None
     covariance_type: str | None = None
-    rank: int = DEFAULT_RANK
+    rank: int | None = DEFAULT_RANK
     normalize: bool | None = False
     linear: bool | None = False
     kept_bytes: int = DEFAULT_KEPT_BYTES
@@ -50,7 +50,7 @@ class Request(NamedTuple):
         temperature: float | str = "auto",
         priors: Any = None,
         covariance_type: str = "auto",
-        rank: int = DEFAULT_RANK,
+        rank: int | str = "auto",
         normalize: bool | str = "auto",
         linear: bool | str = "auto",
         kept_bytes: int = DEFAULT_KEPT_BYTES,
@@ -71,7 +71,7 @@ class Request(NamedTuple):
             None if is_auto(temperature) else as_number("temperature", temperature, positive=True),
             None if priors is None else _as_priors(priors),
             None if is_auto(covariance_type) else structure_of(covariance_type).name,
-            as_count("rank", rank),
+            None if is_auto(rank) else as_count("rank", rank),
             None if is_auto(normalize) else as_flag("normalize", normalize),
             None if is_auto(linear) else as_flag("linear", linear),
             int(as_number("kept_bytes", kept_bytes)),
@@ -81,6 +81,7 @@ class Request(NamedTuple):
         # Someone who sets one of those three wants the paper's model.
         return request._replace(
             covariance_type=request.covariance_type or "full",
+            rank=request.rank or DEFAULT_RANK,
             normalize=bool(request.normalize),
             linear=bool(request.linear),
         )

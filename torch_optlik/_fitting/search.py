@@ -104,7 +104,7 @@ def _richer_structures(trial: Trial) -> list[type[Gaussians]]:
     """Those worth trying, the lighter first."""
     n_classes, n = trial.training.n_classes, trial.training.n
     has_rows = rows_per_class(trial.deal) >= n and n_classes * n * n <= _MOST_FULL_ELEMENTS
-    lowrank: list[type[Gaussians]] = [LowRank] if n > 2 * trial.request.rank else []
+    lowrank: list[type[Gaussians]] = [LowRank] if n > 2 * spectral_search.ranks(trial)[0] else []
     return [*lowrank, Full] if _is_small(trial) or has_rows else lowrank
 
 

@@ -27,9 +27,7 @@ class ClassAxes(NamedTuple):
     axes: Tensor  # (C, r, k), in the whitened basis
 
     @classmethod
-    def of(
-        cls, training: Training, spectrum: Spectrum, shrinkage: float, rank: int | None
-    ) -> "ClassAxes":
+    def of(cls, training: Training, spectrum: Spectrum, shrinkage: float, rank: int) -> "ClassAxes":
         rows, k = training.rows, len(spectrum.values)
         size = torch.maximum(training.kept_weight, rows.totals(rows.copies, training.n_classes))
         divisor = (training.kept_weight * (size - 1).clamp(min=0.5) / size).sqrt()
@@ -37,7 +35,7 @@ class ClassAxes(NamedTuple):
         dtype = torch.float32 if rows.x.numel() > 2**18 else torch.float64
         whitener = (spectrum.basis * spectrum.variances(shrinkage)[:k].rsqrt()).to(dtype)
         counts = rows.totals((rows.weights > 0).long(), training.n_classes)
-        rank = min(rank or k, k, int(counts.max()))
+        rank = min(rank, k, int(counts.max()))
         values, axes = (whitener.new_zeros(len(size), rank, *more) for more in ((), (k,)))
         for c, part in runs(rows.labels):
             if counts[c] > 1 and rank:
@@ -45,6 +43,9 @@ class ClassAxes(NamedTuple):
                 found, along = principal_axes(scaled.to(dtype) @ whitener, rank)
                 values[c, : len(found)], axes[c, : len(found)] = found, along
         return cls(values.double(), axes)
+
+    def leading(self, rank: int) -> "ClassAxes":
+        return ClassAxes(self.values[:, :rank], self.axes[:, :rank])
 
 
 @dataclass

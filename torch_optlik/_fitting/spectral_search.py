@@ -1,20 +1,22 @@
 """The search whose cost follows the data: first the shared covariance, then the classes' share."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 
 from .._gaussians import Full, LowRank, Tied
 from .._gaussians.base import Gaussians
 from .calibration import rows_per_class
-from .candidates import Candidate, Trial, best_along, implausibility, with_verdict
+from .candidates import Candidate, Trial, best_along, implausibility, unless_beaten, with_verdict
 from .covariances import Blend, SingularCovariance
 from .folds import Distances
+from .request import DEFAULT_RANK
 from .spectral_models import ClassAxes, FullModel, LowRankModel, TiedModel, squared_distances
 from .spectrum import Spectrum
 from .training import Training
 
 _SHRINKAGES = (0.95, 0.85, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8)
 _SHARES = (0.005, 0.02, 0.06, 0.2, 0.5, 0.8, 0.95)
+_RANKS = (DEFAULT_RANK, 32, 128)
 
 
 def tied_candidate(trial: Trial, target: str) -> Candidate:
@@ -61,33 +63,48 @@ def tied_candidate(trial: Trial, target: str) -> Candidate:
 
 
 def with_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -> Candidate:
-    """The best share of the classes' own covariances, on top of a tied candidate."""
+    """The best rank and share of the classes' own covariances, on top of a tied candidate."""
     family = _Family(trial, tied, structure)
-    options = [family.candidate(share) for share in family.shares]
+    least, shares = family.ranks[0], family.shares
     if tied.calibration is None or not folds_have_spread(trial):
-        unjudged = options[0] if trial.request.pooling is not None else family.candidate(0.0)
-        if tied.calibration is None:
-            return unjudged
-        options = [unjudged]
-    if options[0].blend.pooling == 1:
-        return options[0]._replace(distances=tied.distances, calibration=tied.calibration)
-    folds = []
-    for training, held_out in trial.folds:
-        model = family.model(0.0, training)
-        folds.append(model.distances_at(model.embed(held_out), model.loc, family.shares))
+        shares = shares if trial.request.pooling is not None else (0.0,)
+    first = family.candidate(least, shares[0])
+    if tied.calibration is None or first.blend.pooling == 1:
+        return first._replace(distances=tied.distances, calibration=tied.calibration)
+    embedded = [tied.fit(training).embed(held_out) for training, held_out in trial.folds]
 
-    @cache
-    def judged(index: int) -> Candidate:
-        return with_verdict(options[index], Distances.joined(f[index] for f in folds), trial)
+    def best_share(rank: int) -> Candidate:
+        options = [family.candidate(rank, share) for share in shares]
+        models = (family.model(rank, 0.0, fold.training) for fold in trial.folds)
+        folds = [m.distances_at(x, m.loc, shares) for m, x in zip(models, embedded, strict=True)]
 
-    best = best_along(options, judged)
-    after = [option.blend for option in options].index(best.blend) + 1
-    return best._replace(bolder=judged(after)) if after < len(options) else best
+        @cache
+        def judged(index: int) -> Candidate:
+            return with_verdict(options[index], Distances.joined(f[index] for f in folds), trial)
+
+        best = best_along(options, judged)
+        after = [option.blend for option in options].index(best.blend) + 1
+        return best._replace(bolder=judged(after)) if after < len(options) else best
+
+    return reduce(partial(unless_beaten, errors=0.5), map(best_share, family.ranks))
+
+
+def ranks(trial: Trial) -> list[int]:
+    """Those worth trying, the least first.
+
+    Unasked, the directions of all classes may cost as much as the shared covariance, and no more.
+    """
+    if trial.request.rank is not None:
+        return [trial.request.rank]
+    affordable = trial.training.n // max(trial.training.n_classes, 4)
+    most = max(min(affordable, round(rows_per_class(trial.deal)) - 1), DEFAULT_RANK)
+    return sorted({min(rank, most) for rank in _RANKS})
 
 
 def without_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -> Candidate:
     """The Gaussians of a tied candidate, held in a richer structure."""
-    same = _Family(trial, tied, structure).candidate(0.0)
+    family = _Family(trial, tied, structure)
+    same = family.candidate(family.ranks[0], 0.0)
     return tied._replace(structure=structure, fit=same.fit)
 
 
@@ -102,12 +119,13 @@ def _deserved_share(trial: Trial) -> float:
 
 
 class _Family:
-    """The models of one structure that differ only in the classes' share."""
+    """The models of one structure that differ only in their rank and the classes' share."""
 
     def __init__(self, trial: Trial, tied: Candidate, structure: type[Gaussians]) -> None:
         self._trial, self._tied, self._structure = trial, tied, structure
         self._shrinkage, pooling = tied.blend.shrinkage, trial.request.pooling
         self._axes = cache(self._class_axes)
+        self.ranks = ranks(trial) if structure is LowRank else [trial.training.n]
         self.shares: tuple[float, ...] = _SHARES
         if pooling is None:
             return
@@ -119,16 +137,17 @@ class _Family:
             kept = (1 - self._shrinkage) / (1 - self._shrinkage + pooling * self._shrinkage)
             self.shares = (kept * (1 - pooling),)
 
-    def candidate(self, share: float) -> Candidate:
+    def candidate(self, rank: int, share: float) -> Candidate:
         deserved = _deserved_share(self._trial)
         penalty = self._tied.penalty + implausibility(max(share, deserved), deserved, 1e-3)
-        return Candidate(self._structure, self._blend(share), partial(self.model, share), penalty)
+        fit = partial(self.model, rank, share)
+        return Candidate(self._structure, self._blend(share), fit, penalty)
 
-    def model(self, share: float, training: Training) -> FullModel | LowRankModel:
+    def model(self, rank: int, share: float, training: Training) -> FullModel | LowRankModel:
         parts = self._spectrum(training), self._shrinkage, training, share
         if self._structure is Full:
             return FullModel(*parts, partial(self._axes, training))
-        return LowRankModel(*parts, partial(self._axes, training), self._trial.request.rank)
+        return LowRankModel(*parts, lambda: self._axes(training).leading(rank), rank)
 
     def _blend(self, share: float) -> Blend:
         """A full covariance is (1 - shrinkage) ((1 - pooling) own + pooling pooled) + the rest."""
@@ -144,5 +163,4 @@ class _Family:
         return model.spectrum
 
     def _class_axes(self, training: Training) -> ClassAxes:
-        rank = self._trial.request.rank if self._structure is LowRank else None
-        return ClassAxes.of(training, self._spectrum(training), self._shrinkage, rank)
+        return ClassAxes.of(training, self._spectrum(training), self._shrinkage, self.ranks[-1])

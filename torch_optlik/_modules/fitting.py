@@ -12,7 +12,7 @@ from .._fitting.distributed import fit_on_all_ranks
 from .._fitting.gathering import Gathered, gather
 from .._fitting.progress import progress_bar
 from .._fitting.reader import Reader
-from .._fitting.request import Request
+from .._fitting.request import DEFAULT_RANK, Request
 from .._support.checks import warn
 from .._support.numerics import without_autocast
 from .fitted_state import state_of
@@ -128,6 +128,7 @@ def _finish(
         "in_features": store.n,
         "n_classes": store.n_classes,
         "covariance_type": fit.covariance_type,
+        "rank": state["head.directions"].shape[1] if "head.directions" in state else DEFAULT_RANK,
         "normalize": fit.normaliser is not None,
         "linear": fit.linear is not None,
     }

@@ -137,9 +137,9 @@ class FlexibleQDA(Classifier, TrainableModule):
     ) -> Self:
         """A fitted model, from one pass over the data. The arguments are those of `fit`.
 
-        It finds n and C, and chooses `covariance_type`, `normalize`, `linear` and every "auto"
-        setting on held-out training rows. Any argument of the constructor can be given as one of
-        the `options`, and is kept. The model is on the device of the features.
+        It finds n and C, and chooses `covariance_type`, `rank`, `normalize`, `linear` and every
+        "auto" setting on held-out training rows. Any argument of the constructor can be given as
+        one of the `options`, and is kept. The model is on the device of the features.
 
         Its parameters are in units of their own, so that it can be fine-tuned at an ordinary
         learning rate: `head` sees centred and rescaled rows.
