@@ -33,7 +33,7 @@ def test_a_model_follows_its_formula_in_both_forms(kind, target, rows):
     if kind == "tied":
         model, expected = TiedModel(spectrum, 0.3), shared.expand(3, 16, 16)
     elif kind == "full":
-        model, expected = FullModel(*parts, partial(axes, None)), 0.6 * shared + 0.4 * own
+        model, expected = FullModel(*parts, partial(axes, 16)), 0.6 * shared + 0.4 * own
     else:
         root = torch.linalg.cholesky(shared)
         values, vectors = torch.linalg.eigh(root.inverse() @ own @ root.inverse().T)
