@@ -51,3 +51,16 @@ def test_it_helps_where_the_classes_are_not_gaussian():
 def test_it_can_be_asked_for_with_too_few_rows_to_judge_it(sizes):
     x, y = blobs(sizes, 6, separation=20)
     assert FlexibleQDA.from_data(x, y, linear=True, normalize=True).predict(x).equal(y)
+
+
+def test_with_the_brier_score_a_few_extreme_rows_hardly_tilt_the_boundary():
+    x = randn(600, 2)
+    y = (x[:, 0] + 0.2 * randn(600) > 0).long()
+    x[:12], y[:12] = torch.tensor([3.0, 4]) + 0.5 * randn(12, 2), 0
+    training, tilts = store_of(ClassStatistics(2, 2).update(x, y)).training(), []
+    for share in 0, 0.7:
+        solver = logistic.Logistic([training], "spherical", training.columns, 600, share)
+        solver.solve(0.01)
+        along, across = solver.affine_maps()[0][0].diff(dim=0)[0]
+        tilts.append(abs(across / along))
+    assert tilts[1] < 0.5 * tilts[0]

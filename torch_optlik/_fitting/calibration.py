@@ -1,4 +1,4 @@
-"""The temperature and the radii that minimise the log loss of held-out rows.
+"""The temperature and the radii that minimise the loss of held-out rows.
 
 A radius is searched as a Fisher-Rao length d; the KL ball of that size has radius d² / 2.
 """

@@ -84,8 +84,9 @@ def fit(
     @cache
     def trial_of(normalize: bool) -> Trial:
         rows = _normalised(raw, normaliser) if normalize else raw
-        judge = Calibrator(Judge(deal, rows.weight), raw.n, request) if deal.can_judge else None
-        return Trial(rows, deal, deal.of(rows), judge, request)
+        judge = Judge(deal, rows.weight, _brier_share(raw, request))
+        calibrator = Calibrator(judge, raw.n, request) if deal.can_judge else None
+        return Trial(rows, deal, deal.of(rows), calibrator, request)
 
     normalize, candidate = search.choose(trial_of, not interpolated, step)
     trial = trial_of(normalize)
@@ -145,6 +146,12 @@ def _refuse_singular_classes(training: Training, request: Request) -> None:
         estimates = Estimates(training, Tied if structure.is_shared else structure, "empirical")
         for _ in estimates.gaussians(Blend(0.0), estimates.loc):
             pass
+
+
+def _brier_share(training: Training, request: Request) -> float:
+    """A table's heavy tails would sway the choice of structure. Embeddings do better without."""
+    is_table = not training.columns.look_like_embeddings()
+    return 0.7 if is_table and request.covariance_type is None else 0.0
 
 
 def _normalised(training: Training, normaliser: Normaliser) -> Training:

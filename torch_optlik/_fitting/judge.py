@@ -1,4 +1,4 @@
-"""The log loss of held-out rows, and the weights of the logits that minimise it.
+"""The loss of held-out rows, and the weights of the logits that minimise it.
 
 Losses are totals in nats, so a prior is just one more term, and matters less as rows grow.
 """
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from . import brier
 from .folds import Folds
 
 _LARGEST_LOSS = 15.0  # of one row, or a single corrupt one would choose every setting
@@ -48,8 +49,9 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    def __init__(self, folds: Folds, class_weights: Tensor) -> None:
-        self.folds, self.present = folds, class_weights > 0
+    def __init__(self, folds: Folds, class_weights: Tensor, brier_share: float) -> None:
+        """The Brier score takes that share of the loss, and the log loss the rest."""
+        self.folds, self.present, self.brier_share = folds, class_weights > 0, brier_share
         # Many pairs are worth the speed of float32.
         small = len(class_weights) * len(folds.labels) <= 2**16
         self.dtype = torch.float64 if small else torch.float32
@@ -100,22 +102,34 @@ class Judge:
     def _newton_step(
         self, point: Tensor, margins: Tensor, log_proba: Tensor, priors: Sequence[Prior]
     ) -> tuple[Tensor, float]:
-        # The bounds keep denormal numbers, which are slow, out of the products.
-        proba = torch.threshold(log_proba.clamp_min(-31).exp_(), 1e-13, 0)
-        correct = proba.gather(0, self.folds.labels[None])[0]
-        weights = self.folds.weights * correct / (correct + math.exp(-_LARGEST_LOSS))
-        weighted = margins * proba
-        mean = weighted.sum(1).double()
-        second = torch.stack([(weighted * other).sum(1) for other in margins]).double()
+        first, second = (
+            rows.double() @ self.folds.weights for rows in self._derivatives(margins, log_proba)
+        )
         scale = point.exp()
         slope, curvature = point.new_tensor(
             list(map(Prior.slope_and_curvature, priors, point.tolist()))
         ).T
-        pull = scale * (mean @ weights)
-        hessian = (second - mean * mean.unsqueeze(1)) @ weights * scale.outer(scale)
-        gradient = pull + slope
-        step = -torch.linalg.solve(hessian + (curvature + gradient.abs()).diag(), gradient)
+        gradient = scale * first + slope
+        hessian = second * scale.outer(scale) + (curvature + gradient.abs()).diag()
+        step = -torch.linalg.solve(hessian, gradient)
         return step, -(gradient @ step).item()
+
+    def _derivatives(self, margins: Tensor, log_proba: Tensor) -> tuple[Tensor, Tensor]:
+        """Of each row's loss by the K weights: (K, m), and Gauss and Newton's (K, K, m)."""
+        # The bounds keep denormal numbers, which are slow, out of the products.
+        proba = torch.threshold(log_proba.clamp_min(-31).exp_(), 1e-13, 0)
+        correct = proba.gather(0, self.folds.labels[None])[0]
+        below_cap = correct / (correct + math.exp(-_LARGEST_LOSS))
+        weighted = margins * proba
+        mean = weighted.sum(1)
+        first = mean * below_cap
+        second = (_products(weighted, margins) - mean.double() * mean.unsqueeze(1)) * below_cap
+        if self.brier_share:
+            slopes = brier.slopes(proba, self.folds.labels[None])
+            first = first.lerp((margins * slopes).sum(1), self.brier_share)
+            changes = weighted - proba * mean.unsqueeze(1)  # of the probabilities
+            second = second.lerp(brier.CURVATURE * _products(changes, changes), self.brier_share)
+        return first, second
 
     def _margins(self, logits: Tensor) -> Tensor:
         """Measured from each row's own class, where float32 loses nothing."""
@@ -124,4 +138,13 @@ class Judge:
 
     def _losses(self, log_proba: Tensor) -> Tensor:
         correct = log_proba.gather(0, self.folds.labels[None])[0].double()
-        return -correct.logaddexp(correct.new_tensor(-_LARGEST_LOSS)) * self.folds.weights
+        losses = -correct.logaddexp(correct.new_tensor(-_LARGEST_LOSS))
+        if self.brier_share:
+            scores = brier.scores(log_proba, self.folds.labels[None])[0]
+            losses = losses.lerp(scores.double(), self.brier_share)
+        return losses * self.folds.weights
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    """Summed over the classes: two of (K, C, m) -> (K, K, m)."""
+    return torch.stack([(left * part).sum(1) for part in right]).double()

@@ -107,7 +107,8 @@ def _logistic(trial: Trial, candidate: Candidate, trainings: list[Training]) -> 
     share = (trainings[0].weight.sum() / trial.training.weight.sum()).item()
     size = share * min(trial.deal.class_sizes.sum().item(), trial.training.rows.copies.sum().item())
     target = candidate.blend.target if trial.training.columns.look_like_embeddings() else "diagonal"
-    return Logistic(trainings, target, trial.training.columns, size)
+    brier_share = trial.calibrator.judge.brier_share if trial.calibrator else 0.0
+    return Logistic(trainings, target, trial.training.columns, size, brier_share)
 
 
 def _together(trial: Trial, scores: Tensor, calibration: Calibration, term: LinearTerm) -> Verdict:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from . import brier
 from .columns import Columns
 from .rows import evenly_thinned
 from .spectrum import Spectrum
@@ -22,10 +23,18 @@ class Logistic:
     """One problem for each `Training`. Each `solve` starts from the last one's coefficients."""
 
     def __init__(
-        self, trainings: Sequence[Training], target: str, columns: Columns, size: float
+        self,
+        trainings: Sequence[Training],
+        target: str,
+        columns: Columns,
+        size: float,
+        brier_share: float = 0.0,
     ) -> None:
-        """`size` is how many independent rows the weights of each training set stand for."""
-        first = trainings[0]
+        """`size` is how many independent rows the weights of each training set stand for.
+
+        The Brier score takes a share of the loss, and the log loss the rest.
+        """
+        first, self._brier_share = trainings[0], brier_share
         self._dtype = torch.float32 if first.rows.x.numel() > 2**16 else torch.float64
         designs = [self._design(training, target, columns) for training in trainings]
         self._center = columns.center
@@ -112,18 +121,21 @@ class Logistic:
 
     def _loss(self, logits: Tensor, w: Tensor, penalty: float) -> tuple[float, Tensor]:
         log_proba = logits.log_softmax(1)
-        fit = (log_proba.gather(1, self._labels) * self._weights).sum().item()
-        return penalty / 2 * _dot(w, w) - fit, log_proba
+        losses = -log_proba.gather(1, self._labels)
+        if self._brier_share:
+            losses.lerp_(brier.scores(log_proba, self._labels), self._brier_share)
+        return (losses * self._weights).sum().item() + penalty / 2 * _dot(w, w), log_proba
 
     def _slope(self, log_proba: Tensor, w: Tensor, penalty: float) -> tuple[Tensor, Tensor]:
         """The gradient, and an estimate of the Hessian's diagonal."""
         proba = log_proba.clamp_(min=-30).exp_()  # denormal numbers would slow the product
         spread = (1 - (proba * proba).sum(1, keepdim=True)) * self._weights
         curvature = spread.sum(2, keepdim=True).clamp(min=0) / w.shape[1] * self._variances[:, None]
-        errors = proba.scatter_add_(1, self._labels, torch.full_like(self._weights, -1))
-        return torch.baddbmm(
-            w, errors.mul_(self._weights), self._z, beta=penalty
-        ), curvature + penalty
+        slopes = proba.scatter_add(1, self._labels, torch.full_like(self._weights, -1))
+        if self._brier_share:
+            slopes.lerp_(brier.slopes(proba, self._labels), self._brier_share)
+        gradient = torch.baddbmm(w, slopes.mul_(self._weights), self._z, beta=penalty)
+        return gradient, curvature + penalty
 
 
 def _padded(parts: Sequence[Tensor]) -> Tensor:
