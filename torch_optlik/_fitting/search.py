@@ -14,6 +14,7 @@ from .covariances import TARGETS
 _MOST_DENSE_WORK = 2**23
 # Unasked, the search makes no larger head of full covariances than this many numbers.
 _MOST_FULL_ELEMENTS = 2**24
+_FEW_FEATURES = 256  # up to so many, one more decomposition costs little
 
 
 def choose(
@@ -50,6 +51,9 @@ def _with_best_target(trial: Trial, likelier: str, is_wide: bool) -> Candidate:
     best = _simplest(trial, likelier)
     has_targets = _is_spectral(trial) and trial.request.estimator == "auto"
     if best.calibration is None or not has_targets or not spectral_search.folds_have_spread(trial):
+        return best
+    # An embedding's columns share their units, and with many rows the target counts for little.
+    if is_wide and _FEW_FEATURES < trial.training.n < trial.deal.class_sizes.sum() / 4:
         return best
     rival = _simplest(trial, other)
     return unless_beaten(best, rival) if is_wide else better(best, rival)
