@@ -98,8 +98,7 @@ class Logistic:
             rows.weights
             * (training.weight / rows.totals(rows.weights, training.n_classes))[rows.labels]
         )
-        together = Training(rows._replace(labels=rows.labels * 0, weights=weights), None, 1)
-        spectrum = Spectrum.of_rows(together, target, columns)
+        spectrum = Spectrum.of_rows(training.as_one_class(), target, columns)
         real = spectrum.values > 1e-12 * spectrum.values.sum()
         values = spectrum.values[real]
         stretch = values**_TILT / (values ** (1 + 2 * _TILT)).sum().sqrt()

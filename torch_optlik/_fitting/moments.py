@@ -74,6 +74,14 @@ class Moments:
             getattr(wider, name)[: len(old)] = old
         return wider
 
+    def as_one_class(self) -> "Moments":
+        """Of all rows together, without the higher moments."""
+        total = Moments.empty(self.structure, self.mean.shape[1], 1)
+        total.add_rows(
+            Rows(self.mean, torch.zeros_like(self.weight).long(), self.weight, self.rows)
+        )
+        return replace(total, activity=self.activity, scatter=total.scatter + self.scatter.sum(0))
+
     def _add_block(self, block: Rows) -> None:
         x, labels, weights, copies = block
         x, n_classes = x.double(), len(self.weight)

@@ -24,8 +24,7 @@ class Spectrum:
     @classmethod
     def of_rows(cls, training: Training, target: str, fallback: Columns) -> "Spectrum":
         """`fallback` gives the scale if each class has just one row, as in a fold of two."""
-        thin = training.spilled is None and training.rows.weights.count_nonzero() < training.n
-        moments = training.summary if thin else training.pooled
+        moments = training.summary if training.is_thin else training.pooled
         has_spread = moments.structure.variances(moments.scatter).any()
         columns = Columns.of(moments) if has_spread else fallback
         used, variance = ~columns.ignored(), columns.variance
@@ -33,7 +32,7 @@ class Spectrum:
             variance = variance[used].mean()
         scale = used * (variance / columns.freedom).rsqrt()
         unit = scale / (moments.weight.sum() * columns.freedom).sqrt()
-        if thin:
+        if training.is_thin:
             values, axes = principal_axes(training.residuals(slice(None), moments.mean).mul_(unit))
             real = values > 1e-11 * values.max()
             values, basis = values[real], axes[real].T

@@ -23,6 +23,11 @@ class Training:
     def n(self) -> int:
         return self.rows.x.shape[1]
 
+    @property
+    def is_thin(self) -> bool:
+        """Whether the rows are all at hand, and fewer than the features."""
+        return self.spilled is None and bool(self.rows.weights.count_nonzero() < self.n)
+
     @cached_property
     def kept_weight(self) -> Tensor:
         return self.rows.totals(self.rows.weights, self.n_classes)
@@ -68,6 +73,12 @@ class Training:
         left = self.rows.weights.index_add(0, index, -weights)
         copies = self.rows.copies * left / self.rows.weights
         return replace(self, rows=self.rows._replace(weights=left, copies=copies))
+
+    def as_one_class(self) -> "Training":
+        """From the sums that are known, unless the rows themselves are fewer."""
+        if self.is_thin:
+            return Training(self.rows._replace(labels=self.rows.labels * 0), None, 1)
+        return Training(Rows.empty(self.n), self.pooled.as_one_class(), 1)
 
     def kept_alone(self) -> "Training":
         """In the classes' true proportions, but standing for no more rows than they are."""
