@@ -14,7 +14,7 @@ from .logistic import Logistic
 from .training import Training
 
 _PENALTIES = [4.0**-k for k in range(1, 8)]  # for rows of mean square length 1
-_LIKELIEST_PENALTY, _LOG_DEVIATION = 4.0**-3, 2.0  # of a normal prior on its logarithm
+_LOG_DEVIATION = 2.0  # of a normal prior on the penalty's logarithm
 # Unasked, the search tries no larger regression than this many rows × classes × features.
 _MOST_WORK = 2**34
 
@@ -33,8 +33,9 @@ def best_linear_term(trial: Trial, candidate: Candidate) -> LinearTerm | None:
         asked is None and training.rows.x.numel() * training.n_classes > _MOST_WORK
     ):
         return None
+    likeliest = 4.0**-2 if training.columns.look_like_embeddings() else 4.0**-3
     if trial.calibrator is None or candidate.distances is None:
-        return LinearTerm(_LIKELIEST_PENALTY, None, 1.0, None) if asked else None
+        return LinearTerm(likeliest, None, 1.0, None) if asked else None
 
     scores = trial.calibrator.scores(candidate.distances, candidate.judged.radius)
     logistic = _logistic(trial, candidate, [fold.training for fold in trial.folds])
@@ -47,7 +48,7 @@ def best_linear_term(trial: Trial, candidate: Candidate) -> LinearTerm | None:
         alone = trial.calibrator.judge.weigh([logits], [Prior(1.0, 2.0, 2.0)])
         term = LinearTerm(penalty, logits, alone.weights[0], maps)
         total = _together(trial, scores, candidate.judged, term).total
-        total += (math.log(penalty / _LIKELIEST_PENALTY) / _LOG_DEVIATION) ** 2 / 2
+        total += (math.log(penalty / likeliest) / _LOG_DEVIATION) ** 2 / 2
         path.append((total, alone.total, term))
         if len(path) > 1 and path[-1][0] > path[-2][0] - 0.1 and path[-1][1] > path[-2][1] - 0.1:
             break
