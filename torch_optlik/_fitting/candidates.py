@@ -11,6 +11,7 @@ from .calibration import Calibration, Calibrator
 from .covariances import Blend
 from .folds import Distances, Fold, Folds
 from .request import Request
+from .spectrum import Spectrum
 from .training import Training
 
 _MANY_PAIRS = 2**16  # of held-out rows and classes
@@ -53,6 +54,7 @@ class Candidate(NamedTuple):
     distances: Distances | None = None
     calibration: Calibration | None = None
     bolder: "Candidate | None" = None  # with the next larger share of the classes' own shapes
+    spectrum: Callable[[Training], Spectrum] | None = None  # which `fit` builds on, if any
 
     @property
     def judged(self) -> Calibration:

@@ -35,7 +35,13 @@ def tied_candidate(trial: Trial, target: str) -> Candidate:
         if target == "diagonal":  # n more numbers to estimate, from perhaps few rows
             penalty += min(2 * trial.training.n / trial.deal.class_sizes.sum().item(), 5)
         blend = Blend(1.0, shrinkage, target)
-        return Candidate(Tied, blend, lambda rows: TiedModel(spectrum_of(rows), shrinkage), penalty)
+        return Candidate(
+            Tied,
+            blend,
+            lambda rows: TiedModel(spectrum_of(rows), shrinkage),
+            penalty,
+            spectrum=spectrum_of,
+        )
 
     options = [candidate(s) for s in (_SHRINKAGES if estimator == "auto" else (0.0,))]
     likeliest = min(options, key=lambda option: option.penalty)
@@ -122,7 +128,9 @@ class _Family:
     """The models of one structure that differ only in their rank and the classes' share."""
 
     def __init__(self, trial: Trial, tied: Candidate, structure: type[Gaussians]) -> None:
+        assert tied.spectrum is not None
         self._trial, self._tied, self._structure = trial, tied, structure
+        self._spectrum = tied.spectrum
         self._shrinkage, pooling = tied.blend.shrinkage, trial.request.pooling
         self._axes = cache(self._class_axes)
         self.ranks = ranks(trial) if structure is LowRank else [trial.training.n]
@@ -141,7 +149,7 @@ class _Family:
         deserved = _deserved_share(self._trial)
         penalty = self._tied.penalty + implausibility(max(share, deserved), deserved, 1e-3)
         fit = partial(self.model, rank, share)
-        return Candidate(self._structure, self._blend(share), fit, penalty)
+        return Candidate(self._structure, self._blend(share), fit, penalty, spectrum=self._spectrum)
 
     def model(self, rank: int, share: float, training: Training) -> FullModel | LowRankModel:
         parts = self._spectrum(training), self._shrinkage, training, share
@@ -156,11 +164,6 @@ class _Family:
             return Blend(1 - share, self._shrinkage, target)
         pooled = (1 - share) * (1 - self._shrinkage)
         return Blend(pooled / (pooled + share), (1 - share) * self._shrinkage, target)
-
-    def _spectrum(self, training: Training) -> Spectrum:
-        model = self._tied.fit(training)
-        assert isinstance(model, TiedModel)
-        return model.spectrum
 
     def _class_axes(self, training: Training) -> ClassAxes:
         return ClassAxes.of(training, self._spectrum(training), self._shrinkage, self.ranks[-1])
