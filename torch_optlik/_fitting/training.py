@@ -44,7 +44,7 @@ class Training:
     def summary(self) -> Moments:
         """The cheapest moments that give exact means and pooled variances."""
         served = self.spilled is None or Diagonal.can_be_made_from(self.spilled.structure)
-        return self.moments(Diagonal) if served else self.pooled
+        return self.moments(Diagonal) if served and "pooled" not in vars(self) else self.pooled
 
     @cached_property
     def columns(self) -> Columns:
