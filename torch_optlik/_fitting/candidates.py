@@ -55,6 +55,7 @@ class Candidate(NamedTuple):
     calibration: Calibration | None = None
     bolder: "Candidate | None" = None  # with the next larger share of the classes' own shapes
     spectrum: Callable[[Training], Spectrum] | None = None  # which `fit` builds on, if any
+    embedded: list[Tensor] | None = None  # each fold's held-out rows, if a tied model judged them
 
     @property
     def judged(self) -> Calibration:

@@ -59,11 +59,13 @@ def tied_candidate(trial: Trial, target: str) -> Candidate:
     ]
 
     def judged(index: int) -> Candidate:
-        folds = []
+        folds, embedded = [], []
         for spectrum, means, rows in views:
             whiten = TiedModel(spectrum, options[index].blend.shrinkage).whiten
-            folds.append((squared_distances(whiten(means), whiten(rows)), means.new_zeros(1)))
-        return with_verdict(options[index], Distances.joined(folds), trial)
+            embedded.append(whiten(rows))
+            folds.append((squared_distances(whiten(means), embedded[-1]), means.new_zeros(1)))
+        option = options[index]._replace(embedded=embedded)
+        return with_verdict(option, Distances.joined(folds), trial)
 
     return best_along(options, judged)
 
@@ -75,9 +77,8 @@ def with_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -
     if tied.calibration is None or not folds_have_spread(trial):
         shares = shares if trial.request.pooling is not None else (0.0,)
     first = family.candidate(least, shares[0])
-    if tied.calibration is None or first.blend.pooling == 1:
+    if (embedded := tied.embedded) is None or first.blend.pooling == 1:
         return first._replace(distances=tied.distances, calibration=tied.calibration)
-    embedded = [tied.fit(training).embed(held_out) for training, held_out in trial.folds]
 
     def best_share(rank: int) -> Candidate:
         options = [family.candidate(rank, share) for share in shares]
