@@ -137,8 +137,8 @@ class LowRankModel(_OwnModel):
 class FullModel(_OwnModel):
     def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
         shared = self.spectrum.covariance(self.shrinkage)
-        pooled = Full.from_scale(loc[:1], torch.linalg.cholesky(shared)[None])
         if self.share == 0:
+            pooled = Full.from_scale(loc[:1], torch.linalg.cholesky(shared)[None])
             yield from (replace(pooled, loc=mean) for mean in loc.split(1))
             return
         moments, used = self.training.moments(Full), self.spectrum.scale > 0
