@@ -47,6 +47,8 @@ def test_a_model_follows_its_formula_in_both_forms(kind, target, rows):
     close(found, expected)
     queries = randn(7, 16)
     q, log_det = model.distances(model.embed(queries), model.loc)
+    for either in spectrum, Spectrum.of_rows(training, target, training.columns):  # not decomposed
+        close(either.solve(queries.double(), 0.3), queries.double() @ shared.inverse())
     centred = queries - model.loc[:, None]
     close(q, (centred @ expected.inverse() * centred).sum(2))
     close(log_det - log_det[0], expected.logdet() - expected[0].logdet())

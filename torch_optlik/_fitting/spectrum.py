@@ -1,6 +1,7 @@
 """The pooled covariance in its eigenbasis, where every shrinkage is just a scaling."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,13 +14,15 @@ from .training import Training
 
 @dataclass
 class Spectrum:
-    """In the units in which the target of shrinkage is I."""
+    """In the units in which the target of shrinkage is I.
+
+    It is decomposed on demand, since a fit at one shrinkage may do without.
+    """
 
     loc: Tensor  # (C, n)
     columns: Columns
     scale: Tensor  # (n,), to those units; 0 for a column that is ignored
-    values: Tensor  # (k,)
-    basis: Tensor  # (n, k). With fewer rows than features it covers just their span.
+    source: Tensor  # the covariance (n, n), or fewer than n rows whose outer products sum to it
 
     @classmethod
     def of_rows(cls, training: Training, target: str, fallback: Columns) -> "Spectrum":
@@ -33,12 +36,10 @@ class Spectrum:
         scale = used * (variance / columns.freedom).rsqrt()
         unit = scale / (moments.weight.sum() * columns.freedom).sqrt()
         if training.is_thin:
-            values, axes = principal_axes(training.residuals(slice(None), moments.mean).mul_(unit))
-            real = values > 1e-11 * values.max()
-            values, basis = values[real], axes[real].T
+            source = training.residuals(slice(None), moments.mean).mul_(unit)
         else:
-            values, basis = torch.linalg.eigh(moments.scatter[0] * unit * unit.unsqueeze(1))
-        return cls(columns.class_means(moments), columns, scale, values.clamp(min=0), basis)
+            source = moments.scatter[0] * unit * unit.unsqueeze(1)
+        return cls(columns.class_means(moments), columns, scale, source)
 
     @classmethod
     def of_estimate(cls, training: Training, estimator: Estimator) -> "Spectrum":
@@ -47,8 +48,17 @@ class Spectrum:
         (tied,) = estimates.gaussians(Blend(1.0), estimates.loc)
         covariance = tied.covariance()
         scale = covariance.diagonal().rsqrt()
-        values, basis = torch.linalg.eigh(covariance * scale * scale.unsqueeze(1))
-        return cls(estimates.loc, training.columns, scale, values, basis)
+        return cls(estimates.loc, training.columns, scale, covariance * scale * scale.unsqueeze(1))
+
+    @property
+    def values(self) -> Tensor:
+        """(k,)."""
+        return self._eigenpairs[0]
+
+    @property
+    def basis(self) -> Tensor:
+        """(n, k). With fewer rows than features it covers just their span."""
+        return self._eigenpairs[1]
 
     def coordinates(self, x: Tensor) -> Tensor:
         """Along the basis, followed by any remainder: (m, n) -> (m, k) or (m, k + n)."""
@@ -61,6 +71,9 @@ class Spectrum:
 
     def solve(self, rows: Tensor, shrinkage: float) -> Tensor:
         """The rows (m, n) times the inverse of the shrunk covariance."""
+        if not self._is_thin and "_eigenpairs" not in vars(self):
+            factor = torch.linalg.cholesky(self._shrunk(shrinkage))
+            return torch.cholesky_solve((rows * self.scale).T, factor).T * self.scale
         k = len(self.values)
         along, rest = (self._turned(rows * self.scale) / self.variances(shrinkage)).tensor_split(
             [k], 1
@@ -72,9 +85,27 @@ class Spectrum:
         """(n, n), in the units of the data."""
         ignored = self.scale == 0
         deviation = torch.where(ignored, 0, 1 / self.scale)
-        root = self.basis * deviation.unsqueeze(1) * ((1 - shrinkage) * self.values).sqrt()
-        own = torch.where(ignored, self.columns.overwhelming_variance(), shrinkage * deviation**2)
-        return torch.addmm(own.diag(), root, root.T)
+        covariance = self._shrunk(shrinkage).mul_(deviation).mul_(deviation.unsqueeze(1))
+        covariance.diagonal()[ignored] = self.columns.overwhelming_variance()
+        return covariance
+
+    @property
+    def _is_thin(self) -> bool:
+        return len(self.source) < len(self.scale)
+
+    @cached_property
+    def _eigenpairs(self) -> tuple[Tensor, Tensor]:
+        if not self._is_thin:
+            values, basis = torch.linalg.eigh(self.source)
+            return values.clamp(min=0), basis
+        values, axes = principal_axes(self.source)
+        real = values > 1e-11 * values.max()
+        return values[real], axes[real].T
+
+    def _shrunk(self, shrinkage: float) -> Tensor:
+        shrunk = (1 - shrinkage) * (self.source.T @ self.source if self._is_thin else self.source)
+        shrunk.diagonal().add_(shrinkage)
+        return shrunk
 
     def _turned(self, scaled: Tensor) -> Tensor:
         along = scaled @ self.basis
