@@ -1,12 +1,13 @@
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize
 from sklearn.metrics import brier_score_loss, log_loss
 
 from torch_optlik._fitting import brier
-from torch_optlik._fitting.judge import Judge, Prior
+from torch_optlik._fitting.judge import Judge, Prior, SignedPrior
 
 from ..helpers import DOUBLE, close, randn
 
@@ -32,3 +33,19 @@ def test_the_weights_minimise_a_mix_of_scikit_learns_losses(share):
     verdict, best = judge.weigh(list(parts), [prior] * 2), minimize(total, [0, 0])
     assert verdict.total == pytest.approx(best.fun, abs=0.01)
     close(torch.tensor(verdict.weights).log(), best.x, 0.02)
+
+
+def test_a_signed_weight_takes_out_noise_that_another_part_holds():
+    y, ones = torch.arange(300) % 3, torch.ones(300, dtype=DOUBLE)
+    noise = randn(3, 300).double()
+    parts = torch.stack([torch.eye(3)[:, y] + 0.7 * randn(3, 300) + noise, noise])
+    judge = Judge(SimpleNamespace(labels=y, weights=ones), ones[:3], 0.0)
+
+    def total(point):
+        proba = (np.exp(point[0]) * parts[0] + point[1] * parts[1]).softmax(0).T
+        return 300 * log_loss(y, proba) + point[0] ** 2 / 8 + point[1] ** 2 / 0.5
+
+    verdict = judge.weigh(list(parts), [Prior(1, 2, 2), SignedPrior(0.5)])
+    best = minimize(total, [0, 0])
+    assert verdict.total == pytest.approx(best.fun, abs=0.01) and best.x[1] < -1
+    assert verdict.weights == pytest.approx([np.exp(best.x[0]), best.x[1]], abs=0.03)

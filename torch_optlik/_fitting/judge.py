@@ -33,6 +33,21 @@ class Prior(NamedTuple):
         return slope**2 / curvature / 2
 
 
+class SignedPrior(NamedTuple):
+    """On a weight of either sign: normal, about 0."""
+
+    deviation: float
+
+    def slope_and_curvature(self, weight: float) -> tuple[float, float]:
+        return weight / self.deviation**2, self.deviation**-2
+
+    def penalty(self, weight: float) -> float:
+        return (weight / self.deviation) ** 2 / 2
+
+
+Priors = Sequence[Prior | SignedPrior]
+
+
 class Verdict(NamedTuple):
     weights: list[float]
     losses: Tensor  # (m,), each row's part of the total
@@ -62,11 +77,11 @@ class Judge:
         return self._losses((logits + self.log_prior).log_softmax(0))
 
     def weigh(
-        self, parts: Sequence[Tensor], priors: Sequence[Prior], fixed: Tensor | None = None
+        self, parts: Sequence[Tensor], priors: Priors, fixed: Tensor | None = None
     ) -> Verdict:
-        """Positive weights for the logits `parts`, which are added to any `fixed` ones.
+        """Weights for the logits `parts`, which are added to any `fixed` ones.
 
-        It takes damped Newton steps in their logarithms.
+        It takes damped Newton steps in the signed weights, and in the logarithms of the others.
         """
         offset = self.log_prior if fixed is None else self.log_prior + self._margins(fixed)
         if not parts:
@@ -74,10 +89,11 @@ class Judge:
         margins = torch.stack([self._margins(part) for part in parts])
 
         def evaluate(point: Tensor) -> tuple[Verdict, Tensor]:
-            logits = torch.tensordot(point.exp().to(self.dtype), margins, 1).add_(offset)
+            weights = torch.where(_are_signed(priors), point, point.exp())
+            logits = torch.tensordot(weights.to(self.dtype), margins, 1).add_(offset)
             log_proba = logits.log_softmax(0)
-            penalty = sum(map(Prior.penalty, priors, point.tolist()))
-            return Verdict(point.exp().tolist(), self._losses(log_proba), penalty), log_proba
+            penalty = sum(p.penalty(at) for p, at in zip(priors, point.tolist(), strict=True))
+            return Verdict(weights.tolist(), self._losses(log_proba), penalty), log_proba
 
         point = torch.tensor(list(map(self._start, margins, priors)), dtype=torch.float64)
         verdict, log_proba = evaluate(point)
@@ -93,24 +109,26 @@ class Judge:
             point, (verdict, log_proba) = point + length * step, trial
         return verdict
 
-    def _start(self, margins: Tensor, prior: Prior) -> float:
+    def _start(self, margins: Tensor, prior: Prior | SignedPrior) -> float:
         """Cool enough that no typical row's loss is at its cap, where it would have no slope."""
+        if isinstance(prior, SignedPrior):
+            return 0.0
         sample = margins[self.present, :: max(margins.shape[1] // 200, 1)]
         best = sample.topk(2, dim=0).values
         return math.log(min(prior.expected, 4 / max((best[0] - best[1]).median().item(), 1e-30)))
 
     def _newton_step(
-        self, point: Tensor, margins: Tensor, log_proba: Tensor, priors: Sequence[Prior]
+        self, point: Tensor, margins: Tensor, log_proba: Tensor, priors: Priors
     ) -> tuple[Tensor, float]:
         first, second = (
             rows.double() @ self.folds.weights for rows in self._derivatives(margins, log_proba)
         )
-        scale = point.exp()
-        slope, curvature = point.new_tensor(
-            list(map(Prior.slope_and_curvature, priors, point.tolist()))
-        ).T
+        signed = _are_signed(priors)
+        scale = torch.where(signed, 1, point.exp())
+        pairs = zip(priors, point.tolist(), strict=True)
+        slope, curvature = point.new_tensor([p.slope_and_curvature(at) for p, at in pairs]).T
         gradient = scale * first + slope
-        hessian = second * scale.outer(scale) + (curvature + gradient.abs()).diag()
+        hessian = second * scale.outer(scale) + (curvature + gradient.abs() * ~signed).diag()
         step = -torch.linalg.solve(hessian, gradient)
         return step, -(gradient @ step).item()
 
@@ -143,6 +161,10 @@ class Judge:
             scores = brier.scores(log_proba, self.folds.labels[None])[0]
             losses = losses.lerp(scores.double(), self.brier_share)
         return losses * self.folds.weights
+
+
+def _are_signed(priors: Priors) -> Tensor:
+    return torch.tensor([isinstance(prior, SignedPrior) for prior in priors])
 
 
 def _products(left: Tensor, right: Tensor) -> Tensor:
