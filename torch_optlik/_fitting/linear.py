@@ -14,7 +14,6 @@ from .logistic import Logistic
 from .training import Training
 
 _PENALTIES = [4.0**-k for k in range(1, 8)]  # for rows of mean square length 1
-_LOG_DEVIATION = 2.0  # of a normal prior on the penalty's logarithm
 # Unasked, the search tries no larger regression than this many rows × classes × features.
 _MOST_WORK = 2**34
 
@@ -48,7 +47,7 @@ def best_linear_term(trial: Trial, candidate: Candidate) -> LinearTerm | None:
         alone = trial.calibrator.judge.weigh([logits], [Prior(1.0, 2.0, 2.0)])
         term = LinearTerm(penalty, logits, alone.weights[0], maps)
         total = _together(trial, scores, candidate.judged, term).total
-        total += (math.log(penalty / likeliest) / _LOG_DEVIATION) ** 2 / 2
+        total += Prior(likeliest, 2.0, 2.0).penalty(math.log(penalty))
         path.append((total, alone.total, term))
         if len(path) > 1 and path[-1][0] > path[-2][0] - 0.1 and path[-1][1] > path[-2][1] - 0.1:
             break

@@ -134,9 +134,10 @@ class Logistic:
         proba = log_proba.clamp_(min=-30).exp_()  # denormal numbers would slow the product
         spread = (1 - (proba * proba).sum(1, keepdim=True)) * self._weights
         curvature = spread.sum(2, keepdim=True).clamp(min=0) / w.shape[1] * self._variances[:, None]
-        slopes = proba.scatter_add(1, self._labels, torch.full_like(self._weights, -1))
-        if self._brier_share:
-            slopes.lerp_(brier.slopes(proba, self._labels), self._brier_share)
+        brier_slopes = brier.slopes(proba, self._labels) if self._brier_share else None
+        slopes = proba.scatter_add_(1, self._labels, torch.full_like(self._weights, -1))
+        if brier_slopes is not None:
+            slopes.lerp_(brier_slopes, self._brier_share)
         gradient = torch.baddbmm(w, slopes.mul_(self._weights), self._z, beta=penalty)
         return gradient, curvature + penalty
 
