@@ -19,6 +19,7 @@ from .discriminants import Discriminants
 from .familiarity import FixedColumns, Yardstick, log_lengths
 from .folds import Folds, in_dealing_order
 from .judge import Judge
+from .partners import best_partner
 from .request import Request
 from .rows import Rows
 from .store import Store
@@ -93,7 +94,7 @@ def fit(
 
     step("linear term")
     term = linear.best_linear_term(trial, candidate)
-    candidate, calibration = linear.best_partner(trial, candidate, term)
+    candidate, calibration = best_partner(trial, candidate, term)
 
     step("all rows")
     model, moved = candidate.fit(trial.training), None
