@@ -19,7 +19,7 @@ from .discriminants import Discriminants
 from .familiarity import FixedColumns, Yardstick, log_lengths
 from .folds import Folds, in_dealing_order
 from .judge import Judge
-from .partners import best_partner
+from .partners import best_partners
 from .request import Request
 from .rows import Rows
 from .store import Store
@@ -94,7 +94,7 @@ def fit(
 
     step("linear term")
     term = linear.best_linear_term(trial, candidate)
-    candidate, calibration = best_partner(trial, candidate, term)
+    candidate, term, calibration = best_partners(trial, candidate, term)
 
     step("all rows")
     model, moved = candidate.fit(trial.training), None
@@ -178,10 +178,9 @@ def _placed_folds(
     linear_weight: float,
 ) -> Iterator[Placed]:
     for index, fold in enumerate(trial.folds):
-        model, linear_map = candidate.fit(fold.training), None
-        if term is not None and term.fold_maps is not None:
-            weight, bias = term.fold_maps
-            linear_map = _scaled((weight[index], bias[index]), linear_weight)
+        model = candidate.fit(fold.training)
+        linear_map = term and linear.of_fold(trial, candidate, term, index)
+        linear_map = linear_map and _scaled(linear_map, linear_weight)
         loc = model.loc
         known = candidate.distances and candidate.distances.of_fold(index, trial.deal)
         if moved and moved.fold_locs:

@@ -1,6 +1,7 @@
-"""The linear term: a logistic regression on the same folds, weighed against the Gaussians."""
+"""The linear term: a logistic regression and any contrasts, weighed against the Gaussians."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from .calibration import Calibration
 from .candidates import Candidate, Trial
+from .contrasts import Contrasts, mixed_discriminants
 from .folds import Distances
-from .judge import Prior, Verdict
+from .judge import Prior, Priors, SignedPrior, Verdict
 from .logistic import Logistic
 from .training import Training
 
@@ -22,7 +24,8 @@ class LinearTerm(NamedTuple):
     penalty: float
     held_out: Tensor | None  # its logits, (C, m)
     weight_alone: float  # the best one for those logits without the Gaussians
-    fold_maps: tuple[Tensor, Tensor] | None  # weights (F, C, n) and biases (F, C)
+    fold_maps: tuple[Tensor, Tensor] | None  # the regression's weights (F, C, n) and biases (F, C)
+    mix: Tensor | None = None  # of the discriminants that its contrasts add
 
 
 def best_linear_term(trial: Trial, candidate: Candidate) -> LinearTerm | None:
@@ -52,6 +55,23 @@ def best_linear_term(trial: Trial, candidate: Candidate) -> LinearTerm | None:
         if len(path) > 1 and path[-1][0] > path[-2][0] - 0.1 and path[-1][1] > path[-2][1] - 0.1:
             break
     return min(path, key=lambda step: step[0])[2]
+
+
+def with_contrasts(
+    trial: Trial,
+    distances: Distances,
+    calibration: Calibration,
+    term: LinearTerm,
+    contrasts: Contrasts,
+) -> LinearTerm:
+    """In the amounts that go best with these Gaussians."""
+    assert trial.calibrator is not None and term.held_out is not None
+    scores = trial.calibrator.scores(distances, calibration.radius)
+    weights = _together(trial, scores, calibration, term, list(contrasts.held_out)).weights
+    own, *others = weights[-1 - len(contrasts.mixes) :]
+    amounts = contrasts.mixes.new_tensor(others) / own
+    held_out = term.held_out + torch.tensordot(amounts, contrasts.held_out, 1)
+    return term._replace(held_out=held_out, mix=amounts @ contrasts.mixes)
 
 
 def with_linear_term(
@@ -85,7 +105,26 @@ def fit_linear_term(trial: Trial, candidate: Candidate, term: LinearTerm) -> tup
         logistic.start_from(*(part.mean(0) for part in term.fold_maps))
     logistic.solve(term.penalty)
     weight, bias = logistic.affine_maps()
-    return weight[0], bias[0]
+    return _completed((weight[0], bias[0]), candidate, term, trial.training)
+
+
+def of_fold(
+    trial: Trial, candidate: Candidate, term: LinearTerm, index: int
+) -> tuple[Tensor, Tensor] | None:
+    """The same without the rows of one fold, if the folds have judged the term."""
+    if term.fold_maps is None:
+        return None
+    weight, bias = term.fold_maps
+    return _completed((weight[index], bias[index]), candidate, term, trial.folds[index].training)
+
+
+def _completed(
+    regression: tuple[Tensor, Tensor], candidate: Candidate, term: LinearTerm, training: Training
+) -> tuple[Tensor, Tensor]:
+    if term.mix is None or candidate.spectrum is None:
+        return regression
+    weight, bias = mixed_discriminants(candidate.spectrum(training), term.mix)
+    return regression[0] + weight, regression[1] + bias
 
 
 def _logistic(trial: Trial, candidate: Candidate, trainings: list[Training]) -> Logistic:
@@ -96,10 +135,20 @@ def _logistic(trial: Trial, candidate: Candidate, trainings: list[Training]) -> 
     return Logistic(trainings, target, trial.training.columns, size, brier_share)
 
 
-def _together(trial: Trial, scores: Tensor, calibration: Calibration, term: LinearTerm) -> Verdict:
-    """Each part is expected to get half of the weight that it has alone."""
+def _together(
+    trial: Trial,
+    scores: Tensor,
+    calibration: Calibration,
+    term: LinearTerm,
+    contrasts: Sequence[Tensor] = (),
+) -> Verdict:
+    """The Gaussians and the term are each expected to get half of the weight that it has alone."""
     assert trial.calibrator is not None and term.held_out is not None
-    weigh, prior = trial.calibrator.judge.weigh, Prior(term.weight_alone / 2, 1.0, 1.0)
+    weigh, parts = trial.calibrator.judge.weigh, [term.held_out, *contrasts]
+    priors: Priors = [
+        Prior(term.weight_alone / 2, 1.0, 1.0),
+        *(SignedPrior(1.0) for _ in contrasts),
+    ]
     if trial.request.temperature is not None:
-        return weigh([term.held_out], [prior], scores / trial.request.temperature)
-    return weigh([scores, term.held_out], [Prior(0.5 / calibration.temperature, 1.0, 1.0), prior])
+        return weigh(parts, priors, scores / trial.request.temperature)
+    return weigh([scores, *parts], [Prior(0.5 / calibration.temperature, 1.0, 1.0), *priors])

@@ -1,20 +1,47 @@
 """Choosing the Gaussians that go best with the linear term."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from . import spectral_search
 from .calibration import Calibration
 from .candidates import Candidate, Trial
-from .linear import LinearTerm, with_linear_term
+from .contrasts import Contrasts
+from .linear import LinearTerm, with_contrasts, with_linear_term
 
 
-def best_partner(
-    trial: Trial, candidate: Candidate, term: LinearTerm | None
-) -> tuple[Candidate, Calibration | None]:
-    """The Gaussians to go with the term. It steadies them, so they may be bolder than alone."""
-    if candidate.calibration is None or candidate.distances is None:
-        return candidate, candidate.calibration
-    calibration = with_linear_term(trial, candidate.distances, candidate.calibration, term)
-    if (bolder := candidate.bolder) and bolder.distances and calibration.linear_weight > 0:
-        start = bolder.judged._replace(radius=calibration.radius)
-        rival = with_linear_term(trial, bolder.distances, start, term)
-        if rival.linear_weight > 0 and rival.verdict.beats(calibration.verdict, 0):
-            return bolder, rival
-    return candidate, calibration
+class Partners(NamedTuple):
+    candidate: Candidate
+    term: LinearTerm | None  # with any contrasts that suit these Gaussians
+    calibration: Calibration | None
+
+
+def best_partners(trial: Trial, candidate: Candidate, term: LinearTerm | None) -> Partners:
+    if term is None or candidate.calibration is None:
+        return Partners(candidate, term, candidate.calibration)
+    contrasts = Contrasts.of(trial, candidate)
+
+    def joined(option: Candidate) -> tuple[LinearTerm, Calibration]:
+        assert option.distances is not None
+        alone = option.judged._replace(radius=candidate.judged.radius)
+        whole = term
+        if contrasts is not None:
+            whole = with_contrasts(trial, option.distances, alone, term, contrasts)
+        return whole, with_linear_term(trial, option.distances, alone, whole)
+
+    best, (whole, calibration) = candidate, joined(candidate)
+    if calibration.linear_weight > 0:
+        for rival in _rivals(trial, candidate, contrasts is not None):
+            its_term, found = joined(rival)
+            if found.linear_weight > 0 and found.verdict.beats(calibration.verdict, 0):
+                best, whole, calibration = rival, its_term, found
+    return Partners(best, whole, calibration)
+
+
+def _rivals(trial: Trial, candidate: Candidate, has_contrasts: bool) -> Iterator[Candidate]:
+    """The term steadies the Gaussians, so they may be bolder than alone."""
+    if candidate.bolder:
+        yield candidate.bolder
+    # Contrasts make up for a strong shrinkage, under which the classes' own axes are less noisy.
+    if has_contrasts and (shrunk := spectral_search.shrunk_further(trial, candidate)):
+        yield shrunk.bolder or shrunk

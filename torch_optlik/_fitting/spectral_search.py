@@ -15,6 +15,7 @@ from .spectrum import Spectrum
 from .training import Training
 
 _SHRINKAGES = (0.95, 0.85, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8)
+_STRONG_SHRINKAGE = 0.6
 _SHARES = (0.005, 0.02, 0.06, 0.2, 0.5, 0.8, 0.95)
 _RANKS = (DEFAULT_RANK, 32, 128)
 
@@ -29,7 +30,14 @@ def tied_candidate(trial: Trial, target: str) -> Candidate:
         )
     else:
         spectrum_of = cache(partial(Spectrum.of_estimate, estimator=estimator))
+    return _best_shrinkage(
+        trial, target, spectrum_of, _SHRINKAGES if estimator == "auto" else (0.0,)
+    )
 
+
+def _best_shrinkage(
+    trial: Trial, target: str, spectrum_of: Callable[[Training], Spectrum], grid: tuple[float, ...]
+) -> Candidate:
     def candidate(shrinkage: float) -> Candidate:
         penalty = implausibility(shrinkage, 1 - _deserved_share(trial), 0.01)
         if target == "diagonal":  # n more numbers to estimate, from perhaps few rows
@@ -43,7 +51,7 @@ def tied_candidate(trial: Trial, target: str) -> Candidate:
             spectrum=spectrum_of,
         )
 
-    options = [candidate(s) for s in (_SHRINKAGES if estimator == "auto" else (0.0,))]
+    options = [candidate(shrinkage) for shrinkage in grid]
     likeliest = min(options, key=lambda option: option.penalty)
     if trial.calibrator is None:
         return likeliest
@@ -94,6 +102,17 @@ def with_own_shapes(trial: Trial, tied: Candidate, structure: type[Gaussians]) -
         return best._replace(bolder=judged(after)) if after < len(options) else best
 
     return reduce(partial(unless_beaten, errors=0.5), map(best_share, family.ranks))
+
+
+def shrunk_further(trial: Trial, candidate: Candidate) -> Candidate | None:
+    """Low-rank Gaussians under a strong shrinkage, if these are under a weaker one by choice."""
+    pooling, shrinkage, target, _ = candidate.blend
+    is_weak = 0 < shrinkage < _STRONG_SHRINKAGE  # a given estimator has none
+    if candidate.structure is not LowRank or pooling == 1 or not is_weak:
+        return None
+    assert candidate.spectrum is not None
+    tied = _best_shrinkage(trial, target, candidate.spectrum, (_STRONG_SHRINKAGE,))
+    return with_own_shapes(trial, tied, LowRank)
 
 
 def ranks(trial: Trial) -> list[int]:
