@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torch_optlik import ClassStatistics, FlexibleQDA
+from torch_optlik._fitting.statistics import store_of
 
 from ..helpers import DOUBLE, assert_same_state, batches, blobs, close, every_structure, snapshot
 
@@ -88,3 +89,14 @@ def test_beyond_the_budget_the_means_are_exact_and_the_model_is_sound(kept_bytes
 def test_few_wide_rows_make_a_small_pickle():
     stats = ClassStatistics(384, 10).update(*blobs([10] * 10, 384))
     assert len(pickle.dumps(stats)) < 200_000
+
+
+def test_beside_diagonal_sums_the_kept_rows_give_the_pooled_scatter():
+    x, y = blobs([300, 100], 3, dtype=DOUBLE)
+    stats = ClassStatistics(3, 2, covariance_type="diag", kept_bytes=3000).update(x, y)
+    training = store_of(stats).training()
+    rows, labels = training.rows.x, training.rows.labels
+    scatters = [size * rows[labels == c].T.cov(correction=0) for c, size in enumerate([300, 100])]
+    assert len(rows) < 100
+    close(training.pooled.scatter[0], sum(scatters))
+    close(training.pooled.mean, torch.stack([x[y == c].mean(0) for c in range(2)]))

@@ -65,8 +65,7 @@ class Folds:
             common, rows.weights, rows.weights / group.bincount(rows.weights)[group]
         )
         kept_sizes = rows.totals(evidence, n_classes)
-        growth = (training.weight / training.kept_weight).nan_to_num(0.0, 0.0)
-        self.class_sizes = (kept_sizes * growth).clamp(min=1)[training.weight > 0]
+        self.class_sizes = (kept_sizes * training.growth).clamp(min=1)[training.weight > 0]
 
         self._folds = list(_deal(training, rows.labels[firsts], group, common, kept_sizes))
         index = torch.cat([positions[:0], *(index for index, _ in self._folds)])
@@ -76,7 +75,7 @@ class Folds:
         self.fold_of_row = torch.arange(len(lengths)).repeat_interleave(lengths)
         self.size = float((evidence[index] * weights / rows.weights[index]).sum())
         # Undo the stratification: each class counts as much as it does in the data.
-        held = torch.zeros_like(growth).index_add_(0, self.labels, weights)
+        held = torch.zeros_like(kept_sizes).index_add_(0, self.labels, weights)
         importance = weights * (training.weight / held)[self.labels]
         self.weights = importance / importance.sum() * self.size
         # The share of the data that one fold takes from the fit

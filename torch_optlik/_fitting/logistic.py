@@ -98,11 +98,7 @@ class Logistic:
             rows.weights
             * (training.weight / rows.totals(rows.weights, training.n_classes))[rows.labels]
         )
-        # The regression sees only kept rows, so sums that hold others do not describe it.
-        seen = training
-        if training.spilled is not None:
-            seen = Training(rows._replace(weights=weights), None, training.n_classes)
-        spectrum = Spectrum.of_rows(seen.as_one_class(), target, columns)
+        spectrum = Spectrum.of_rows(training.as_one_class(), target, columns)
         real = spectrum.values > 1e-12 * spectrum.values.sum()
         values = spectrum.values[real]
         stretch = values**_TILT / (values ** (1 + 2 * _TILT)).sum().sqrt()

@@ -75,7 +75,7 @@ class Moments:
         return wider
 
     def as_one_class(self) -> "Moments":
-        """Of all rows together, without the higher moments."""
+        """Tied moments of all rows together."""
         total = Moments.empty(self.structure, self.mean.shape[1], 1)
         total.add_rows(
             Rows(self.mean, torch.zeros_like(self.weight).long(), self.weight, self.rows)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._gaussians import Diagonal, Tied
-from .._gaussians.base import Gaussians, per_group
+from .._gaussians.base import Gaussians
 from .columns import Columns
 from .moments import Moments
 from .rows import Rows
@@ -36,6 +36,11 @@ class Training:
     def weight(self) -> Tensor:
         return self.kept_weight if self.spilled is None else self.kept_weight + self.spilled.weight
 
+    @property
+    def growth(self) -> Tensor:
+        """(C,): how much weight each unit of kept weight stands for; 0 if none is kept."""
+        return (self.weight / self.kept_weight).nan_to_num(0.0, 0.0)
+
     @cached_property
     def pooled(self) -> Moments:
         return self.moments(Tied)
@@ -51,7 +56,7 @@ class Training:
         return Columns.of(self.summary)
 
     def moments(self, structure: type[Gaussians], higher: bool = False) -> Moments:
-        """Exact, unless only pooled sums were spilled: then a class's kept rows give its scatter.
+        """Exact, unless the spilled sums lack this structure: then the kept rows give the scatter.
 
         With `higher`, they include any third and fourth moments that were spilled.
         """
@@ -61,11 +66,12 @@ class Training:
             moments.add_rows(self.rows)
             return moments
         moments = Moments.empty(structure, self.n, self.n_classes)
-        moments.add_rows(self.rows)
         if spilled is None:
+            moments.add_rows(self.rows)
             return moments
-        growth = (self.weight / self.kept_weight).nan_to_num(0.0, 0.0)
-        moments.scatter *= per_group(growth, moments.scatter)
+        moments.add_rows(
+            self.rows._replace(weights=self.rows.weights * self.growth[self.rows.labels])
+        )
         return replace(self.summary, structure=structure, scatter=moments.scatter)
 
     def without(self, index: Tensor, weights: Tensor) -> "Training":
@@ -84,7 +90,7 @@ class Training:
         """In the classes' true proportions, but standing for no more rows than they are."""
         if (self.kept_weight == 0).ne(self.weight == 0).any():
             raise ValueError("normalize=True needs kept rows of every class: raise kept_bytes")
-        growth = (self.weight / self.kept_weight)[self.rows.labels]
+        growth = self.growth[self.rows.labels]
         weights = self.rows.weights * growth / growth.max()
         return Training(self.rows._replace(weights=weights), None, self.n_classes)
 
