@@ -49,3 +49,12 @@ def test_a_signed_weight_takes_out_noise_that_another_part_holds():
     best = minimize(total, [0, 0])
     assert verdict.total == pytest.approx(best.fun, abs=0.01) and best.x[1] < -1
     assert verdict.weights == pytest.approx([np.exp(best.x[0]), best.x[1]], abs=0.03)
+
+
+def test_huge_parts_that_cancel_leave_finite_weights_and_no_worse_a_loss():
+    y, ones = torch.arange(300) % 3, torch.ones(300, dtype=DOUBLE)
+    part, huge = torch.eye(3)[:, y] + randn(3, 300), 1e10 * randn(3, 300)
+    judge = Judge(SimpleNamespace(labels=y, weights=ones), ones[:3], 0.0)
+    verdict = judge.weigh([huge, -huge], [SignedPrior(1)] * 2, fixed=part)
+    assert np.isfinite(verdict.weights).all()
+    assert verdict.total <= judge.losses(part).sum() + 1e-9

@@ -129,7 +129,8 @@ class Judge:
         slope, curvature = point.new_tensor([p.slope_and_curvature(at) for p, at in pairs]).T
         gradient = scale * first + slope
         hessian = second * scale.outer(scale) + (curvature + gradient.abs() * ~signed).diag()
-        step = -torch.linalg.solve(hessian, gradient)
+        # Huge logits can round the priors' curvature away. A step that is not finite is not taken.
+        step = -torch.linalg.solve_ex(hessian, gradient).result
         return step, -(gradient @ step).item()
 
     def _derivatives(self, margins: Tensor, log_proba: Tensor) -> tuple[Tensor, Tensor]:
