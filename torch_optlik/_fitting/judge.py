@@ -87,9 +87,10 @@ class Judge:
         if not parts:
             return Verdict([], self._losses(offset.log_softmax(0)), 0.0)
         margins = torch.stack([self._margins(part) for part in parts])
+        signed = torch.tensor([isinstance(prior, SignedPrior) for prior in priors])
 
         def evaluate(point: Tensor) -> tuple[Verdict, Tensor]:
-            weights = torch.where(_are_signed(priors), point, point.exp())
+            weights = torch.where(signed, point, point.exp())
             logits = torch.tensordot(weights.to(self.dtype), margins, 1).add_(offset)
             log_proba = logits.log_softmax(0)
             penalty = sum(p.penalty(at) for p, at in zip(priors, point.tolist(), strict=True))
@@ -98,7 +99,7 @@ class Judge:
         point = torch.tensor(list(map(self._start, margins, priors)), dtype=torch.float64)
         verdict, log_proba = evaluate(point)
         for _ in range(30):
-            step, gain = self._newton_step(point, margins, log_proba, priors)
+            step, gain = self._newton_step(point, margins, log_proba, priors, signed)
             if not gain > 0.005:
                 break
             for length in (2.0**-k for k in range(6)):
@@ -118,12 +119,11 @@ class Judge:
         return math.log(min(prior.expected, 4 / max((best[0] - best[1]).median().item(), 1e-30)))
 
     def _newton_step(
-        self, point: Tensor, margins: Tensor, log_proba: Tensor, priors: Priors
+        self, point: Tensor, margins: Tensor, log_proba: Tensor, priors: Priors, signed: Tensor
     ) -> tuple[Tensor, float]:
         first, second = (
             rows.double() @ self.folds.weights for rows in self._derivatives(margins, log_proba)
         )
-        signed = _are_signed(priors)
         scale = torch.where(signed, 1, point.exp())
         pairs = zip(priors, point.tolist(), strict=True)
         slope, curvature = point.new_tensor([p.slope_and_curvature(at) for p, at in pairs]).T
@@ -162,10 +162,6 @@ class Judge:
             scores = brier.scores(log_proba, self.folds.labels[None])[0]
             losses = losses.lerp(scores.double(), self.brier_share)
         return losses * self.folds.weights
-
-
-def _are_signed(priors: Priors) -> Tensor:
-    return torch.tensor([isinstance(prior, SignedPrior) for prior in priors])
 
 
 def _products(left: Tensor, right: Tensor) -> Tensor:
