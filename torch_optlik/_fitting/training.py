@@ -66,12 +66,10 @@ class Training:
             moments.add_rows(self.rows)
             return moments
         moments = Moments.empty(structure, self.n, self.n_classes)
+        weights = self.rows.weights * self.growth[self.rows.labels]
+        moments.add_rows(self.rows._replace(weights=weights))
         if spilled is None:
-            moments.add_rows(self.rows)
             return moments
-        moments.add_rows(
-            self.rows._replace(weights=self.rows.weights * self.growth[self.rows.labels])
-        )
         return replace(self.summary, structure=structure, scatter=moments.scatter)
 
     def without(self, index: Tensor, weights: Tensor) -> "Training":
