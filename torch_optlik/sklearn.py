@@ -18,15 +18,13 @@ from sklearn.base import (
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._fitting.batches import inputs_alone, unlabelled_batches
-from ._fitting.covariances import Estimator
-from ._fitting.kept import DEFAULT_KEPT_BYTES
-from ._fitting.reader import Reader
-from ._fitting.request import DEFAULT_RANK, Request, is_auto
-from ._fitting.statistics import ClassStatistics
 from ._modules.classifier import logits_for_prediction
 from ._modules.fitting import Source
 from ._modules.qda import FlexibleQDA, fitted_model
+from ._reading.batches import inputs_alone, unlabelled_batches
+from ._reading.reader import Reader
+from ._reading.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, is_auto
+from ._store.statistics import ClassStatistics
 from ._support.checks import check_choice
 from ._support.inputs import as_weights, class_indices
 

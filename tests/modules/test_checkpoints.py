@@ -129,6 +129,6 @@ def test_another_rank_and_a_foreign_state_are_named():
 
 def test_a_pickle_names_no_helper_and_a_later_format_is_refused():
     model = FlexibleQDA(3, 2, pooling=0.5)
-    assert b"_fitting" not in pickle.dumps(model)
+    assert b"_reading" not in pickle.dumps(model)
     with pytest.raises(ValueError, match="format version 3"):
         FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 3})

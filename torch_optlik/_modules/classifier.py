@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._fitting.discriminants import Discriminants
-from .._fitting.familiarity import FixedColumns, Yardstick, log_lengths, signals
+from .._estimation.discriminants import Discriminants
+from .._familiarity.signals import FixedColumns, Yardstick, log_lengths, signals
 from .._support.checks import check_rows, first_failure
 from .._support.inputs import as_tensor
 from .._support.numerics import (

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .._fitting.reader import Reader
-from .._fitting.rows import Rows
+from .._reading.reader import Reader
+from .._reading.rows import Rows
 from .classifier import Classifier, logits_for_prediction
 
 

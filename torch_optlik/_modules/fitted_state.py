@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .._fitting.covariances import TARGETS
-from .._fitting.discriminants import Discriminants
-from .._fitting.fit import Fit
+from .._estimation.covariances import TARGETS
+from .._estimation.discriminants import Discriminants
+from .._fit import Fit
 from .._gaussians.base import Parameters
 from .inspection import Condition, as_buffers
 from .rounding import rounded_parameters

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._fitting import fit as fitting
-from .._fitting.distributed import fit_on_all_ranks
-from .._fitting.gathering import Gathered, gather
-from .._fitting.progress import progress_bar
-from .._fitting.reader import Reader
-from .._fitting.request import DEFAULT_RANK, Request
+from .. import _fit as fitting
+from .._reading.progress import progress_bar
+from .._reading.reader import Reader
+from .._reading.request import DEFAULT_RANK, Request
+from .._store.distributed import fit_on_all_ranks
+from .._store.gathering import Gathered, gather
 from .._support.checks import warn
 from .._support.numerics import without_autocast
 from .fitted_state import state_of

@@ -1,10 +1,10 @@
-"""The module names that pickles of format 1 ask for, and what stands for their classes now."""
+"""The module names that older pickles ask for, and what stands for their classes now."""
 
 import sys
 from types import ModuleType, SimpleNamespace
 
-from .._fitting.request import Request
-from .._fitting.statistics import ClassStatistics
+from .._reading.request import Request
+from .._store.statistics import ClassStatistics
 from ..geometry import DescentConstants, DescentResult, FisherRaoBall
 from .evaluation import Evaluation
 from .heads import FisherRaoHead, KLHead
@@ -13,6 +13,7 @@ from .qda import FlexibleQDA
 _MOVED: dict[str, dict[str, type]] = {
     "_ball": {"FisherRaoBall": FisherRaoBall},
     "_descent": {"DescentConstants": DescentConstants, "DescentResult": DescentResult},
+    "_fitting.statistics": {"ClassStatistics": ClassStatistics},
     "_heads": {"FisherRaoHead": FisherRaoHead, "KLHead": KLHead},
     "_moments": {"Moments": SimpleNamespace},
     "_qda": {"Evaluation": Evaluation, "FlexibleQDA": FlexibleQDA},
@@ -24,6 +25,6 @@ _MOVED: dict[str, dict[str, type]] = {
 
 def register_old_names() -> None:
     for name, classes in _MOVED.items():
-        module = ModuleType(f"torch_optlik.{name}")
-        vars(module).update(classes)
-        sys.modules[module.__name__] = module
+        # `_selection` names a package today.
+        path = f"torch_optlik.{name}"
+        vars(sys.modules.setdefault(path, ModuleType(path))).update(classes)

@@ -8,15 +8,14 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._fitting.backbones import Backbone
-from .._fitting.covariances import TARGETS, Estimator
-from .._fitting.discriminants import Discriminants
-from .._fitting.familiarity import FixedColumns, Yardstick
-from .._fitting.kept import DEFAULT_KEPT_BYTES
-from .._fitting.reader import Reader
-from .._fitting.request import DEFAULT_RANK, Request, as_flag
+from .._estimation.covariances import TARGETS
+from .._estimation.discriminants import Discriminants
+from .._familiarity.signals import FixedColumns, Yardstick
 from .._gaussians import STRUCTURES
 from .._gaussians.base import PARAMETER_NAMES, Parameters
+from .._reading.backbones import Backbone
+from .._reading.reader import Reader
+from .._reading.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, as_flag
 from .._support.checks import Radius, as_count, first_failure
 from .._support.numerics import working_dtype
 from . import fitting, header

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._fitting.spectrum import principal_axes
+from .._estimation.spectrum import principal_axes
 from .._modules.classifier import HeadView
 from .._modules.qda import FlexibleQDA
 

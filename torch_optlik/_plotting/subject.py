@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from .._fitting.batches import inputs_and_labels, labelled_batches
-from .._fitting.reader import Reader
-from .._fitting.rows import Rows
 from .._modules.qda import FlexibleQDA
+from .._reading.batches import inputs_and_labels, labelled_batches
+from .._reading.reader import Reader
+from .._reading.rows import Rows
 from .._support.inputs import class_indices
 from ..sklearn import FlexibleQDAClassifier
 

@@ -1,0 +1,160 @@
+"""Batches and backbones as other people's code has them."""
+
+import collections
+import functools
+import io
+import math
+
+import loralib
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch import nn
+from transformers.modeling_outputs import BaseModelOutputWithPooling
+
+from torch_optlik import ClassStatistics, FlexibleQDA
+from torch_optlik._reading.progress import progress_bar
+
+from ..helpers import DOUBLE, assert_same_state, batches, blobs, close, snapshot
+
+Named = collections.namedtuple("Named", "label rows")
+Pair = collections.namedtuple("Pair", "rows target")
+
+
+@pytest.fixture
+def data():
+    return blobs([20, 20, 20], 4, dtype=DOUBLE)
+
+
+def fitted(*data, **options):
+    return FlexibleQDA(4, 3, dtype=DOUBLE).fit(*data, **options)
+
+
+def padded(x, y, ignored):
+    """As tokens (6, 12, 4), of which the last two in each text are padding."""
+    x = torch.cat([x.view(6, 10, 4), torch.full((6, 2, 4), math.nan)], 1)
+    return x, torch.cat([y.view(6, 10), torch.full((6, 2), ignored)], 1)
+
+
+FORMS = {
+    "arrays": lambda x, y: ((x.numpy(), y.numpy()), {}),
+    "lists": lambda x, y: ((x.tolist(), y.tolist()), {}),
+    "frame": lambda x, y: ((pd.DataFrame(x.numpy()), pd.Series(y.numpy(), dtype="Int64")), {}),
+    "with ids": lambda x, y: (([(x, y, torch.arange(60), ["a"] * 60)],), {}),
+    "named tuple": lambda x, y: (([Pair(x, y)],), {}),
+    "labels first": lambda x, y: (([Named(y, x)],), {}),
+    "mapping": lambda x, y: (([{"features": x, "label": y}],), {}),
+    "keywords": lambda x, y: (
+        ([{"labels": y, "a": x / 2, "b": 2}],),
+        {"backbone": lambda b, a: a * b},
+    ),
+    "whole mapping": lambda x, y: (({"a": x}, y), {"backbone": lambda a: a}),
+    "tuple output": lambda x, y: ((x, y), {"backbone": lambda x: (x.sum(), x, None)}),
+    "pooled maps": lambda x, y: ((x, y), {"backbone": lambda x: x[..., None, None]}),
+    "Hugging Face output": lambda x, y: (
+        (x, y),
+        {"backbone": lambda x: BaseModelOutputWithPooling(x[:, None].repeat(1, 7, 1), x)},
+    ),
+    "pixels": lambda x, y: ((x.view(2, 5, 6, 4), y.view(2, 5, 6)), {}),
+    "tokens": lambda x, y: (padded(x, y, -100), {}),
+    "tokens, 255": lambda x, y: (padded(x, y, 255), {"ignore_index": 255}),
+    "one-hot": lambda x, y: ((x, nn.functional.one_hot(y)), {}),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.filterwarnings("error")
+def test_every_form_gives_the_plain_model_and_evaluation(form, data):
+    (arguments, options), expected = FORMS[form](*data), fitted(batches(*data))
+    close(fitted(*arguments, **options)(data[0]), expected(data[0]))
+    close(expected.evaluate(*arguments, **options), expected.evaluate(batches(*data)))
+    found = FlexibleQDA.from_data(*arguments, **options)
+    close(found(data[0]), FlexibleQDA.from_data(*data)(data[0]))
+
+
+def test_bool_and_nullable_columns_are_numbers_and_a_missing_value_is_refused(data):
+    x, y = data
+    frame = pd.DataFrame(x[:, :2].numpy()).assign(flag=(x[:, 2] > 0).numpy())
+    frame["count"] = pd.array(np.arange(60) % 7, dtype="Int64")
+    x = torch.tensor(frame.to_numpy(float))
+    close(fitted(frame, y).predict_proba(frame), fitted(x, y).predict_proba(x))
+    frame.loc[3, "count"] = pd.NA
+    with pytest.raises(ValueError, match="nan in row 3, column 3"):
+        fitted(frame, y)
+
+
+def test_a_soft_label_counts_for_each_class_by_its_share(data):
+    x, shares = data[0], (3 * torch.randn(60, 3, dtype=DOUBLE)).softmax(1)
+    model = fitted(x, shares)
+    close(model.head.loc, shares.T @ x / shares.sum(0)[:, None])
+    close(model.priors, shares.mean(0))
+    close(model.evaluate(x, shares).log_loss, nn.functional.cross_entropy(model(x), shares))
+    stats = ClassStatistics(4, 3).update(
+        x.repeat(3, 1), torch.arange(180) // 60, shares.T.flatten()
+    )
+    close(model(x), fitted(stats)(x), 1e-6)
+
+
+def test_a_third_item_that_looks_like_weights_gets_a_warning(data):
+    with pytest.warns(UserWarning, match="looks like weights.*ClassStatistics"):
+        fitted([(*data, torch.rand(60))])
+
+
+@pytest.mark.parametrize(
+    "backbone", [lambda x: (x, x), lambda x: x[:, :, None].repeat(1, 1, 2), lambda x: None]
+)
+def test_an_output_without_one_clear_reading_blames_the_backbone(backbone, data):
+    with pytest.raises(ValueError, match="the backbone must return features.*backbone=lambda"):
+        fitted(*data, backbone=backbone)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda net: net.forward,
+        lambda net: functools.partial(nn.Sequential.forward, net),
+        lambda net: lambda x: net(x),
+        lambda net: lambda x, hidden={"net": net}: hidden["net"].forward(x),
+    ],
+    ids=["method", "partial", "lambda", "out of sight"],
+)
+def test_a_network_inside_a_callable_runs_in_eval_mode(wrap, data):
+    net = nn.Sequential(nn.BatchNorm1d(4), nn.Dropout()).double()
+    before, model = snapshot(net), fitted(*data, backbone=wrap(net))
+    assert all(module.training for module in net.modules())
+    assert_same_state(net, before)
+    close(model(data[0]), fitted(net.eval()(data[0]), data[1])(data[0]))
+
+
+def test_a_lora_layer_is_unmerged_again(data):
+    layer = loralib.Linear(4, 4, r=2).double()
+    fitted(*data, backbone=layer)(layer(data[0])).sum().backward()
+    assert not layer.merged and layer.lora_B.grad.any()
+
+
+def test_keywords_and_named_tuples_reach_the_backbones_device(data):
+    class Elsewhere(nn.Linear):
+        def forward(self, pair):
+            assert pair.rows.is_meta
+            return data[0]
+
+    pair, backbone = Pair(data[0], None), Elsewhere(1, 1, device="meta")
+    for batch in (pair, data[1]), {"pair": pair, "labels": data[1]}:
+        close(fitted([batch], backbone=backbone)(data[0]), fitted(*data)(data[0]))
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+@pytest.mark.parametrize("silenced", ["", "1"])
+def test_a_bar_appears_unasked_only_on_a_terminal(terminal, silenced, monkeypatch):
+    stream = type("Stream", (io.StringIO,), {"isatty": lambda _: terminal})()
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setenv("TQDM_DISABLE", silenced)
+    with progress_bar("", 1, None) as unasked, progress_bar("", 1, True) as asked:
+        assert unasked.disable == bool(silenced or not terminal) and not asked.disable
+
+
+def test_every_bar_has_a_total_even_for_a_stream(data, capsys):
+    fitted(iter(batches(*data)), progress=True)
+    lines = [line for line in capsys.readouterr().err.splitlines() if line.strip()]
+    assert lines and all("%|" in line for line in lines)

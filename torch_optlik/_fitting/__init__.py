@@ -1,1 +1,0 @@
-"""From batches of rows to fitted Gaussians and settings."""

@@ -1,0 +1,1 @@
+"""From a user's options, batches, labels and backbone to checked rows."""

@@ -1,0 +1,78 @@
+"""The one store of training rows, under a budget of bytes."""
+
+import hashlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._reading.rows import Rows, block_rows, rank_in_class
+
+_BYTES_BESIDE_A_ROW = 32  # its label, weight, copies and key
+
+
+class KeptRows:
+    """Distinct rows, with the total weight of their copies.
+
+    Beyond the budget, the classes share it equally, and each keeps the rows whose values have the
+    smallest hash. So the result depends on neither the order, the batches nor the shards, and the
+    copies of a row are all kept or all spilled.
+    """
+
+    def __init__(self, n: int, budget: int) -> None:
+        self.budget = budget
+        self._rows, self._keys = Rows.empty(n), torch.empty(0, dtype=torch.long, device="cpu")
+        self._pending: list[Rows] = []
+        self._pending_bytes = 0
+
+    @property
+    def rows(self) -> Rows:
+        """As of the last `settle`, sorted by label and then by key."""
+        return self._rows
+
+    @property
+    def keys(self) -> Tensor:
+        """Equal for rows of equal values, whatever their labels."""
+        return self._keys
+
+    def add(self, rows: Rows) -> Rows | None:
+        """Take over `rows`, and return any that were spilled to make room."""
+        self._pending.append(rows)
+        # A tensor object costs about as much as a short row.
+        self._pending_bytes += rows.length * _row_bytes(rows) + 2048
+        # Settling copies the store, so let a fair number of rows wait for it.
+        return self.settle() if self._pending_bytes > self.budget // 3 else None
+
+    def settle(self) -> Rows | None:
+        """Merge copies and meet the budget. Return the rows that were spilled, if any."""
+        if not self._pending:
+            return None
+        keys = torch.cat([self._keys, *(_hash(rows.x) for rows in self._pending)])
+        rows = Rows.joined([self._rows, *self._pending])
+        order = keys.argsort(stable=True)
+        order = order[rows.labels[order].argsort(stable=True)]
+        is_first = torch.ones_like(order, dtype=torch.bool)
+        is_first[1:] = (keys[order].diff() != 0) | (rows.labels[order].diff() != 0)
+        first, distinct = order[is_first], is_first.cumsum(0) - 1
+        for total in rows.weights, rows.copies:
+            total[first] = total.new_zeros(len(first)).index_add_(0, distinct, total[order])
+
+        turn = rank_in_class(rows.labels[first]).argsort(stable=True)
+        capacity = self.budget // _row_bytes(rows)
+        kept, spilled = first[turn[:capacity].sort().values], first[turn[capacity:]]
+        self._rows, self._keys = rows.take(kept), keys[kept]
+        self._pending, self._pending_bytes = [], 0
+        return rows.take(spilled) if len(spilled) else None
+
+
+def _row_bytes(rows: Rows) -> int:
+    return rows.x.shape[1] * rows.x.element_size() + _BYTES_BESIDE_A_ROW
+
+
+def _hash(x: Tensor) -> Tensor:
+    """64 bits for each row, the same in float32 and float64, and for -0 and 0."""
+    blocks = (
+        (block.double() + 0.0).contiguous().numpy() for block in x.split(block_rows(x.shape[1]))
+    )
+    digests = (hashlib.sha256(row).digest()[:8] for block in blocks for row in block)
+    return torch.from_numpy(np.frombuffer(b"".join(digests), "<i8").astype(np.int64))
