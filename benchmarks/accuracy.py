@@ -1,31 +1,34 @@
 """Accuracy and log loss of the defaults on tables, beside scikit-learn's peers and an ablation."""
 
 import argparse
+import time
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn import datasets
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
+from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_limits
 
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
-from .report import Array, load_tables, print_table, split
+from .report import Array, load_tables, print_table
 
 
 def peers() -> dict[str, Any]:
     return {
         "FlexibleQDA": FlexibleQDAClassifier(),
-        # Its default tolerance is absolute, and refuses data in small units.
-        "shrunk QDA": QuadraticDiscriminantAnalysis(solver="eigen", shrinkage="auto", tol=0.0),
-        "shrunk LDA": LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto"),
         "logistic": make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000)),
+        "random forest": RandomForestClassifier(random_state=0),
+        "gradient boosting": HistGradientBoostingClassifier(random_state=0),
     }
 
 
@@ -47,55 +50,69 @@ def ablation() -> dict[str, Any]:
     return {name: FlexibleQDAClassifier(**options) for name, options in settings.items()}
 
 
-def measure(models: dict[str, Any], splits: Iterable[list[Array]]) -> Array:
-    """Mean percent correct and mean log loss, (models, 2)."""
+def splits(x: Array, y: Array, trials: int) -> Iterable[list[Array]]:
+    """Stratified, of 75 to 25. A table of 500 rows or more gets a quarter of the trials."""
+    for trial in range(trials if len(y) < 500 else max(trials // 4, 1)):
+        yield train_test_split(x, y, test_size=0.25, stratify=y, random_state=trial)
 
-    def score(model: Any, x: Array, x_test: Array, y: Array, y_test: Array) -> tuple[float, float]:
-        with warnings.catch_warnings(action="ignore"):
-            proba = model.fit(x, y).predict_proba(x_test)
-        accuracy = 100 * np.mean(model.classes_[proba.argmax(1)] == y_test)
-        return accuracy, log_loss(y_test, proba, labels=model.classes_)
 
-    return np.mean([[score(model, *parts) for model in models.values()] for parts in splits], 0)
+def score(model: Any, x: Array, x_test: Array, y: Array, y_test: Array) -> list[float]:
+    """Percent correct, log loss, and the processor seconds of the fit."""
+    start = time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(x, y)
+    seconds, proba = time.process_time() - start, model.predict_proba(x_test)
+    accuracy = 100 * np.mean(model.classes_[proba.argmax(1)] == y_test)
+    return [accuracy, log_loss(y_test, proba, labels=model.classes_), seconds]
+
+
+def on_tables(tables: dict[str, tuple[Array, Array]], models: dict[str, Any], trials: int) -> Array:
+    """(tables, models, 3), the mean over the splits."""
+    return np.array(
+        [
+            np.mean(
+                [[score(m, *parts) for m in models.values()] for parts in splits(*t, trials)], 0
+            )
+            for t in tables.values()
+        ]
+    )
 
 
 def cells(result: Array) -> list[str]:
-    return [f"{accuracy:.2f} / {loss:.3f}" for accuracy, loss in result]
+    return [f"{accuracy:.2f} / {loss:.3f}" for accuracy, loss, _ in result]
 
 
-def on_tables(
-    tables: dict[str, tuple[Array, Array]], models: dict[str, Any], trials: int
-) -> dict[str, Array]:
-    results = {
-        name: measure(models, (split(x, y, trial) for trial in range(trials)))
-        for name, (x, y) in tables.items()
-    }
-    return results | {"mean": np.mean(list(results.values()), 0)}
+def summary(results: Array) -> Iterable[list[str]]:
+    yield ["mean", *cells(results.mean(0))]
+    yield ["seconds to fit", *(f"{seconds:.2f}" for seconds in results[..., 2].mean(0))]
+    for name, leads in ("accuracy", results[..., 0]), ("log loss", -results[..., 1]):
+        ahead = (leads[:, :1] - leads[:, 1:]).round(6).T
+        yield [f"our wins : losses, {name}", "", *(f"{sum(a > 0)} : {sum(a < 0)}" for a in ahead)]
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["tables", "ablation", "bundled"])
-    parser.add_argument("folder", type=Path, nargs="?", help="of LIBSVM files")
-    parser.add_argument("--trials", type=int, help="100 for tables, and 20 for the others")
+    parser.add_argument("folders", type=Path, nargs="*", help="of LIBSVM or CSV files")
+    parser.add_argument("--trials", type=int, default=8)
     parser.add_argument("--quick", action="store_true", help="one trial")
     options = parser.parse_args(arguments)
-    if options.part != "bundled" and options.folder is None:
-        parser.error(f"{options.part} needs a folder")
-    trials = 1 if options.quick else options.trials or (100 if options.part == "tables" else 20)
-    title = f"Percent correct / log loss, over {trials} trials"
-
-    if options.part == "ablation":
-        means = cells(on_tables(load_tables(options.folder), ablation(), trials)["mean"])
-        print_table(title, ["rule", "mean"], zip(ablation(), means, strict=True))
-        return
+    torch.set_num_threads(1)
+    threadpool_limits(1)
     if options.part == "bundled":
         names = ["wine"] if options.quick else ["digits", "wine", "breast_cancer"]
         tables = {name: getattr(datasets, f"load_{name}")(return_X_y=True) for name in names}
-        results = on_tables(tables, peers(), trials)
-    else:
-        results = on_tables(load_tables(options.folder), peers(), trials)
-    print_table(title, ["data", *peers()], ([name, *cells(r)] for name, r in results.items()))
+    elif not (tables := load_tables(*options.folders)):
+        parser.error(f"{options.part} needs a folder")
+    models = ablation() if options.part == "ablation" else peers()
+    results = on_tables(tables, models, 1 if options.quick else options.trials)
+
+    title = "Percent correct / log loss"
+    if options.part == "ablation":
+        print_table(title, ["rule", "mean"], zip(models, cells(results.mean(0)), strict=True))
+        return
+    rows = ([name, *cells(result)] for name, result in zip(tables, results, strict=True))
+    print_table(title, ["table", *models], [*rows, *summary(results)])
 
 
 if __name__ == "__main__":

@@ -99,8 +99,8 @@ def parse(description: str | None, arguments: list[str] | None, *parts: str) -> 
     if parts:
         parser.add_argument("part", choices=parts)
     parser.add_argument("folder", type=Path, help="of *.npz files")
-    parser.add_argument("--draws", type=int, default=5)
-    parser.add_argument("--quick", action="store_true", help="one draw of 5 rows a class")
+    parser.add_argument("--draws", type=int, default=3)
+    parser.add_argument("--quick", action="store_true", help="one draw of the smallest size")
     options = parser.parse_args(arguments)
     options.draws = 1 if options.quick else options.draws
     torch.set_num_threads(1)

@@ -12,6 +12,7 @@ from .embedding_sets import Embeddings, Probe, load, measure, parse
 from .report import Array, print_table
 
 Fit = Callable[[Array, Array], Any]
+SIZES = [8, 32, None]  # rows a class
 
 
 def constructed(x: Array, y: Array) -> FlexibleQDA:
@@ -46,25 +47,30 @@ def cell(data: Embeddings, rows: int | None, draws: int, fits: dict[str, Fit]) -
 
 
 def formatted(name: str, results: Array) -> list[str]:
-    return [name, *(f"{correct:.2f} / {loss:.3f}, {s:.1f} s" for correct, loss, s in results)]
+    return [name, *(f"{correct:.2f} / {loss:.3f}, {s:.2f} s" for correct, loss, s in results)]
 
 
 def main(arguments: list[str] | None = None) -> None:
     options = parse(__doc__, arguments, *PARTS)
     sets, fits = load(options.folder), PARTS[options.part]
-    sizes = [5] if options.quick else [5, 20, None]
-    first = next(iter(sets.values()))
-    cell(first, 5, 1, fits)  # or the first fit would pay for the imports
-    results = {
+    sizes = SIZES[:1] if options.quick else SIZES
+    cell(next(iter(sets.values())), SIZES[0], 1, fits)  # or the first fit would pay for the imports
+    cells = {
         f"{name}, {rows or 'all'}": cell(data, rows, options.draws, fits)
         for name, data in sets.items()
         for rows in sizes
     }
-    by_size = np.reshape(list(results.values()), (len(sets), len(sizes), -1, 3)).mean(0)
-    results |= {f"mean, {rows or 'all'}": mean for rows, mean in zip(sizes, by_size, strict=True)}
-    results["mean"] = by_size.mean(0)
+    by_size = np.reshape(list(cells.values()), (len(sets), len(sizes), -1, 3)).mean(0)
+    means = {f"mean, {rows or 'all'}": mean for rows, mean in zip(sizes, by_size, strict=True)}
+    results = cells | means | {"mean": by_size.mean(0)}
     title = "Percent correct / log loss, and seconds to fit on one thread"
     print_table(title, ["set, rows a class", *fits], map(formatted, results, results.values()))
+    if options.part == "probe":
+        ratios = np.array([own[2] / probe[2] for own, probe in cells.values()])
+        mean = np.exp(np.log(ratios).mean())
+        print(
+            f"\nTime over the probe's: {mean:.2f} in the geometric mean, {ratios.max():.2f} at most"
+        )
 
 
 if __name__ == "__main__":

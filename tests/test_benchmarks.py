@@ -17,6 +17,7 @@ from benchmarks import (
     familiarity,
     figures,
     make_embeddings,
+    report,
     scaling,
     speed,
     table1,
@@ -52,6 +53,12 @@ def test_table1(folder, capsys):
     table1.main([folder, "--quick"])
     found = row(capsys, "blobs")
     assert len(found) == 6 and min(found) > 90
+
+
+def test_a_csv_table_has_its_text_encoded_and_its_labels_numbered(tmp_path):
+    (tmp_path / "cars.csv").write_text("doors,make,label\n2,b,good\n4,a,bad\n")
+    x, y = report.load_tables(tmp_path)["cars"]
+    assert x.tolist() == [[2, 0, 1], [4, 1, 0]] and y.tolist() == [1, 0]
 
 
 def test_only_the_clean_protocol_picks_within_each_trial():
@@ -96,7 +103,7 @@ def test_speed_and_scaling(benchmark, name, capsys):
 @pytest.mark.parametrize(
     ("benchmark", "part", "name"),
     [
-        *((embeddings, [part], "blobs, 5") for part in embeddings.PARTS),
+        *((embeddings, [part], "blobs, 8") for part in embeddings.PARTS),
         (unlabelled, [], "blobs, 5"),
         (familiarity, [], "familiarity"),
     ],
