@@ -83,14 +83,38 @@ class Probe:
         return self._model.decision_function(self._scaled(x))
 
 
-def measure(fit: Callable[[], Any], x_test: Array, y_test: Array) -> tuple[float, float, float]:
+class BalancedProbe(Probe):
+    """The same for classes of unequal size: they weigh equally in the fit and in the tuning."""
+
+    def __init__(self, x: Array, y: Array) -> None:
+        self._scaled = scaler(x)
+        self._model = LogisticRegressionCV(
+            Cs=[0.1, 1, 10, 100, 1000],
+            cv=3,
+            scoring=lambda model, x, y: -scores(model.predict_proba(x), y, balanced=True)[1],
+            class_weight="balanced",
+            max_iter=200,
+        )
+        with warnings.catch_warnings(action="ignore"):
+            self._model.fit(self._scaled(x), y)
+
+
+def scores(proba: Any, y: Array, balanced: bool = False) -> tuple[float, float]:
+    """Percent correct and log loss, in which the classes may weigh equally."""
+    proba, weights = np.asarray(proba, np.float64), 1 / np.bincount(y)[y] if balanced else None
+    proba = proba / proba.sum(1, keepdims=True)
+    loss = log_loss(y, proba, labels=range(proba.shape[1]), sample_weight=weights)
+    return 100 * np.average(proba.argmax(1) == y, weights=weights), loss
+
+
+def measure(
+    fit: Callable[[], Any], x_test: Array, y_test: Array, balanced: bool = False
+) -> tuple[float, float, float]:
     """Percent correct, log loss, and the processor seconds of the fit."""
     start = time.process_time()
     model = fit()
     seconds = time.process_time() - start
-    proba = np.asarray(model.predict_proba(x_test), np.float64)
-    loss = log_loss(y_test, proba / proba.sum(1, keepdims=True), labels=range(proba.shape[1]))
-    return 100 * np.mean(proba.argmax(1) == y_test), loss, seconds
+    return *scores(model.predict_proba(x_test), y_test, balanced), seconds
 
 
 def parse(description: str | None, arguments: list[str] | None, *parts: str) -> argparse.Namespace:

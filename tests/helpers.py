@@ -5,8 +5,12 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_optlik import FisherRaoHead, KLHead
+from torch_optlik import ClassStatistics, FisherRaoHead, KLHead
 from torch_optlik._gaussians import STRUCTURES
+from torch_optlik._reading.request import Request
+from torch_optlik._store.gathering import Gathered
+from torch_optlik._store.statistics import store_of
+from torch_optlik._store.usable import usable
 
 DOUBLE = torch.float64
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -85,6 +89,12 @@ def blobs(sizes, n, separation=2.0, dtype=torch.float32):
     loc = separation * randn(len(sizes), n) / math.sqrt(n)
     mixing = eye(n) + 0.4 * randn(len(sizes), n, n) / math.sqrt(n)
     return (loc[y] + torch.einsum("bij,bj->bi", mixing[y], randn(len(y), n))).to(dtype), y
+
+
+def stored(x, y, weight=None, **options):
+    """The rows as a fit gets them."""
+    statistics = ClassStatistics(x.shape[1], int(y.max()) + 1, **options).update(x, y, weight)
+    return usable(Gathered(store_of(statistics)), Request.checked(), None)
 
 
 def batches(x, y, size=32):

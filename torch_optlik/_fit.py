@@ -1,226 +1,84 @@
 """A fit, step by step: from the stored rows to everything that a model holds."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from ._estimation.covariances import Blend, Estimates, distances_under
-from ._estimation.discriminants import Discriminants
-from ._familiarity import calibration as yardsticks
-from ._familiarity.calibration import Placed
-from ._familiarity.signals import FixedColumns, Yardstick, log_lengths
-from ._gaussians import STRUCTURES, Tied
-from ._gaussians.base import Gaussians
-from ._reading.request import Request
-from ._reading.rows import Rows
-from ._selection import duplicates as twins
-from ._selection import linear, search, unlabelled
-from ._selection.calibration import Calibration, Calibrator, expected_temperature
-from ._selection.candidates import Candidate, Model, Trial
-from ._selection.folds import Folds, in_dealing_order
-from ._selection.loss import Judge
-from ._selection.partners import best_partners
-from ._store.store import Store
-from ._store.training import Training
-from ._support.numerics import unit_rows
-
-STEPS = 6
-
-
-class Normaliser(NamedTuple):
-    center: Tensor  # (n,)
-    used: Tensor  # (n,), the columns that count
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return torch.cat([unit_rows((b - self.center) * self.used).to(x) for b in x.split(4096)])
+from ._estimation.covariances import refuse_singular_classes
+from ._estimation.models import Model, Models, Problem
+from ._estimation.normaliser import Normaliser
+from ._estimation.settings import Settings
+from ._familiarity.calibration import calibrate, fixed_columns
+from ._familiarity.signals import FixedColumns, NoveltyCalibration
+from ._selection.beliefs import Sizes
+from ._selection.folds import HeldOut, hold_out
+from ._selection.plan import make_plan
+from ._selection.report import Report, make_report
+from ._selection.search import search
+from ._selection.trials import Trials
+from ._store.usable import Usable
 
 
 class Fit(NamedTuple):
-    """All in float64, and for normalised rows if there is a normaliser."""
+    """In float64, and for the classes that have rows."""
 
+    settings: Settings
     normaliser: Normaliser | None
-    covariance_type: str
-    gaussians: list[Gaussians]  # the classes in order, a few at a time
-    blend: Blend
-    radius: Tensor
-    temperature: float
-    linear: tuple[Tensor, Tensor] | None  # weight and bias
-    priors: Tensor
-    moved: Tensor
-    discriminants: Discriminants
+    model: Model
+    weights: dict[str, float]  # of the model's scores, which is 1 / temperature, and of its terms
     fixed_columns: FixedColumns  # of the raw rows
-    yardstick: Yardstick | None
-    training: Training
-    notes: list[str]  # to warn of
+    novelty: NoveltyCalibration | None
+    report: Report
+    warnings: list[str]
 
 
-class _Weights(NamedTuple):
-    radius: Tensor
-    temperature: float
-    linear: float
+def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]) -> Fit:
+    """`announce` is told each step of the search, and the share of them that are done."""
+    request, priors = data.request, data.priors
+    refuse_singular_classes(data.training, request)
 
+    held_out = hold_out(data)
+    plan = make_plan(request, _sizes(data, held_out))
 
-def fit(
-    store: Store,
-    pool: Rows | None,
-    request: Request,
-    dtype: torch.dtype,
-    step: Callable[[str], None],
-) -> Fit:
-    """`step` is called at the start of each of the `STEPS`."""
-    step("dealing folds")
-    request = request.for_classes(store.n_classes)
-    raw, keys = in_dealing_order(store.training(), store.kept.keys)
-    priors = _priors(raw, request)
-    _refuse_singular_classes(raw, request)
-    # The centre is rounded as the model will hold it.
-    normaliser = Normaliser(raw.columns.center.to(dtype).double(), ~raw.columns.ignored())
-    if request.normalize and raw.spilled is not None:  # rows that were summed cannot be normalised
-        raw = raw.kept_alone()
-    deal = Folds(raw, keys)
-    interpolated = twins.interpolated_classes(raw.rows) if request.pooling is None else []
+    whole, subsets = held_out.whole, [fold.training for fold in held_out.folds]
+    normaliser = Normaliser.of(whole.columns, dtype)
+    problem = Problem(data, whole, subsets, held_out.class_sizes, normaliser, plan.most_rank, dtype)
+    models = cache(partial(Models, problem))
+    sharpness = 1 / request.temperature if request.temperature else plan.beliefs.sharpness
+    trials = Trials(held_out, priors, models, sharpness)
+    outcome = search(plan, trials.run, announce)
 
-    @cache
-    def trial_of(normalize: bool) -> Trial:
-        rows = _normalised(raw, normaliser) if normalize else raw
-        judge = Judge(deal, rows.weight, _brier_share(raw, request))
-        calibrator = Calibrator(judge, raw.n, request) if deal.can_judge else None
-        return Trial(rows, deal, deal.of(rows), calibrator, request)
+    settings = outcome.best.settings if outcome.best else plan.fallback
+    model = models(settings.normalize).of_whole(settings)
+    weights = outcome.best.weights if outcome.best else trials.expected_weights(model.terms)
 
-    normalize, candidate = search.choose(trial_of, not interpolated, step)
-    trial = trial_of(normalize)
-
-    step("linear term")
-    term = linear.best_linear_term(trial, candidate)
-    candidate, term, calibration = best_partners(trial, candidate, term)
-
-    step("all rows")
-    model, moved = candidate.fit(trial.training), None
-    if pool is not None:
-        pool = pool._replace(x=normaliser(pool.x)) if normalize else pool
-        moved = unlabelled.move_means(trial, candidate, model, term, calibration, pool)
-    weights = _weights(trial, moved.calibration if moved else calibration, term)
-    term = term if weights.linear > 0 else None
-    linear_map = term and linear.fit_linear_term(trial, candidate, term)
-    linear_map = linear_map and _scaled(linear_map, weights.linear)
-    loc = moved.loc if moved else model.loc
-    gaussians = list(model.gaussians(loc))
-    discriminants = _discriminants(trial, model, loc)
-    final = Placed(discriminants, linear_map, partial(distances_under, gaussians))
-
-    step("familiarity")
-    lengths = log_lengths(raw.rows.x[deal.index].double(), *normaliser, normalize)
-    folds = _placed_folds(trial, candidate, moved, term, weights.linear)
+    used_normaliser = normaliser if settings.normalize else None
+    novelty = calibrate(held_out, trials.scored(settings), model, weights, used_normaliser)
+    scores = trials.accuracy_and_log_loss(settings, weights)
+    notes = [*data.notes, *held_out.notes]
     return Fit(
-        normaliser if normalize else None,
-        candidate.structure.name,
-        gaussians,
-        candidate.blend,
-        weights.radius,
-        weights.temperature,
-        linear_map,
-        priors,
-        unlabelled.distances_moved(model, loc) if moved else torch.zeros_like(priors),
-        discriminants,
-        yardsticks.fixed_columns(raw.columns),
-        yardsticks.yardstick(trial, trial_of(False).folds, folds, final, lengths),
-        trial.training,
-        _notes(raw, interpolated),
+        settings,
+        used_normaliser,
+        model,
+        weights,
+        fixed_columns(whole.columns),
+        novelty,
+        make_report(notes, scores, outcome),
+        [note.text for note in notes if note.is_warning],
     )
 
 
-def _priors(training: Training, request: Request) -> Tensor:
-    if not training.weight.any():
-        raise ValueError("data must hold at least one row of positive weight, but it is empty")
-    priors = training.weight if request.priors is None else request.priors * (training.weight > 0)
-    if not priors.any():
-        raise ValueError("priors must be above 0 for at least one class that has rows")
-    return priors / priors.sum()
-
-
-def _refuse_singular_classes(training: Training, request: Request) -> None:
-    """Pooling would hide them from someone who asked for no regularisation."""
-    if request.estimator == "empirical" and request.pooling is None:
-        structure = STRUCTURES[request.covariance_type or "full"]
-        estimates = Estimates(training, Tied if structure.is_shared else structure, "empirical")
-        for _ in estimates.gaussians(Blend(0.0), estimates.loc):
-            pass
-
-
-def _brier_share(training: Training, request: Request) -> float:
-    """A table's heavy tails would sway the choice of structure. Embeddings do better without."""
-    is_table = not training.columns.look_like_embeddings()
-    return 0.7 if is_table and request.covariance_type is None else 0.0
-
-
-def _normalised(training: Training, normaliser: Normaliser) -> Training:
-    return replace(training, rows=training.rows._replace(x=normaliser(training.rows.x)))
-
-
-def _weights(trial: Trial, found: Calibration | None, term: linear.LinearTerm | None) -> _Weights:
-    if found is not None:
-        return _Weights(found.radius, found.temperature, found.linear_weight)
-    # With nothing to judge by: no optimism, and what the priors expect
-    radius, temperature = trial.request.radius, trial.request.temperature
-    radius = torch.zeros_like(trial.training.weight) if radius is None else radius
-    share = 0.0 if term is None else 0.5
-    expected = expected_temperature(trial.deal, trial.training.n) / (1 - share)
-    return _Weights(radius, temperature or expected, share)
-
-
-def _placed_folds(
-    trial: Trial,
-    candidate: Candidate,
-    moved: unlabelled.Moved | None,
-    term: linear.LinearTerm | None,
-    linear_weight: float,
-) -> Iterator[Placed]:
-    for index, fold in enumerate(trial.folds):
-        model = candidate.fit(fold.training)
-        linear_map = term and linear.of_fold(trial, candidate, term, index)
-        linear_map = linear_map and _scaled(linear_map, linear_weight)
-        loc = model.loc
-        known = candidate.distances and candidate.distances.of_fold(index, trial.deal)
-        if moved and moved.fold_locs:
-            loc, known = moved.fold_locs[index], None
-        distances = partial(_distances, model, loc, known)
-        yield Placed(_discriminants(trial, model, loc), linear_map, distances)
-
-
-def _discriminants(trial: Trial, model: Model, loc: Tensor) -> Discriminants:
-    weight = trial.training.weight
-    return Discriminants.of(loc, weight / weight.sum(), model.solve)
-
-
-def _distances(
-    model: Model, loc: Tensor, known: tuple[Tensor, Tensor] | None, held_out: Tensor
-) -> tuple[Tensor, Tensor]:
-    return known or model.distances(model.embed(held_out), loc)
-
-
-def _scaled(linear_map: tuple[Tensor, Tensor], factor: float) -> tuple[Tensor, Tensor]:
-    return factor * linear_map[0], factor * linear_map[1]
-
-
-def _notes(training: Training, interpolated: list[int]) -> list[str]:
-    notes = []
-    if empty := (training.weight == 0).nonzero()[:, 0].tolist():
-        notes.append(
-            f"there are no rows of class {_listed(empty)}, which will not be predicted until it "
-            "is trained"
-        )
-    if interpolated:
-        notes.append(
-            f"many rows of class {_listed(interpolated)} are interpolated between others, as by "
-            "SMOTE oversampling, so held-out rows look easier than new ones. Fit on the real rows, "
-            "and balance the classes by priors instead."
-        )
-    return notes
-
-
-def _listed(classes: list[int]) -> str:
-    return ", ".join(map(str, classes[:10])) + ", ..." * (len(classes) > 10)
+def _sizes(data: Usable, held_out: HeldOut) -> Sizes:
+    whole = held_out.whole
+    return Sizes(
+        whole.n,
+        whole.columns.breadth,
+        held_out.class_sizes,
+        len(data.present),
+        held_out.size * held_out.can_judge,
+        whole.spilled is not None,
+        held_out.is_interpolated,
+        data.pool is not None,
+    )

@@ -24,6 +24,7 @@ from ._modules.qda import FlexibleQDA, fitted_model
 from ._reading.batches import inputs_alone, unlabelled_batches
 from ._reading.reader import Reader
 from ._reading.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, is_auto
+from ._selection.report import Report
 from ._store.statistics import ClassStatistics
 from ._support.checks import check_choice
 from ._support.inputs import as_weights, class_indices
@@ -51,6 +52,7 @@ class FlexibleQDAClassifier(
         priors_, radius_, moved_: arrays (C,), as on `FlexibleQDA`.
         covariance_type_, rank_, normalize_, linear_, pooling_, shrinkage_, shrinkage_target_,
             temperature_: the settings in use, whether given or chosen.
+        report_: `FlexibleQDA.report`, which says what the last fit did.
         model_: the fitted `FlexibleQDA`. Print it to see those at a glance.
         statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold training rows, and
             prediction does not need them.
@@ -185,6 +187,11 @@ class FlexibleQDAClassifier(
         return None if self.model_.head.directions is None else self.model_.head.rank
 
     @property
+    def report_(self) -> Report | None:
+        """What the last fit did; None before one."""
+        return self.model_.report if hasattr(self, "model_") else None
+
+    @property
     def _n_features_out(self) -> int:
         return min(self.model_.n_classes - 1, self.model_.in_features)
 
@@ -234,6 +241,7 @@ class FlexibleQDAClassifier(
             draft.statistics_ = self._new_statistics(X.shape[1], len(draft.classes_))
         draft.statistics_.update(X, torch.from_numpy(labels), weights)
         source = Source(draft.statistics_, None, unlabelled, Reader(None, None))
+        source = source._replace(class_names=draft.classes_.tolist())
         options |= {"dtype": torch.float64, "device": "cpu"}
         draft.model_ = fitted_model(FlexibleQDA, source, options, standardise=False)
         draft._describe_model()

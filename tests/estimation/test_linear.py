@@ -1,29 +1,71 @@
+import math
+
 import pytest
 import torch
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 
-from torch_optlik import ClassStatistics, FlexibleQDA
-from torch_optlik._estimation import logistic
-from torch_optlik._store.statistics import store_of
+from torch_optlik import FlexibleQDA
+from torch_optlik._estimation import linear, logistic
+from torch_optlik._estimation.class_gaussians import ShapeEstimator
+from torch_optlik._selection import plan
 
-from ..helpers import DOUBLE, PAPER_RULE, blobs, close, every_structure, randn
+from ..helpers import DOUBLE, PAPER_RULE, blobs, close, every_structure, randn, stored
+
+
+def embedding(rows, n=96, n_classes=4):
+    """Skewed along a few strong axes, which set the classes apart; normal along the faint ones."""
+    strong = randn(rows, 6).mul(1.1).exp()
+    y = (3 * strong[:, :n_classes] + randn(rows, n_classes)).argmax(1)
+    faint = randn(rows, n - 6) + 2 * randn(n_classes, n - 6)[y] / math.sqrt(n)
+    return torch.cat([strong, 0.2 * faint], 1) @ torch.linalg.qr(randn(n, n)).Q, y
 
 
 @pytest.mark.parametrize("n", [5, 90], ids=["in all features", "in the span"])
-def test_without_the_tilt_it_is_scikit_learns_ridge_regression(n, monkeypatch):
-    monkeypatch.setattr(logistic, "_TILT", 0)
+def test_each_weighting_gets_scikit_learns_ridge_regression(n, monkeypatch):
     monkeypatch.setattr(logistic, "_TOLERANCE", 1e-14)
     monkeypatch.setattr(logistic, "_STEPS", 500)
     x, y = blobs([20] * 3, n, dtype=DOUBLE)
-    training = store_of(ClassStatistics(n, 3).update(x, y)).training()
-    solver = logistic.Logistic([training], "spherical", training.columns, 60)
-    solver.solve(0.1)
-    (weight,), (bias,) = solver.affine_maps()
-    rows = torch.nn.functional.pad((x - x.mean(0)) / x.var(0).sum().sqrt(), (0, 1), value=1)
-    peer = LogisticRegression(C=10, fit_intercept=False, tol=1e-12, max_iter=9999).fit(rows, y)
-    close((x @ weight.T + bias).softmax(1), peer.predict_proba(rows), 1e-5)
-    solver.start_from(weight, bias)
-    close(solver.affine_maps()[0][0], weight)
+    x, weightings = (x - x.mean(0)) / x.var(0).sum().sqrt(), randn(2, 60).relu()
+    solver = logistic.Logistic(x, y, torch.full((3,), 1 / 3))
+    solver.solve(1.0, weightings[:1])  # a start from elsewhere changes nothing
+    rows = torch.nn.functional.pad(x, (0, 1), value=1)
+    for found, weights in zip(solver.solve(0.1, weightings), weightings, strict=True):
+        peer = LogisticRegression(C=10, fit_intercept=False, tol=1e-12, max_iter=9999)
+        close(found(x).T.softmax(1), peer.fit(rows, y, weights).predict_proba(rows), 1e-5)
+
+
+@pytest.mark.parametrize("rows", [3, 60], ids=["in the span", "in all features"])
+def test_contrasts_are_differences_of_scikit_learns_discriminants(rows):
+    x, y = blobs([rows] * 3, 20, dtype=DOUBLE)
+    data, discriminants = stored(x + 5, y), []
+    for shrinkage in linear._CONTRASTED_SHRINKAGES:
+        peer = LinearDiscriminantAnalysis("lsqr", shrinkage).fit(x + 5, y)
+        slopes, means = peer.coef_ - peer.coef_.mean(0), peer.means_ - peer.means_.mean(0)
+        discriminants.append(peer.decision_function(x + 5) / (slopes * means).sum(1).mean())
+    estimator = ShapeEstimator(data.training, data.training, data.request, 8, None)
+    for found, end in zip(
+        linear.contrasts(estimator, "spherical"), discriminants[::2], strict=True
+    ):
+        close(found(x + 5).T.diff(), torch.tensor(end - discriminants[1]).diff(), 1e-8)
+
+
+def test_contrasts_help_where_only_the_faint_axes_are_normal(monkeypatch):
+    x, y = embedding(9000)
+
+    def loss():
+        model = FlexibleQDA.from_data(x[:1000], y[:1000], normalize=False)
+        return model.evaluate(x[1000:], y[1000:]).log_loss
+
+    with_contrasts = loss()
+    monkeypatch.setattr(plan, "_ROWS_FOR_CONTRASTS", math.inf)
+    assert with_contrasts < 0.95 * loss()
+
+
+def test_contrasts_ignore_the_units_and_the_origin():
+    x, y = embedding(600)
+    plain, moved = (FlexibleQDA.from_data(rows, y, dtype=DOUBLE) for rows in (x, 1000 * x + 50))
+    close(moved.predict_proba(1000 * x + 50), plain.predict_proba(x), 1e-4)
 
 
 @every_structure
@@ -53,14 +95,11 @@ def test_it_can_be_asked_for_with_too_few_rows_to_judge_it(sizes):
     assert FlexibleQDA.from_data(x, y, linear=True, normalize=True).predict(x).equal(y)
 
 
-def test_with_the_brier_score_a_few_extreme_rows_hardly_tilt_the_boundary():
-    x = randn(600, 2)
-    y = (x[:, 0] + 0.2 * randn(600) > 0).long()
-    x[:12], y[:12] = torch.tensor([3.0, 4]) + 0.5 * randn(12, 2), 0
-    training, tilts = store_of(ClassStatistics(2, 2).update(x, y)).training(), []
-    for share in 0, 0.7:
-        solver = logistic.Logistic([training], "spherical", training.columns, 600, share)
-        solver.solve(0.01)
-        along, across = solver.affine_maps()[0][0].diff(dim=0)[0]
-        tilts.append(abs(across / along))
-    assert tilts[1] < 0.5 * tilts[0]
+def test_beyond_its_budget_it_is_fitted_on_fewer_rows(monkeypatch):
+    monkeypatch.setattr(linear, "_MOST_WORK", 300 * 6 * 2)
+    x = randn(4000, 6).mul(1.2).exp()
+    y = (x[:, 0] - x[:, 1] + 0.2 * randn(4000) > 0).long()
+    assert len(linear.regression_rows(stored(x, y).training, 6)) == 300
+    fits = [FlexibleQDA.from_data(x[:2000], y[:2000], linear=flag) for flag in ("auto", False)]
+    with_term, without = (model.evaluate(x[2000:], y[2000:]).log_loss for model in fits)
+    assert with_term < 0.95 * without

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torch_optlik import ClassStatistics, FlexibleQDA
-from torch_optlik._selection import unlabelled
+from torch_optlik._selection import plan
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
 from ..helpers import DOUBLE, PAPER_RULE, assert_same_state, close, every_structure, randn, snapshot
@@ -36,7 +36,7 @@ def test_a_pool_helps_a_few_labelled_rows(draw, covariance_type, steps, each):
 @pytest.mark.parametrize("divergence", ["fisher_rao", "kl"])
 @pytest.mark.parametrize("size", [0.2, 1.0])
 def test_the_means_stay_in_their_balls_and_moved_says_how_far(draw, divergence, size, monkeypatch):
-    monkeypatch.setattr(unlabelled, "_SIZES", (size,))
+    monkeypatch.setattr(plan, "_MOVES", (size,))
     train, options = draw(3), {"divergence": divergence, "dtype": DOUBLE}
     before, after = (
         FlexibleQDA(40, 6, **options).fit(*train, unlabelled=u) for u in (None, draw(99)[0])

@@ -8,7 +8,6 @@ from sklearn.preprocessing import StandardScaler
 
 from torch_optlik import ClassStatistics, FlexibleQDA
 from torch_optlik._reading import reader
-from torch_optlik._store.statistics import store_of
 
 from ..helpers import (
     DOUBLE,
@@ -220,12 +219,3 @@ def test_a_size_that_cannot_fit_is_refused_at_once(monkeypatch):
     monkeypatch.setenv("TORCH_OPTLIK_MAX_BYTES", "1e5")
     with pytest.raises(MemoryError, match="limit of 100,000"):
         FlexibleQDA(10, 2).fit([])
-
-
-def test_the_classes_merge_into_the_moments_of_all_rows():
-    x, y = blobs([30, 0, 20], 4, dtype=DOUBLE)
-    x[:, 0] = 0.1
-    merged = store_of(ClassStatistics(4, 3).update(x, y)).training().as_one_class().pooled
-    close(merged.mean[0], x.mean(0))
-    close(merged.scatter[0] / (merged.weight - 1), x.T.cov())
-    assert not merged.scatter[0, 0].any()

@@ -1,19 +1,17 @@
 """Dense covariances from class moments: estimate each class, pool, then shrink."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
+from .._gaussians import STRUCTURES, Tied
 from .._gaussians.base import Gaussians, per_group
-from .._reading.request import Estimator
+from .._reading.request import Estimator, Request
 from .._store.columns import Columns
 from .._store.training import Training
 from .._support.checks import is_symmetric
 from .ledoit_wolf import ledoit_wolf_intensity
-
-TARGETS = ("diagonal", "spherical")
 
 _CHUNK_ELEMENTS = 2**20
 
@@ -22,76 +20,82 @@ class SingularCovariance(ValueError):
     """A class has no usable covariance under the chosen settings."""
 
 
-class Blend(NamedTuple):
-    pooling: float
-    shrinkage: float = 0.0
-    target: str = "diagonal"
-    # Pool a class further if it has fewer rows than both the average class and the features.
-    small_classes_borrow: bool = False
-
-
 class Estimates:
     """Each class's own covariance and the pooled one, ready to be blended in any proportion."""
 
     def __init__(
-        self, training: Training, structure: type[Gaussians], estimator: Estimator
+        self, training: Training, columns: Columns, structure: type[Gaussians], estimator: Estimator
     ) -> None:
         shrinks = estimator == "ledoit_wolf"
         moments = training.moments(structure, higher=shrinks)
         self._structure, variances = structure, structure.variances
-        self._columns = columns = Columns.of(moments)
-        self._ignored = columns.ignored(estimator)
-        self.loc = columns.class_means(moments)
+        self._columns, self._ignored = columns, columns.ignored(estimator)
+        self._names = training.names
 
         weight, size = map(structure.group_totals, (moments.weight, moments.size))
-        self._has_spread = variances(moments.scatter).any(1)
-        freedom = structure.group_totals((moments.size - 1).clamp(min=0)).clamp(min=0.5)
-        self._freedom = freedom * self._has_spread
+        has_spread = variances(moments.scatter).any(1)
+        self._freedom = structure.group_totals((moments.size - 1).clamp(min=0))
         # Ledoit-Wolf divides by N, and the other estimators by N - 1.
-        divisor = (weight * self._has_spread * (1 if shrinks else freedom / size)).nan_to_num(0.0)
+        divisor = weight * has_spread * (1 if shrinks else self._freedom.clamp(min=0.5) / size)
         intensity = ledoit_wolf_intensity(moments, training) if shrinks else None
-        self._own = moments.scatter.div_(per_group(divisor + ~self._has_spread, moments.scatter))
-        for g in self._has_spread.nonzero()[:, 0].tolist():
-            if intensity is not None:
-                self._own[g] = self._ledoit_wolf(self._own[g : g + 1], intensity[g])[0]
-            elif callable(estimator):
-                matrix = structure.to_matrices(self._own[g])
-                self._own[g] = structure.from_matrices(_call_estimator(estimator, matrix, g))
-        if self._has_spread.any():
+        self._own = moments.scatter.div_(per_group(divisor + ~has_spread, moments.scatter))
+        if intensity is not None or callable(estimator):
+            for g in has_spread.nonzero()[:, 0].tolist():
+                self._own[g] = self._estimate(g, estimator, intensity)
+        if has_spread.any():
             self._pooled = torch.tensordot(divisor / divisor.sum(), self._own, 1).unsqueeze(0)
         else:
             fallback = float(estimator != "empirical")
             self._pooled = structure.shrink(self._own[:1], fallback, columns.variance)
+        self._own[~has_spread] = self._pooled
         if estimator == "auto":
             variances(self._own).clamp_(
                 min=_variance_of_one_firing(columns, moments.activity, size)
             )
 
-    def gaussians(self, blend: Blend, loc: Tensor) -> Iterator[Gaussians]:
-        """The classes in order, a few at a time so that no step needs C n² of scratch memory."""
-        shared = self._structure.is_shared
-        count = len(loc) if shared else max(_CHUNK_ELEMENTS // self._own[0].numel(), 1)
-        for start in range(0, len(loc), count):
-            classes = slice(start, min(start + count, len(loc)))
-            scale, failed = self._structure.factorise(self.covariances(blend, classes))
-            if failed.any():
-                raise self._singular(start + int(failed.nonzero()[0]))
-            yield self._structure.from_scale(loc[classes], scale)
+    def shared(self, target: str = "diagonal", shrinkage: float = 0.0) -> Tensor:
+        """The pooled covariance, shrunk, as a stack of one."""
+        variances = self._columns.target_variances(target)
+        return self._structure.shrink(self._pooled, shrinkage, variances)
 
-    def covariances(self, blend: Blend, classes: slice) -> Tensor:
-        own, variances = self._own[classes], self._structure.variances
-        trust = self._has_spread[classes].double()
-        if blend.small_classes_borrow:
-            trust = trust_in_classes(self._freedom, own.shape[1])[classes]
-        covariance = torch.lerp(self._pooled, own, per_group((1 - blend.pooling) * trust, own))
-        if blend.shrinkage > 0:
-            # A column that is all but dead in one class must not get all but zero variance.
-            target = torch.lerp(variances(covariance), self._columns.variance, 0.1)
-            if blend.target == "spherical":
-                target = target[:, ~self._ignored].mean(1, keepdim=True)
-            covariance = self._structure.shrink(covariance, blend.shrinkage, target)
-        variances(covariance)[:, self._ignored] = self._columns.overwhelming_variance()
-        return covariance
+    def gaussians(self, shared: Tensor, shares: Tensor, loc: Tensor) -> Iterator[Gaussians]:
+        """The classes in order, a few at a time so that no step needs C n² of scratch memory."""
+        count = max(_CHUNK_ELEMENTS // shared.numel(), 1)
+        for start in range(0, len(loc), count):
+            own, share, means = (t[start : start + count] for t in (self._own, shares, loc))
+            scale = self._factorised(torch.lerp(shared, own, per_group(share, own)), start)
+            yield self._structure.from_scale(means, scale)
+
+    def pooled_gaussian(self, shared: Tensor) -> Gaussians:
+        """With the covariance that `shared` gave, about the centre."""
+        structure = Tied if self._structure.correlates else self._structure
+        return structure.from_scale(self._columns.center[None], self._factorised(shared + 0))
+
+    def _factorised(self, covariances: Tensor, first_class: int | None = None) -> Tensor:
+        """It overwrites the variances of the ignored columns."""
+        variances = self._structure.variances(covariances)
+        variances[:, self._ignored] = self._columns.overwhelming_variance()
+        scale, failed = self._structure.factorise(covariances)
+        if not failed.any():
+            return scale
+        which, freedom = "the tied covariance", self._freedom.sum()
+        if first_class is not None:
+            c = first_class + int(failed.nonzero()[0])
+            which, freedom = f"the covariance of class {self._names[c]}", self._freedom[c]
+        raise SingularCovariance(
+            f"{which} is singular, with {freedom:g} degrees of freedom for {variances.shape[1]} "
+            "features: it has too few rows, or a column that is constant or a combination of "
+            'others. Use covariance_estimator="auto" or "ledoit_wolf".'
+        )
+
+    def _estimate(self, g: int, estimator: Estimator, intensity: Tensor | None) -> Tensor:
+        if intensity is not None:
+            return self._ledoit_wolf(self._own[g : g + 1], intensity[g])[0]
+        assert callable(estimator)
+        matrix = _call_estimator(
+            estimator, self._structure.to_matrices(self._own[g]), self._names[g]
+        )
+        return self._structure.from_matrices(matrix)
 
     def _ledoit_wolf(self, covariance: Tensor, intensity: Tensor) -> Tensor:
         """scikit-learn gives a constant column the scale 1. The pooled one ignores units."""
@@ -102,45 +106,15 @@ class Estimates:
         mean_standardised_variance = varies.double().mean() if self._structure.correlates else 1
         return self._structure.shrink(covariance, intensity, target * mean_standardised_variance)
 
-    def _singular(self, c: int) -> SingularCovariance:
-        shared = self._structure.is_shared
-        which = "the tied covariance" if shared else f"the covariance of class {c}"
-        return SingularCovariance(
-            f"{which} is singular, with {self._freedom[c]:g} degrees of freedom for "
-            f"{self.loc.shape[1]} features: it has too few rows, or a column that is constant or "
-            'a combination of others. Use covariance_estimator="auto" or "ledoit_wolf".'
-        )
 
-
-class DenseModel(NamedTuple):
-    """One blend of some estimates, as a `Model`."""
-
-    estimates: Estimates
-    blend: Blend
-
-    @property
-    def loc(self) -> Tensor:
-        return self.estimates.loc
-
-    def embed(self, x: Tensor) -> Tensor:
-        return x.double()
-
-    def distances(self, embedded: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
-        return distances_under(self.gaussians(loc), embedded)
-
-    def solve(self, rows: Tensor) -> Tensor:
-        (pooled,) = self.estimates.gaussians(self.blend._replace(pooling=1.0), self.loc[:1])
-        return pooled.solve_pooled(rows, rows.new_ones(1))
-
-    def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
-        return self.estimates.gaussians(self.blend, loc)
-
-
-def distances_under(gaussians: Iterable[Gaussians], x: Tensor) -> tuple[Tensor, Tensor]:
-    """Squared distances (C, m) and log determinants (C,), for successive groups of classes."""
-    found = [(group.squared_distances(x), group.log_det) for group in gaussians]
-    q, log_det = map(torch.cat, zip(*found, strict=True))
-    return q, log_det.expand(len(q))
+def refuse_singular_classes(training: Training, request: Request) -> None:
+    """Pooling would hide them from someone who asked for no regularisation."""
+    structure = STRUCTURES[request.covariance_type or "full"]
+    if request.estimator == "empirical" and request.pooling is None and not structure.is_shared:
+        estimates = Estimates(training, training.columns, structure, "empirical")
+        shares = torch.ones_like(training.weight)
+        for _ in estimates.gaussians(estimates.shared(), shares, training.summary.mean):
+            pass
 
 
 def trust_in_classes(freedom: Tensor, n: int) -> Tensor:
@@ -155,7 +129,7 @@ def _variance_of_one_firing(columns: Columns, activity: Tensor, size: Tensor) ->
     return columns.variance * zeros_per_firing * ~columns.constant / (size.unsqueeze(1) + 1)
 
 
-def _call_estimator(estimator: Callable[[Tensor], Tensor], matrix: Tensor, c: int) -> Tensor:
+def _call_estimator(estimator: Callable[[Tensor], Tensor], matrix: Tensor, c: object) -> Tensor:
     try:
         estimate = torch.as_tensor(estimator(matrix), dtype=matrix.dtype)
     except (ValueError, FloatingPointError) as error:

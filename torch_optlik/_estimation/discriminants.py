@@ -38,5 +38,11 @@ class Discriminants(NamedTuple):
         sign = torch.where(means[shares.nonzero()[0, 0]] > 0, -1, 1)  # the first class on the left
         return cls(center, projection * sign, means * sign, between * real)
 
+    def for_all(self, present: Tensor) -> "Discriminants":
+        """With zeros for the classes that are not `present`, and for the coordinates they add."""
+        wider, r = self.blank(len(self.center), len(present), self.center), len(self.between)
+        wider.projection[:, :r], wider.means[present, :r], wider.between[:r] = self[1:]
+        return wider._replace(center=self.center)
+
     def __call__(self, rows: Tensor) -> Tensor:
         return (rows - self.center.to(rows)) @ self.projection.to(rows)

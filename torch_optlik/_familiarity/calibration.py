@@ -1,33 +1,18 @@
 """Calibrating familiarity, by scoring each held-out row under its own fold's model."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from .._estimation.covariances import SingularCovariance
-from .._estimation.discriminants import Discriminants
-from .._selection.candidates import Trial
-from .._selection.folds import Fold
+from .._estimation.class_gaussians import Distances
+from .._estimation.models import Model
+from .._estimation.normaliser import Normaliser
+from .._selection.folds import HeldOut
+from .._selection.trials import Scored
 from .._store.columns import Columns
-from .signals import FixedColumns, Yardstick, signals
+from .signals import FixedColumns, NoveltyCalibration, log_lengths, signals
 
+_LEAST_ROWS = 9.5  # independent ones, held out
 _ROWS_FOR_A_MEDIAN = 400
-
-
-class Placed(NamedTuple):
-    """What the signals need of a model, with the means that it ended with."""
-
-    discriminants: Discriminants
-    linear: tuple[Tensor, Tensor] | None
-    distances: Callable[[Tensor], tuple[Tensor, Tensor]]  # by whichever way costs least
-
-    def signals(self, x: Tensor, weight: Tensor) -> Tensor:
-        logits = None
-        if self.linear is not None:
-            logits = torch.addmm(self.linear[1].unsqueeze(1), self.linear[0], x.T)
-        return signals(*self.distances(x), weight > 0, x, self.discriminants, logits)
 
 
 def fixed_columns(columns: Columns) -> FixedColumns:
@@ -35,26 +20,35 @@ def fixed_columns(columns: Columns) -> FixedColumns:
     return FixedColumns(fixed, columns.center * columns.constant, fixed.new_zeros(()))
 
 
-def yardstick(
-    trial: Trial, raw_folds: Sequence[Fold], folds: Iterable[Placed], final: Placed, lengths: Tensor
-) -> Yardstick | None:
-    """`lengths` (m, 2) are those of the held-out rows. None if those are too few."""
-    weight, deal = trial.training.weight, trial.deal
-    if not deal.has_enough_rows:
+def calibrate(
+    held_out: HeldOut,
+    scored: list[Scored],
+    final: Model,
+    weights: dict[str, float],
+    normaliser: Normaliser | None,
+) -> NoveltyCalibration | None:
+    """None if too few rows were scored."""
+    if not scored or held_out.size < _LEAST_ROWS:
         return None
-    pairs = zip(folds, trial.folds, strict=True)
-    try:
-        held_out = torch.cat([placed.signals(fold.held_out, weight) for placed, fold in pairs])
-    except SingularCovariance:  # without its fold's rows, a class has too few for the estimator
-        return None
-    some = slice(None, None, max(len(held_out) // _ROWS_FOR_A_MEDIAN, 1))
-    fitted = final.signals(torch.cat([fold.held_out for fold in trial.folds])[some], weight)
-    held_out = _as_if_new(held_out, some, fitted, deal.share)
-    differs = [fixed_columns(fold.training.columns).differ(fold.held_out) for fold in raw_folds]
-    is_wide = trial.training.columns.look_like_embeddings()
-    return Yardstick.of(
-        torch.cat([held_out, lengths], 1), torch.cat(differs), deal.weights, is_wide
-    )
+    found = torch.cat([_signals(*fold, weights) for fold in scored])
+    if held_out.share > 0:
+        some = slice(None, None, max(len(found) // _ROWS_FOR_A_MEDIAN, 1))
+        rows = torch.cat([x for _, x, _ in scored])[some]
+        fitted = _signals(final, rows, final.distances(rows), weights)
+        found = _as_if_new(found, some, fitted, held_out.share)
+    raw = [fold.held_out.x.double() for fold in held_out.folds]
+    lengths = found.new_zeros(len(found), 2)
+    if normaliser is not None:
+        lengths = log_lengths(torch.cat(raw), *normaliser, True)
+    pairs = zip(held_out.folds, raw, strict=True)
+    differs = torch.cat([fixed_columns(fold.training.columns).differ(x) for fold, x in pairs])
+    breadth = held_out.whole.columns.breadth
+    return NoveltyCalibration.of(torch.cat([found, lengths], 1), differs, held_out.weights, breadth)
+
+
+def _signals(model: Model, x: Tensor, distances: Distances, weights: dict[str, float]) -> Tensor:
+    linear, present = model.linear_term(weights), model.training.weight > 0
+    return signals(*distances, present, x, model.discriminants(), linear and linear(x))
 
 
 def _as_if_new(held_out: Tensor, some: slice, fitted: Tensor, share: float) -> Tensor:

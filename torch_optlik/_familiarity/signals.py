@@ -10,9 +10,9 @@ from .._estimation.discriminants import Discriminants
 from .._support.numerics import unit_rows
 
 _KNOTS = 129
-# Of the distance, the relative distance and the top logit. The last two tell apart the classes of
-# an embedding from their neighbours, but on a table they only blur the first.
-_BLENDS = {True: (1.0, 0.5, 0.75), False: (1.0, 0.0, 0.0)}
+# Of the relative distance and the top logit, beside 1 for the distance. They tell apart the classes
+# of an embedding from their neighbours, but on a table they only blur the distance.
+_BLEND = 0.5, 0.75
 # The deviations by which the distance, or a length, must exceed the blend to take its place
 _DISTANCE_MARGIN, _LENGTH_MARGIN = 1.0, 2.5
 
@@ -69,7 +69,7 @@ class FixedColumns(NamedTuple):
         return (((x - values).abs() > rounding * values.abs()) & (self.fixed > 0)).any(1)
 
 
-class Yardstick(NamedTuple):
+class NoveltyCalibration(NamedTuple):
     """What held-out rows showed. It holds none of them."""
 
     mean: Tensor  # (5,), of the signals and the lengths
@@ -80,13 +80,13 @@ class Yardstick(NamedTuple):
     tails: Tensor  # the share of rows beyond each
 
     @classmethod
-    def gaussian(cls, n: int, like: Tensor) -> "Yardstick":
+    def gaussian(cls, n: int, like: Tensor) -> "NoveltyCalibration":
         """Before any calibration: the χ² tail of the distance, after Wilson and Hilferty."""
         knots = torch.linspace(-4, 4, _KNOTS, dtype=torch.float64, device="cpu")
         values = (
             [n ** (1 / 3) * (1 - 2 / (9 * n)), 0, 0, 0, 0],
             [n ** (1 / 3) * math.sqrt(2 / (9 * n)), 1, 1, 1e3, 1e3],
-            _BLENDS[False],
+            [1, 0, 0],
             0,
             knots.tolist(),
             torch.special.ndtr(-knots).tolist(),
@@ -94,7 +94,9 @@ class Yardstick(NamedTuple):
         return cls(*map(like.new_tensor, values))
 
     @classmethod
-    def of(cls, held_out: Tensor, differs: Tensor, weights: Tensor, is_wide: bool) -> "Yardstick":
+    def of(
+        cls, held_out: Tensor, differs: Tensor, weights: Tensor, breadth: float
+    ) -> "NoveltyCalibration":
         """From signals and lengths (m, 5), with weights that sum to the independent rows."""
         size = weights.sum()
         # A corrupt row must not set the scale.
@@ -104,22 +106,22 @@ class Yardstick(NamedTuple):
         deviation = (weights @ (tame - mean).square() / size).sqrt()
         deviation = deviation.maximum(1e-4 * mean.abs()).clamp(min=1e-4)
         deviation[3:].clamp_(min=0.01)  # rows may all have had the same length
-        blend = held_out.new_tensor(_BLENDS[is_wide])
+        blend = held_out.new_tensor([1, *(breadth * weight for weight in _BLEND)])
         blend /= (((tame - mean) / deviation)[:, :3] @ blend).std(correction=0).clamp(min=0.5)
         surprise = ((size + 2) / (weights @ differs.double() + 1)).log()
 
-        stick = cls(mean, deviation, blend, surprise, mean, mean)
-        strangeness, order = stick._strangeness(held_out, differs).clamp(max=1e30).sort()
+        scale = cls(mean, deviation, blend, surprise, mean, mean)
+        strangeness, order = scale._strangeness(held_out, differs).clamp(max=1e30).sort()
         tails = 1 - weights[order].cumsum(0) / (size + 1)
         # The knots crowd at both ends.
         steps = (1 - torch.linspace(0, math.pi, _KNOTS, dtype=torch.float64).cos()) / 2
         index = (steps * (len(order) - 1)).round().long()
-        return stick._replace(knots=strangeness[index], tails=tails[index])
+        return scale._replace(knots=strangeness[index], tails=tails[index])
 
     def p_value(self, found: Tensor, differs: Tensor) -> Tensor:
         """For signals and lengths (m, 5)."""
-        stick = Yardstick(*(part.to(found) for part in self))
-        strangeness, knots, tails = stick._strangeness(found, differs), stick.knots, stick.tails
+        scale = NoveltyCalibration(*(part.to(found) for part in self))
+        strangeness, knots, tails = scale._strangeness(found, differs), scale.knots, scale.tails
         right = torch.searchsorted(knots, strangeness).clamp(1, _KNOTS - 1)
         width = (knots[right] - knots[right - 1]).clamp_min(1e-12)
         inside = tails[right - 1].lerp(tails[right], (strangeness - knots[right - 1]) / width)

@@ -63,8 +63,13 @@ class Tied(ExpandedGaussians):
 
     @classmethod
     def from_scale(cls, loc: Tensor, scale: Tensor) -> Self:
-        whitener, log_det = triangular.whitener_of_scale(scale)
-        return cls._from_whitener(loc, _Whitener(whitener.squeeze(0), None), log_det)
+        return cls.from_whitener(loc, triangular.invert_lower(scale.squeeze(0)))
+
+    @classmethod
+    def from_whitener(cls, loc: Tensor, whitener: Tensor) -> Self:
+        """From the inverse (n, n) of the covariance's Cholesky factor."""
+        log_det = -2 * whitener.diagonal().log().sum(0, keepdim=True)
+        return cls._from_whitener(loc, _Whitener(whitener, None), log_det)
 
     def parameters(self) -> Parameters:
         return triangular.parameters_of_whitener(self.loc, self._whitener.multiplied_out()[None])

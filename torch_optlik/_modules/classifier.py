@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._estimation.discriminants import Discriminants
-from .._familiarity.signals import FixedColumns, Yardstick, log_lengths, signals
+from .._familiarity.signals import FixedColumns, NoveltyCalibration, log_lengths, signals
 from .._support.checks import check_rows, first_failure
 from .._support.inputs import as_tensor
 from .._support.numerics import (
@@ -85,7 +85,9 @@ class Classifier(VersionedModule):
         scores = self.head(self._for_head(x))
         if self.normalize:
             lengths = log_lengths(x, self._center, self._used_columns, True)
-            scores = scores - from_buffers(Yardstick, self).length_penalty(lengths).unsqueeze(-1)
+            scores = scores - from_buffers(NoveltyCalibration, self).length_penalty(
+                lengths
+            ).unsqueeze(-1)
         return (scores + self.priors.to(scores).log()).logsumexp(-1) + self._log_gain()
 
     @torch.no_grad()
@@ -100,7 +102,7 @@ class Classifier(VersionedModule):
         x = as_tensor("x", x)
         fixed, x = self._fixed_columns().allowing_for(x.dtype), self._as_rows(x)
         gaussians, present = nominal_gaussians(self.head, x), self._reserve_priors == 0
-        stick = from_buffers(Yardstick, self)
+        calibration = from_buffers(NoveltyCalibration, self)
         discriminants, found = from_buffers(Discriminants, self), []
         with without_autocast(x.device):
             for block in row_blocks(x.reshape(-1, self.in_features), gaussians.elements_per_row()):
@@ -109,7 +111,7 @@ class Classifier(VersionedModule):
                 logits = None if self.linear is None else self._linear_logits(rows).T
                 own = signals(q, gaussians.log_det, present, rows, discriminants, logits)
                 lengths = log_lengths(block, self._center, self._used_columns, self.normalize)
-                found.append(stick.p_value(torch.cat([own, lengths], 1), fixed.differ(block)))
+                found.append(calibration.p_value(torch.cat([own, lengths], 1), fixed.differ(block)))
         return torch.cat(found).reshape(x.shape[:-1])
 
     def transform(self, x: Tensor) -> Tensor:

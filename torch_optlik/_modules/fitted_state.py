@@ -6,10 +6,14 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .._estimation.covariances import TARGETS
 from .._estimation.discriminants import Discriminants
+from .._estimation.models import SCORES
+from .._estimation.settings import TARGETS
+from .._estimation.unlabelled import distances_moved
 from .._fit import Fit
-from .._gaussians.base import Parameters
+from .._gaussians import STRUCTURES
+from .._gaussians.base import Gaussians, Parameters
+from .._store.usable import Usable
 from .inspection import Condition, as_buffers
 from .rounding import rounded_parameters
 
@@ -17,45 +21,54 @@ from .rounding import rounded_parameters
 _RESERVE = 1e-3
 
 
-def state_of(fit: Fit, dtype: torch.dtype, standardise: bool) -> dict[str, Tensor]:
+def state_of(fit: Fit, data: Usable, dtype: torch.dtype) -> dict[str, Tensor]:
     """With `standardise`, the parameters are in units in which ordinary steps are small."""
-    n, columns = fit.training.n, fit.training.columns
+    model, standardise = fit.model, data.request.standardise
+    n, columns, estimated = model.training.n, model.training.columns, model.training.summary.mean
     origin = torch.zeros_like(columns.center)
     if standardise and fit.normaliser is None:
         origin = columns.center.to(dtype).double()
-    chunks: Iterable[Parameters] = (gaussians.parameters() for gaussians in fit.gaussians)
+    chunks: Iterable[Parameters] = (
+        group.parameters() for group in model.shapes.gaussians(model.loc)
+    )
     gain, pace = torch.ones_like(origin), 1.0
     if standardise:
         chunks = list(chunks)
         # A step in n² entries adds up, so the covariances train at a pace that falls with n.
         gain, pace = _gain(chunks).log2().round().exp2(), 2.0 ** -round(0.75 * math.log2(n))
     head = rounded_parameters(_in_units(chunks, origin, gain), dtype, pace)
-    head |= {"base_radius": fit.radius.clone(), "_pace": origin.new_tensor(pace)}
+    head |= {"base_radius": model.ball.radius.clone(), "_pace": origin.new_tensor(pace)}
 
     state = {f"head.{name}": value for name, value in head.items()}
-    state |= {"_center": origin, "_log2_gain": gain.log2(), "priors": fit.priors}
+    state |= {"_center": origin, "_log2_gain": gain.log2()}
     if fit.normaliser is not None:
-        state |= {"_center": fit.normaliser.center, "_used_columns": fit.normaliser.used}
-    if fit.linear is not None:
-        weight, bias = fit.linear
+        state |= {"_center": fit.normaliser.center, "_used_columns": fit.normaliser.weights}
+    if (linear := model.linear_term(fit.weights)) is not None:
+        weight, bias = linear
         length = (columns.variance.maximum(columns.total_variance) @ gain.square()).sqrt()
         unit = (1 / length).to(dtype).double() if standardise else length.new_ones(())
         state |= {"linear.weight": weight / gain / unit, "linear.bias": bias + weight @ origin}
         state["_linear_gain"] = unit
-    center, projection, *others = fit.discriminants
+    center, projection, *others = model.discriminants()
     in_units = Discriminants((center - origin) * gain, projection / gain.unsqueeze(1), *others)
-    state |= as_buffers(in_units) | as_buffers(fit.fixed_columns) | {"moved": fit.moved}
-    if fit.yardstick is not None:
-        state |= as_buffers(fit.yardstick)
+    state |= as_buffers(in_units.for_all(data.present)) | as_buffers(fit.fixed_columns)
+    if fit.novelty is not None:
+        state |= as_buffers(fit.novelty)
+    pooling, shrinkage = fit.settings.pooling_and_shrinkage()
+    is_given = data.request.pooling is not None and fit.settings.structure != "tied"
     numbers = {
-        "_condition": Condition.UNCALIBRATED if fit.yardstick is None else Condition.FITTED,
-        "temperature": fit.temperature,
-        "pooling": fit.blend.pooling,
-        "shrinkage": fit.blend.shrinkage,
-        "_target_index": TARGETS.index(fit.blend.target),
+        "_condition": Condition.UNCALIBRATED if fit.novelty is None else Condition.FITTED,
+        "temperature": data.request.temperature or 1 / fit.weights[SCORES],
+        "pooling": data.request.pooling if is_given else pooling,
+        "shrinkage": shrinkage,
+        "_target_index": TARGETS.index(fit.settings.target),
     }
     state |= {name: origin.new_tensor(value) for name, value in numbers.items()}
-    return _with_stand_ins(state, fit.training.weight)
+    shares = model.training.weight / model.training.weight.sum()
+    by_class = {"priors": data.priors, "_row_shares": shares}
+    if fit.settings.move > 0:
+        by_class["moved"] = distances_moved(model.shapes, estimated, model.loc)
+    return _for_all_classes(state, by_class, data.present, STRUCTURES[fit.settings.structure])
 
 
 def _gain(chunks: list[Parameters]) -> Tensor:
@@ -75,11 +88,15 @@ def _in_units(chunks: Iterable[Parameters], origin: Tensor, gain: Tensor) -> Ite
         )
 
 
-def _with_stand_ins(state: dict[str, Tensor], weight: Tensor) -> dict[str, Tensor]:
-    """Such a class is behind its original everywhere, yet near enough to be trained."""
-    empty, original, priors = weight == 0, int(weight.nonzero()[0]), state["priors"]
-    for name, value in state.items():
-        if name.startswith(("head.", "linear.")) and value.shape[:1] == empty.shape:
-            value[empty] = value[original].clone()
-    reserve = empty * priors[priors > 0].min() * _RESERVE
-    return state | {"_reserve_priors": reserve, "_row_shares": weight / weight.sum()}
+def _for_all_classes(
+    state: dict[str, Tensor], by_class: dict[str, Tensor], present: Tensor, kind: type[Gaussians]
+) -> dict[str, Tensor]:
+    """A class without rows is a copy of the first: always behind it, but near enough to train."""
+    position, priors = (present.cumsum(0) - 1) * present, by_class["priors"]
+    shared = ["head._pace"] + ["head.log_scale", "head.coupling"] * kind.is_shared
+    if not present.all():
+        for name in state.keys() - shared:
+            if name.startswith(("head.", "linear.")):
+                state[name] = state[name][position]
+    state |= {name: values[position] * present for name, values in by_class.items()}
+    return state | {"_reserve_priors": ~present * priors[priors > 0].min() * _RESERVE}

@@ -1,18 +1,20 @@
 """Between a model and the fit: gather, fit on one process or many, and turn the result to state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .. import _fit as fitting
+from .._fit import fit
 from .._reading.progress import progress_bar
 from .._reading.reader import Reader
 from .._reading.request import DEFAULT_RANK, Request
+from .._selection.report import Report
 from .._store.distributed import fit_on_all_ranks
 from .._store.gathering import Gathered, gather
+from .._store.usable import usable
 from .._support.checks import warn
 from .._support.numerics import without_autocast
 from .fitted_state import state_of
@@ -27,12 +29,14 @@ class Source(NamedTuple):
     reader: Reader
     distributed: bool = False
     group: Any = None
+    class_names: Sequence[object] | None = None  # for messages
 
 
 class Fitted(NamedTuple):
     options: dict[str, Any]  # the sizes, and the choices that shape the model
     state: dict[str, Tensor]  # buffers that it leaves out take their initial values
-    notes: list[str]
+    report: Report
+    warnings: list[str]
 
 
 def run(
@@ -45,7 +49,7 @@ def run(
         return gather(source.data, source.y, source.unlabelled, source.reader, request)
 
     def finish(gathered: Gathered) -> Fitted:
-        return _finish(gathered, request, dtype, source.reader.progress)
+        return _finish(gathered, request, dtype, source)
 
     if source.distributed or source.group is not None:
         shaping = "divergence", "ambiguity", "covariance_type", "rank", "normalize", "linear"
@@ -54,7 +58,7 @@ def run(
         fitted = fit_on_all_ranks(read, finish, options, source.group)
     else:
         fitted = finish(read())
-    for note in fitted.notes:
+    for note in fitted.warnings:
         warn(note)
     return fitted
 
@@ -103,33 +107,29 @@ def _find(model: nn.Module, name: str) -> tuple[nn.Module, Tensor]:
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def _finish(
-    gathered: Gathered, request: Request, dtype: torch.dtype, progress: bool | None
-) -> Fitted:
-    if (store := gathered.store) is None:
-        raise ValueError("data must hold at least one row of positive weight, but it is empty")
+def _finish(gathered: Gathered, request: Request, dtype: torch.dtype, source: Source) -> Fitted:
     cpu = torch.device("cpu")
-    if not store.structure.correlates:  # such statistics serve nothing else
-        request = request._replace(covariance_type=store.structure.name)
     with (
         nullcontext() if torch.get_default_device() == cpu else cpu,
         without_autocast(cpu),
-        progress_bar("Fitting", fitting.STEPS + 1, progress) as bar,
+        progress_bar("Fitting", 1, source.reader.progress) as bar,
     ):
 
-        def step(name: str) -> None:
-            bar.set_postfix_str(name, refresh=False)
-            bar.update()
+        def announce(step: str, done: float) -> None:
+            bar.set_postfix_str(step, refresh=False)
+            bar.update(0.8 * done - bar.n)  # the rest is for fitting all rows
 
-        fit = fitting.fit(store, gathered.unlabelled_rows(), request, dtype, step)
-        state = state_of(fit, dtype, request.standardise)
-        bar.update()
+        data = usable(gathered, request, source.class_names)
+        found = fit(data, dtype, announce)
+        state = state_of(found, data, dtype)
+        bar.update(1 - bar.n)
+    settings = found.settings
     options = {
-        "in_features": store.n,
-        "n_classes": store.n_classes,
-        "covariance_type": fit.covariance_type,
-        "rank": state["head.directions"].shape[1] if "head.directions" in state else DEFAULT_RANK,
-        "normalize": fit.normaliser is not None,
-        "linear": fit.linear is not None,
+        "in_features": data.training.n,
+        "n_classes": len(data.present),
+        "covariance_type": settings.structure,
+        "rank": settings.rank if settings.structure == "lowrank" else DEFAULT_RANK,
+        "normalize": settings.normalize,
+        "linear": settings.linear is not None,
     }
-    return Fitted(options, state, fit.notes)
+    return Fitted(options, state, found.report, found.warnings)

@@ -10,6 +10,9 @@ from .._support.checks import first_failure, warn
 
 _Record = TypeVar("_Record", bound=tuple[Tensor, ...])
 MARK_LENGTH = 64
+_SAVED_NAMES = {
+    "NoveltyCalibration": "yardstick"
+}  # records whose keys in a state are not their names
 
 
 class Condition(IntEnum):
@@ -81,4 +84,5 @@ def from_buffers(kind: type[_Record], module: nn.Module) -> _Record:
 
 
 def _names(kind: Any) -> list[str]:
-    return [f"_{kind.__name__.lower()}_{field}" for field in kind._fields]
+    prefix = _SAVED_NAMES.get(kind.__name__, kind.__name__.lower())
+    return [f"_{prefix}_{field}" for field in kind._fields]

@@ -1,6 +1,7 @@
 """The classifier: an optimistic head, a temperature, class priors and two optional steps."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import astuple
 from functools import partial
 from operator import attrgetter
 from typing import Any, Self, TypeVar
@@ -8,14 +9,15 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._estimation.covariances import TARGETS
 from .._estimation.discriminants import Discriminants
-from .._familiarity.signals import FixedColumns, Yardstick
+from .._estimation.settings import TARGETS
+from .._familiarity.signals import FixedColumns, NoveltyCalibration
 from .._gaussians import STRUCTURES
 from .._gaussians.base import PARAMETER_NAMES, Parameters
 from .._reading.backbones import Backbone
 from .._reading.reader import Reader
 from .._reading.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, as_flag
+from .._selection.report import Report
 from .._support.checks import Radius, as_count, first_failure
 from .._support.numerics import working_dtype
 from . import fitting, header
@@ -35,7 +37,7 @@ class FlexibleQDA(Classifier, TrainableModule):
 
     `from_data` makes a fitted one in one call. Or construct one, and then `fit` it in closed form,
     train it like any other layer, or do both. A fit chooses each "auto" setting from held-out
-    training rows, and keeps the others. `print` shows what it chose.
+    training rows, and keeps the others. `report` says what it did.
 
     Args:
         in_features: the number of features n.
@@ -70,6 +72,7 @@ class FlexibleQDA(Classifier, TrainableModule):
     _target_index: Tensor
     _row_shares: Tensor  # (C,), of the classes in the fit; zeros before one
     _mark: Tensor  # of the parameters as the fit left them
+    _report: tuple[Any, ...] | None = None  # plain values, so that a pickle names no private class
     _FORMAT_1_BUFFERS = "priors", "temperature", "pooling", "shrinkage", "_target_index"
 
     def __init__(
@@ -177,6 +180,12 @@ class FlexibleQDA(Classifier, TrainableModule):
         if self.linear is not None:
             self.linear.reset_parameters()
         self._reset_buffers()
+        self._report = None
+
+    @property
+    def report(self) -> Report | None:
+        """What the last fit did; None before one, and after loading a `state_dict`."""
+        return None if self._report is None else Report(*self._report)
 
     @property
     def radius(self) -> Tensor:
@@ -223,7 +232,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             fitting.check_writable, self, [*initial_state(self), *self._parameter_names()]
         )
         fitted = fitting.run(source, request, self.head.loc.dtype, check)
-        _install(self, fitted.state)
+        _install(self, fitted)
         return self
 
     def freeze(self) -> FrozenQDA:
@@ -264,6 +273,12 @@ class FlexibleQDA(Classifier, TrainableModule):
         request = Request(**request) if isinstance(request, dict) else request
         super().__setstate__(state | {"_request": request})
 
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix, *_ = args
+        super()._load_from_state_dict(*args, **kwargs)
+        if prefix + "head.loc" in state:
+            self._report = None
+
     def _parameter_names(self) -> list[str]:
         """As the constructor made them, whatever has wrapped them since."""
         names = [f"head.{n}" for n in PARAMETER_NAMES if getattr(self.head, n) is not None]
@@ -294,7 +309,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             "_mark": like.new_zeros(len(self._parameter_names()), MARK_LENGTH),
             **as_buffers(Discriminants.blank(n, n_classes, like)),
             **as_buffers(FixedColumns(like.new_zeros(n), like.new_zeros(n), like.new_zeros(()))),
-            **as_buffers(Yardstick.gaussian(n, like)),
+            **as_buffers(NoveltyCalibration.gaussian(n, like)),
         }
 
     def _buffers_for_format_1(self, like: Tensor) -> dict[str, Tensor]:
@@ -336,8 +351,9 @@ class FlexibleQDA(Classifier, TrainableModule):
         return Limits(reach / self._gain, untrained.to(loc.dtype))
 
 
-def _install(model: FlexibleQDA, state: dict[str, Tensor]) -> None:
-    fitting.write(model, initial_state(model) | state)
+def _install(model: FlexibleQDA, fitted: fitting.Fitted) -> None:
+    fitting.write(model, initial_state(model) | fitted.state)
+    model._report = astuple(fitted.report)
     fitting.write(model, {"_mark": model._present_mark()})
 
 
@@ -361,5 +377,5 @@ def fitted_model(
         device = source.reader.device or torch.get_default_device()
     model = _blank(kind, options | fitted.options, dtype, device)
     model._request = model._request._replace(standardise=standardise)
-    _install(model, fitted.state)
+    _install(model, fitted)
     return model

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._estimation.spectrum import principal_axes
 from .._modules.classifier import HeadView
 from .._modules.qda import FlexibleQDA
+from .._support.decompositions import principal_axes
 
 
 class Plane(NamedTuple):

@@ -34,6 +34,11 @@ class Rows(NamedTuple):
         """A copy of the rows at these positions."""
         return Rows(*(field.index_select(0, index) for field in self))
 
+    def reweighted(self, weights: Tensor) -> "Rows":
+        """With a part of each row's weight, and that part of its copies."""
+        copies = (self.copies * weights / self.weights).nan_to_num(0.0)
+        return self._replace(weights=weights, copies=copies)
+
     def blocks(self) -> Iterator["Rows"]:
         """The rows of nonzero weight, sorted by label, in copies of a bounded size."""
         used = self.weights.nonzero()[:, 0]

@@ -1,43 +1,89 @@
-"""The deal of the kept rows into folds, each of which is scored by a fit without it."""
+"""Who is held out: folds of the kept rows, each of which is scored by a fit without it."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._reading.rows import evenly_thinned
+from .._reading.rows import Rows, evenly_thinned, rank_in_class
 from .._store.training import Training
-from . import duplicates as twins
+from .._store.usable import Note, Usable, listed
+from . import duplicates
 
 _MOST_FOLDS = 5
 _ENOUGH_ROWS, _ENOUGH_IN_A_CLASS = 2000, 20  # held out in all folds together
+_COSTLY_FEATURES = 256  # with more, a further fold is not worth its cost once half are held out
 _MOST_PAIRS = 2**22  # of rows and classes
-
-
-class Distances(NamedTuple):
-    """Of the m held-out rows, fold after fold."""
-
-    q: Tensor  # (C, m), squared Mahalanobis distances
-    log_det: Tensor  # (C, folds), up to a constant that all classes share
-
-    @classmethod
-    def joined(cls, folds: Iterable[tuple[Tensor, Tensor]]) -> "Distances":
-        q, log_det = zip(*folds, strict=True)
-        columns = [values.expand(len(q[0])) for values in log_det]
-        return cls(torch.cat(q, 1).nan_to_num_(1e30).clamp_(0, 1e30), torch.stack(columns, 1))
-
-    def of_fold(self, index: int, deal: "Folds") -> tuple[Tensor, Tensor]:
-        return self.q[:, deal.fold_of_row == index], self.log_det[:, index]
+_LEAST_ROWS = 9.5  # independent ones, to compare settings on
+_INTERPOLATED = (
+    "many rows of class {} are interpolated between others, as by SMOTE oversampling, so held-out "
+    "rows look easier than new ones. Fit on the real rows, and balance the classes by "
+    "priors instead."
+)
 
 
 class Fold(NamedTuple):
     training: Training
-    held_out: Tensor  # (m, n), float64
+    held_out: Rows  # whose `copies` say how many independent rows each stands for
 
 
-def in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tensor]:
+class HeldOut(NamedTuple):
+    whole: Training
+    folds: list[Fold]
+    class_sizes: Tensor  # (C,), how many independent rows each class has in the whole
+    labels: Tensor  # (m,), fold after fold
+    weights: Tensor  # (m,): the classes count by their priors, and all as their effective number
+    is_interpolated: bool
+    notes: list[Note]
+
+    @property
+    def size(self) -> float:
+        return self.weights.sum().item()
+
+    @property
+    def can_judge(self) -> bool:
+        """Whether they are of more than one class, so that settings can be compared on them."""
+        return len(self.labels[self.weights > 0].unique()) > 1 and self.size > _LEAST_ROWS
+
+    @property
+    def share(self) -> float:
+        """The share of the data that a fold's fit lacks."""
+        left = sum(fold.training.weight.sum().item() for fold in self.folds) / len(self.folds)
+        return 1 - left / self.whole.weight.sum().item()
+
+
+def hold_out(data: Usable) -> HeldOut:
+    """Duplicates are held out together."""
+    training, keys = _in_dealing_order(data.training, data.keys)
+    rows = training.rows
+    common = duplicates.common_values(rows, keys, training.kept_weight, _MOST_FOLDS)
+    leaders = duplicates.near_copy_leaders(rows)[duplicates.same_row_leaders(rows, keys)]
+    firsts, unit = torch.where(common, torch.arange(rows.length), leaders).unique(
+        return_inverse=True
+    )
+    evidence = torch.where(common, rows.weights, rows.weights / unit.bincount(rows.weights)[unit])
+    kept_sizes = rows.totals(evidence, training.n_classes)
+    dealt = list(_deal(training, rows.labels[firsts], unit, common, kept_sizes))
+
+    whole, *subsets = training.with_subsets([removed for removed, _ in dealt])
+    folds = []
+    for subset, (removed, scored) in zip(subsets, dealt, strict=True):
+        held = rows._replace(weights=removed, copies=evidence * removed / rows.weights)
+        folds.append(Fold(subset, held.take(scored)))
+    sizes = (kept_sizes * training.growth).clamp(min=1)
+    labels, weights = _weighted(folds, data.priors)
+    notes = [Note(f"Held out {len(labels):,} rows, in {len(folds)} folds.")]
+    interpolated = torch.zeros_like(sizes, dtype=torch.bool)
+    if data.request.pooling is None:
+        interpolated[duplicates.interpolated_classes(rows)] = True
+    if is_interpolated := bool(interpolated.any()):
+        notes.append(Note(_INTERPOLATED.format(listed(training.names, interpolated)), True))
+    return HeldOut(whole, folds, sizes, labels, weights, is_interpolated, notes)
+
+
+def _in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tensor]:
     """Sort each class along one oblique axis, so that neither order nor units decide the folds."""
     x, labels = training.rows.x, training.rows.labels
     if len(x) == 0:
@@ -47,72 +93,37 @@ def in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tensor
     axis = (slopes / (high - low)).nan_to_num(0.0, 0.0, 0.0)
     order = torch.cat([(block - low) @ axis for block in x.split(1024)]).argsort(stable=True)
     order = order[labels[order].argsort(stable=True)]
-    return Training(training.rows.take(order), training.spilled, training.n_classes), keys[order]
+    return training.with_rows(training.rows.take(order)), keys[order]
 
 
-class Folds:
-    """Which rows each fold holds out. Twins go together, and large data need few folds."""
-
-    def __init__(self, training: Training, keys: Tensor) -> None:
-        rows, n_classes = training.rows, training.n_classes
-        positions = torch.arange(rows.length)
-        common = twins.common_values(rows, keys, training.kept_weight, _MOST_FOLDS)
-        leaders = twins.near_copy_leaders(rows)[twins.same_row_leaders(rows, keys)]
-        firsts, group = torch.where(common, positions, leaders).unique(return_inverse=True)
-
-        # How many independent rows each kept one stands for
-        evidence = torch.where(
-            common, rows.weights, rows.weights / group.bincount(rows.weights)[group]
-        )
-        kept_sizes = rows.totals(evidence, n_classes)
-        self.class_sizes = (kept_sizes * training.growth).clamp(min=1)[training.weight > 0]
-
-        self._folds = list(_deal(training, rows.labels[firsts], group, common, kept_sizes))
-        index = torch.cat([positions[:0], *(index for index, _ in self._folds)])
-        weights = torch.cat([rows.weights[:0], *(weights for _, weights in self._folds)])
-        lengths = torch.tensor([len(index) for index, _ in self._folds], dtype=torch.long)
-        self.index, self.labels = index, rows.labels[index]
-        self.fold_of_row = torch.arange(len(lengths)).repeat_interleave(lengths)
-        self.size = float((evidence[index] * weights / rows.weights[index]).sum())
-        # Undo the stratification: each class counts as much as it does in the data.
-        held = torch.zeros_like(kept_sizes).index_add_(0, self.labels, weights)
-        importance = weights * (training.weight / held)[self.labels]
-        self.weights = importance / importance.sum() * self.size
-        # The share of the data that one fold takes from the fit
-        self.share = float(weights.sum() / training.weight.sum()) / max(len(lengths), 1)
-
-    @property
-    def has_enough_rows(self) -> bool:
-        return self.size > 9.5
-
-    @property
-    def can_judge(self) -> bool:
-        """Whether enough rows, of more than one class, are held out to choose settings by."""
-        return self.has_enough_rows and len(self.labels.unique()) > 1
-
-    def of(self, training: Training) -> list[Fold]:
-        """For these rows, or for the same rows with other features."""
-        x = training.rows.x
-        return [Fold(training.without(i, weights), x[i].double()) for i, weights in self._folds]
+def _weighted(folds: list[Fold], priors: Tensor) -> tuple[Tensor, Tensor]:
+    """The labels and the weights of all held-out rows."""
+    parts = [Rows.empty(1), *(f.held_out._replace(x=f.held_out.x[:, :1]) for f in folds)]
+    rows = Rows.joined(parts)
+    weights = rows.weights * (priors / rows.totals(rows.weights, len(priors)))[rows.labels]
+    effective = weights.sum() / (weights.square() / rows.copies).sum()
+    return rows.labels, (weights * effective).nan_to_num(0.0)
 
 
 def _deal(
-    training: Training, group_labels: Tensor, group: Tensor, common: Tensor, sizes: Tensor
+    training: Training, unit_labels: Tensor, unit: Tensor, common: Tensor, sizes: Tensor
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """The positions of the rows in each fold, and how much of their weight it holds out."""
+    """For each fold, how much of each row's weight it takes out, and which rows it scores."""
     rows, sizes = training.rows, sizes[sizes > 1.5]
     if len(sizes) == 0:
         return
     turns = min(_MOST_FOLDS, math.ceil(sizes.max().item() - 1e-6))
-    enough = max(_ENOUGH_ROWS // len(sizes), _ENOUGH_IN_A_CLASS)
-    enough = max(min(enough, _MOST_PAIRS // len(sizes) ** 2), 1)
-    small = sizes.quantile(0.1, interpolation="lower").item()
-    for turn in range(min(max(round(turns * enough / small), 1), turns)):
-        groups = torch.arange(len(group_labels))[turn::turns]
-        chosen = torch.zeros_like(group_labels, dtype=torch.bool)
-        chosen[groups[evenly_thinned(group_labels[groups], enough)]] = True
-        weights = rows.weights * torch.where(common, 1 / turns, chosen[group].double())
+    most = max(_ENOUGH_ROWS // len(sizes), _ENOUGH_IN_A_CLASS)
+    most = max(min(most, _MOST_PAIRS // len(sizes) ** 2), 1)
+    enough = most / 2 if training.n > _COSTLY_FEATURES else most
+    needed = torch.minimum(sizes, turns * enough / sizes).quantile(0.9, interpolation="higher")
+    # Every class starts at the first fold, so that classes of one size keep one size in each.
+    turn_of_unit = rank_in_class(unit_labels) % turns
+    for turn in range(min(max(round(needed.item()), 1), turns)):
+        chosen = turn_of_unit == turn
+        chosen[chosen.clone()] = evenly_thinned(unit_labels[chosen], most)
+        removed = rows.weights * torch.where(common, 1 / turns, chosen[unit].double())
         # No fold may take a whole class.
-        weights *= (rows.totals(weights, training.n_classes) < 0.99 * training.weight)[rows.labels]
-        if len(index := weights.nonzero()[:, 0]):
-            yield index, weights[index]
+        removed *= (rows.totals(removed, training.n_classes) < 0.99 * training.weight)[rows.labels]
+        if len(index := removed.nonzero()[:, 0]):
+            yield removed, index[evenly_thinned(rows.labels[index], most)]

@@ -5,165 +5,158 @@ Losses are totals in nats, so a prior is just one more term, and matters less as
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from .._estimation import brier
-from .folds import Folds
+from .._support.numerics import quick_dtype
 
 _LARGEST_LOSS = 15.0  # of one row, or a single corrupt one would choose every setting
+_NEGLIGIBLE = 0.01  # nats, of the total
 
 
 class Prior(NamedTuple):
-    """On the logarithm of a weight: normal, with a deviation for each side."""
+    """On the logarithm of a positive weight: normal, with a deviation for each side."""
 
     expected: float
     below: float
     above: float
 
-    def slope_and_curvature(self, log_weight: Any) -> tuple[Any, float]:
+    def slope_and_curvature(self, log_weight: float) -> tuple[float, float]:
         gap = log_weight - math.log(self.expected)
         curvature = (self.below if gap < 0 else self.above) ** -2
         return gap * curvature, curvature
 
-    def penalty(self, log_weight: Any) -> Any:
-        slope, curvature = self.slope_and_curvature(log_weight)
-        return slope**2 / curvature / 2
-
 
 class SignedPrior(NamedTuple):
-    """On a weight of either sign: normal, about 0."""
+    """On a weight of either sign: normal."""
 
     deviation: float
+    expected: float = 0.0
 
     def slope_and_curvature(self, weight: float) -> tuple[float, float]:
-        return weight / self.deviation**2, self.deviation**-2
-
-    def penalty(self, weight: float) -> float:
-        return (weight / self.deviation) ** 2 / 2
+        return (weight - self.expected) / self.deviation**2, self.deviation**-2
 
 
-Priors = Sequence[Prior | SignedPrior]
-
-
-class Verdict(NamedTuple):
+class Weighing(NamedTuple):
     weights: list[float]
     losses: Tensor  # (m,), each row's part of the total
-    penalty: float
-
-    @property
-    def total(self) -> float:
-        return self.losses.sum().item() + self.penalty
-
-    def beats(self, other: "Verdict", nats: float = 1.0, errors: float = 0.0) -> bool:
-        """Whether the loss is lower by so many nats, plus so many standard errors of the gain."""
-        gains = other.losses - self.losses
-        return gains.sum().item() > nats + errors * gains.std().item() * math.sqrt(len(gains))
+    log_loss: float  # the plain mean, with no cap and no smoothing
 
 
-class Judge:
-    def __init__(self, folds: Folds, class_weights: Tensor, brier_share: float) -> None:
-        """The Brier score takes that share of the loss, and the log loss the rest."""
-        self.folds, self.present, self.brier_share = folds, class_weights > 0, brier_share
-        # Many pairs are worth the speed of float32.
-        small = len(class_weights) * len(folds.labels) <= 2**16
-        self.dtype = torch.float64 if small else torch.float32
-        self.log_prior = (class_weights / class_weights.sum()).log().unsqueeze(1).to(self.dtype)
+class HeldOutLoss:
+    """The log loss, capped for each row, and with Platt's smoothing of the targets.
 
-    def losses(self, logits: Tensor) -> Tensor:
-        """For logits (C, m) without the prior."""
-        return self._losses((logits + self.log_prior).log_softmax(0))
+    m rows that are all classed correctly show no more than an error rate of about 1 / (m + 2).
+    So each row counts as wrong by that much, which bounds how sure a model can get.
+    """
 
-    def weigh(
-        self, parts: Sequence[Tensor], priors: Priors, fixed: Tensor | None = None
-    ) -> Verdict:
-        """Weights for the logits `parts`, which are added to any `fixed` ones.
+    def __init__(self, labels: Tensor, weights: Tensor, priors: Tensor) -> None:
+        """The `weights` sum to the number of independent rows."""
+        self._labels, self._weights = labels[None], weights
+        self._smoothing = 1 / (weights.sum().item() + 2)
+        self._dtype = quick_dtype(len(priors) * len(labels))
+        self._log_prior = priors.log().clamp(min=-60).unsqueeze(1).expand(-1, len(labels))
+        # A row's own class is left out of its rivals.
+        self._offset = self.margins(self._log_prior).scatter_(0, self._labels, -1e30)
+
+    def margins(self, logits: Tensor) -> Tensor:
+        """The logits (C, m), measured from each row's own class, where float32 loses nothing."""
+        margins = logits - logits.gather(0, self._labels)
+        return margins.clamp_(-1e12, 1e12).to(self._dtype)
+
+    def accuracy_and_log_loss(self, parts: Sequence[Tensor], weights: list[float]) -> list[float]:
+        right = _weighted_sum(self._offset, parts, weights).amax(0) < 0
+        accuracy = self._weights[right].sum() / self._weights.sum()
+        return [accuracy.item(), self.minimise(parts, weights).log_loss]
+
+    def minimise(
+        self, parts: Sequence[Tensor], priors: Sequence[Prior | SignedPrior | float]
+    ) -> Weighing:
+        """Weights for the `margins` in `parts`. A number in place of a prior is a fixed weight.
 
         It takes damped Newton steps in the signed weights, and in the logarithms of the others.
         """
-        offset = self.log_prior if fixed is None else self.log_prior + self._margins(fixed)
-        if not parts:
-            return Verdict([], self._losses(offset.log_softmax(0)), 0.0)
-        margins = torch.stack([self._margins(part) for part in parts])
-        signed = torch.tensor([isinstance(prior, SignedPrior) for prior in priors])
+        fixed = {k: prior for k, prior in enumerate(priors) if isinstance(prior, float)}
+        offset = _weighted_sum(self._offset, [parts[k] for k in fixed], list(fixed.values()))
+        free = [prior for prior in priors if not isinstance(prior, float)]
+        parts = [part for k, part in enumerate(parts) if k not in fixed]
+        signed = torch.tensor([isinstance(prior, SignedPrior) for prior in free], dtype=torch.bool)
 
-        def evaluate(point: Tensor) -> tuple[Verdict, Tensor]:
+        def at(point: Tensor) -> _Point:
             weights = torch.where(signed, point, point.exp())
-            logits = torch.tensordot(weights.to(self.dtype), margins, 1).add_(offset)
-            log_proba = logits.log_softmax(0)
-            penalty = sum(p.penalty(at) for p, at in zip(priors, point.tolist(), strict=True))
-            return Verdict(weights.tolist(), self._losses(log_proba), penalty), log_proba
+            logits = _weighted_sum(offset, parts, weights.tolist())
+            top = logits.amax(0)
+            # The floor keeps denormal numbers, which are slow, out of the products.
+            rivals = logits.sub_(top).clamp_(min=-40).exp_()
+            odds = (total := rivals.sum(0)).double().log() + top
+            pulls = [p.slope_and_curvature(at) for p, at in zip(free, point.tolist(), strict=True)]
+            losses = self._losses(odds)
+            value = losses.sum().item() + sum(slope**2 / bend / 2 for slope, bend in pulls)
+            return _Point(point, weights, rivals.div_(total), odds, losses, pulls, value)
 
-        point = torch.tensor(list(map(self._start, margins, priors)), dtype=torch.float64)
-        verdict, log_proba = evaluate(point)
-        for _ in range(30):
-            step, gain = self._newton_step(point, margins, log_proba, priors, signed)
-            if not gain > 0.005:
+        here = at(torch.tensor(list(map(self._start, parts, free)), dtype=torch.float64))
+        stack = torch.stack(parts) if parts else offset[:0]
+        for _ in range(30 if free else 0):
+            step, gain = self._newton_step(here, stack, signed)
+            if not gain > _NEGLIGIBLE:
                 break
-            for length in (2.0**-k for k in range(6)):
-                if (trial := evaluate(point + length * step))[0].total < verdict.total:
-                    break
-            else:
+            trials = (at(here.point + step / 2**k) for k in range(6))
+            if (lower := next((p for p in trials if p.value < here.value), None)) is None:
                 break
-            point, (verdict, log_proba) = point + length * step, trial
-        return verdict
+            here = lower
+        found = iter(here.weights.tolist())
+        weights = [fixed[k] if k in fixed else next(found) for k in range(len(priors))]
+        log_loss = softplus(here.odds) @ self._weights / self._weights.sum()
+        return Weighing(weights, here.losses, log_loss.item())
+
+    def _losses(self, odds: Tensor) -> Tensor:
+        """From the log odds against each row's own class."""
+        wrong, right = -torch.logaddexp(
+            -softplus(torch.stack([odds, -odds])), odds.new_tensor(-_LARGEST_LOSS)
+        )
+        return wrong.lerp_(right, self._smoothing).mul_(self._weights)
 
     def _start(self, margins: Tensor, prior: Prior | SignedPrior) -> float:
         """Cool enough that no typical row's loss is at its cap, where it would have no slope."""
         if isinstance(prior, SignedPrior):
-            return 0.0
-        sample = margins[self.present, :: max(margins.shape[1] // 200, 1)]
-        best = sample.topk(2, dim=0).values
+            return prior.expected
+        best = margins[:, :: margins.shape[1] // 100 + 1].topk(2, dim=0).values
         return math.log(min(prior.expected, 4 / max((best[0] - best[1]).median().item(), 1e-30)))
 
-    def _newton_step(
-        self, point: Tensor, margins: Tensor, log_proba: Tensor, priors: Priors, signed: Tensor
-    ) -> tuple[Tensor, float]:
-        first, second = (
-            rows.double() @ self.folds.weights for rows in self._derivatives(margins, log_proba)
-        )
-        scale = torch.where(signed, 1, point.exp())
-        pairs = zip(priors, point.tolist(), strict=True)
-        slope, curvature = point.new_tensor([p.slope_and_curvature(at) for p, at in pairs]).T
-        gradient = scale * first + slope
+    def _newton_step(self, here: "_Point", parts: Tensor, signed: Tensor) -> tuple[Tensor, float]:
+        wrong, right, floor = here.odds.sigmoid(), (-here.odds).sigmoid(), math.exp(-_LARGEST_LOSS)
+        bend = wrong * right * self._weights
+        slope = bend * ((1 - self._smoothing) / (right + floor) - self._smoothing / (wrong + floor))
+        weighted = parts * here.rivals
+        mean = weighted.sum(1).double()  # the log odds' derivatives, (K, m)
+        # Of the Hessian, only the terms that cannot be negative
+        rising = slope.clamp(min=0)
+        second = (weighted.mul_(rising.to(parts)).flatten(1) @ parts.flatten(1).T).double()
+        second += mean * (bend - rising) @ mean.T
+        scale = torch.where(signed, 1, here.weights)
+        pull, curvature = scale.new_tensor(here.pulls).T
+        gradient = scale * (mean @ slope) + pull
         hessian = second * scale.outer(scale) + (curvature + gradient.abs() * ~signed).diag()
         # Huge logits can round the priors' curvature away. A step that is not finite is not taken.
         step = -torch.linalg.solve_ex(hessian, gradient).result
         return step, -(gradient @ step).item()
 
-    def _derivatives(self, margins: Tensor, log_proba: Tensor) -> tuple[Tensor, Tensor]:
-        """Of each row's loss by the K weights: (K, m), and Gauss and Newton's (K, K, m)."""
-        # The bounds keep denormal numbers, which are slow, out of the products.
-        proba = torch.threshold(log_proba.clamp_min(-31).exp_(), 1e-13, 0)
-        correct = proba.gather(0, self.folds.labels[None])[0]
-        below_cap = correct / (correct + math.exp(-_LARGEST_LOSS))
-        weighted = margins * proba
-        mean = weighted.sum(1)
-        first = mean * below_cap
-        second = (_products(weighted, margins) - mean.double() * mean.unsqueeze(1)) * below_cap
-        if self.brier_share:
-            slopes = brier.slopes(proba, self.folds.labels[None])
-            first = first.lerp((margins * slopes).sum(1), self.brier_share)
-            changes = weighted - proba * mean.unsqueeze(1)  # of the probabilities
-            second = second.lerp(brier.CURVATURE * _products(changes, changes), self.brier_share)
-        return first, second
 
-    def _margins(self, logits: Tensor) -> Tensor:
-        """Measured from each row's own class, where float32 loses nothing."""
-        margins = logits - logits.gather(0, self.folds.labels[None])
-        return margins.clamp_(-1e12, 1e12).to(self.dtype)
-
-    def _losses(self, log_proba: Tensor) -> Tensor:
-        correct = log_proba.gather(0, self.folds.labels[None])[0].double()
-        losses = -correct.logaddexp(correct.new_tensor(-_LARGEST_LOSS))
-        if self.brier_share:
-            scores = brier.scores(log_proba, self.folds.labels[None])[0]
-            losses = losses.lerp(scores.double(), self.brier_share)
-        return losses * self.folds.weights
+class _Point(NamedTuple):
+    point: Tensor
+    weights: Tensor
+    rivals: Tensor  # (C, m), each row's probabilities among the wrong classes
+    odds: Tensor  # (m,), the log odds against its own
+    losses: Tensor
+    pulls: list[tuple[float, float]]  # the priors' slopes and curvatures
+    value: float
 
 
-def _products(left: Tensor, right: Tensor) -> Tensor:
-    """Summed over the classes: two of (K, C, m) -> (K, K, m)."""
-    return torch.stack([(left * part).sum(1) for part in right]).double()
+def _weighted_sum(offset: Tensor, parts: Sequence[Tensor], weights: Sequence[float]) -> Tensor:
+    total = offset.clone()
+    for part, weight in zip(parts, weights, strict=True):
+        total.add_(part, alpha=weight)
+    return total

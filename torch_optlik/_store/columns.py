@@ -10,6 +10,8 @@ from .moments import Moments
 # A column that varies only between classes should set them well apart, so its variance within them
 # is taken as this many times less.
 SEPARATION = 10
+# A variance this many times the columns' upper quartile begins to be taken for other units.
+_OTHER_UNITS = 10
 
 
 class Columns(NamedTuple):
@@ -20,6 +22,7 @@ class Columns(NamedTuple):
     constant: Tensor  # (n,), whether it never varies
     lone: Tensor  # (n,), whether one row of many is not zero, which says nothing about a variance
     dead: Tensor  # (n,), whether it is what is left of a unit that training switched off
+    taming: Tensor  # (n,), below 1 for a column in far larger units than most: it undoes them
 
     @classmethod
     def of(cls, moments: Moments) -> "Columns":
@@ -35,7 +38,8 @@ class Columns(NamedTuple):
         freedom = ((moments.size - 1).clamp(min=0).sum() / moments.size.sum()).item() or 1.0
         total = within + between
         dead = _dead_units(total, between, ~constant & ~lone)
-        return cls(center, variance, freedom, total, constant, lone, dead)
+        taming = _taming(total, ~constant & ~lone & ~dead)
+        return cls(center, variance, freedom, total, constant, lone, dead, taming)
 
     def ignored(self, estimator: object = "auto") -> Tensor:
         """Only the two shrinking estimators leave columns out, and never all of them."""
@@ -49,21 +53,25 @@ class Columns(NamedTuple):
         wanted, float32_limit, least = 1e20 * largest, 1e37, 1e8 * largest
         return max(min(wanted, float32_limit), least)
 
-    def look_like_embeddings(self) -> bool:
-        """Whether the columns are many and share their units, as a network's features do."""
-        return _share_units(self.total_variance[~self.constant & ~self.lone])
+    @property
+    def breadth(self) -> float:
+        """From 0 for a table's few columns, through 1/2 at 32, to 1 for an embedding's hundreds."""
+        return 1 / (1 + (32 / max(int((~self.ignored()).sum()), 1)) ** 2)
 
-    def likelier_target(self) -> str:
-        """Of shrinkage, before any row is scored."""
-        return "spherical" if self.look_like_embeddings() else "diagonal"
+    def target_variances(self, target: str) -> Tensor:
+        """(n,), of the diagonal matrix that a covariance is shrunk towards."""
+        variance = self.variance / self.freedom
+        if target == "diagonal":
+            return variance
+        return (variance * self.taming.square())[~self.ignored()].mean() / self.taming.square()
 
-    def class_means(self, moments: Moments) -> Tensor:
-        """A class without rows sits at the centre."""
-        return torch.where(moments.weight.unsqueeze(1) > 0, moments.mean, self.center)
 
-
-def _share_units(variance: Tensor) -> bool:
-    return len(variance) >= 32 and bool(variance.quantile(0.95) < 100 * variance.median())
+def _taming(total: Tensor, varies: Tensor) -> Tensor:
+    """A column's ratio r to the others stays up to a limit L, and then falls as L² / r to 1."""
+    if not varies.any():
+        return torch.ones_like(total)
+    ratio = (total / total[varies].quantile(0.75, interpolation="lower")).clamp(min=1)
+    return ((_OTHER_UNITS**2 / ratio).clamp(min=1) / ratio).clamp(max=1).sqrt()
 
 
 def _dead_units(total: Tensor, between: Tensor, varies: Tensor) -> Tensor:
@@ -71,7 +79,8 @@ def _dead_units(total: Tensor, between: Tensor, varies: Tensor) -> Tensor:
 
     Scaled up, they would make the model hang on values that one step of fine-tuning swamps.
     """
-    if not _share_units(total[varies]):
+    others = total[varies]
+    if len(others) < 32 or others.quantile(0.75) > 30 * others.median():
         return torch.zeros_like(varies)
     strength, telling = total / total[varies].median(), between / total
     faint = varies & (strength < 1e-6)

@@ -74,13 +74,13 @@ class Moments:
             getattr(wider, name)[: len(old)] = old
         return wider
 
-    def as_one_class(self) -> "Moments":
-        """Tied moments of all rows together."""
-        total = Moments.empty(self.structure, self.mean.shape[1], 1)
-        total.add_rows(
-            Rows(self.mean, torch.zeros_like(self.weight).long(), self.weight, self.rows)
-        )
-        return replace(total, activity=self.activity, scatter=total.scatter + self.scatter.sum(0))
+    def of_classes(self, present: Tensor) -> "Moments":
+        """Without the classes that are not `present`, which have no rows."""
+        if present.all():
+            return self
+        whole = {"activity", "scatter"} if self.structure.is_shared else {"activity"}
+        parts = {name: t if name in whole else t[present] for name, t in self.tensors().items()}
+        return Moments(self.structure, **parts)
 
     def _add_block(self, block: Rows) -> None:
         x, labels, weights, copies = block

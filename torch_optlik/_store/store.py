@@ -55,7 +55,7 @@ class Store:
     @torch.inference_mode(False)
     def training(self) -> Training:
         self._spill(self.kept.settle())
-        return Training(self.kept.rows, self.spilled, self.n_classes)
+        return Training(self.kept.rows, self.spilled, range(self.n_classes))
 
     def row_count(self) -> float:
         training = self.training()

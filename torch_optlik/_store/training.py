@@ -1,6 +1,7 @@
 """The data as a fit sees them: the kept rows, and the exact moments of those that were spilled."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -9,24 +10,27 @@ from torch import Tensor
 from .._gaussians import Diagonal, Tied
 from .._gaussians.base import Gaussians
 from .._reading.rows import Rows
+from .._support.memory import Memory
 from .columns import Columns
 from .moments import Moments
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    rows: Rows  # sorted by label; those that are held out have the weight 0
+    rows: Rows  # sorted by label; those that a subset leaves out have the weight 0
     spilled: Moments | None
-    n_classes: int
+    names: Sequence[object]  # of the classes, for messages
+    # The part that several subsets have in common, which is summed only once
+    core: "Training | None" = None
+    _memory: Memory = field(default_factory=Memory, init=False)
 
     @property
     def n(self) -> int:
         return self.rows.x.shape[1]
 
     @property
-    def is_thin(self) -> bool:
-        """Whether the rows are all at hand, and fewer than the features."""
-        return self.spilled is None and bool(self.rows.weights.count_nonzero() < self.n)
+    def n_classes(self) -> int:
+        return len(self.names)
 
     @cached_property
     def kept_weight(self) -> Tensor:
@@ -49,7 +53,11 @@ class Training:
     def summary(self) -> Moments:
         """The cheapest moments that give exact means and pooled variances."""
         served = self.spilled is None or Diagonal.can_be_made_from(self.spilled.structure)
-        return self.moments(Diagonal) if served and "pooled" not in vars(self) else self.pooled
+        return self.moments(Diagonal) if served else self.pooled
+
+    @property
+    def has_spread(self) -> bool:
+        return bool(self.summary.scatter.any())
 
     @cached_property
     def columns(self) -> Columns:
@@ -60,29 +68,52 @@ class Training:
 
         With `higher`, they include any third and fourth moments that were spilled.
         """
-        spilled = self.spilled
-        if spilled is not None and structure.can_be_made_from(spilled.structure):
-            moments = spilled.copy_as(structure, higher)
-            moments.add_rows(self.rows)
-            return moments
-        moments = Moments.empty(structure, self.n, self.n_classes)
-        weights = self.rows.weights * self.growth[self.rows.labels]
-        moments.add_rows(self.rows._replace(weights=weights))
+        spilled, rows, core = self.spilled, self.rows, self.core
+        if spilled is not None and not structure.can_be_made_from(spilled.structure):
+            weights = rows.weights * self.growth[rows.labels]
+            grown = Training(rows._replace(weights=weights), None, self.names).moments(structure)
+            return replace(self.summary, structure=structure, scatter=grown.scatter)
+        if core is not None:
+            spilled = core._memory.recall(core.moments, structure, higher, key=(structure, higher))
+            rows = rows.reweighted(rows.weights * (core.rows.weights == 0))
         if spilled is None:
-            return moments
-        return replace(self.summary, structure=structure, scatter=moments.scatter)
+            moments = Moments.empty(structure, self.n, self.n_classes)
+        else:
+            moments = spilled.copy_as(structure, higher)
+        moments.add_rows(rows)
+        return moments
 
-    def without(self, index: Tensor, weights: Tensor) -> "Training":
-        """With so much of the weight of these rows held out."""
-        left = self.rows.weights.index_add(0, index, -weights)
-        copies = self.rows.copies * left / self.rows.weights
-        return replace(self, rows=self.rows._replace(weights=left, copies=copies))
+    def residuals(self, chosen: Tensor) -> Tensor:
+        """Rows whose outer products sum to the scatter of the chosen kept ones, a mask."""
+        rows = self.rows.take(chosen.nonzero()[:, 0])
+        means = self.summary.mean.index_select(0, rows.labels)
+        return torch.sub(rows.x, means, out=means).mul_(rows.weights.sqrt().unsqueeze(1))
 
-    def as_one_class(self) -> "Training":
-        """From the sums that are known, unless the rows themselves are fewer."""
-        if self.is_thin:
-            return Training(self.rows._replace(labels=self.rows.labels * 0), None, 1)
-        return Training(Rows.empty(self.n), self.pooled.as_one_class(), 1)
+    def with_rows(self, rows: Rows) -> "Training":
+        return Training(rows, self.spilled, self.names)
+
+    def with_subsets(self, removed: Sequence[Tensor]) -> list["Training"]:
+        """This one, and then one without each of these weights of the kept rows."""
+        weights = self.rows.weights
+        touched = sum(removed, torch.zeros_like(weights)) > 0
+        core = None if touched.all() else self.with_rows(self.rows.reweighted(weights * ~touched))
+        parts = [self.rows, *(self.rows.reweighted(weights - taken) for taken in removed)]
+        return [Training(rows, self.spilled, self.names, core) for rows in parts]
+
+    @staticmethod
+    def with_features(
+        family: Sequence["Training"], transform: Callable[[Tensor], Tensor]
+    ) -> list["Training"]:
+        """Of subsets of the same rows, none of them spilled."""
+        x, core = transform(family[0].rows.x), family[0].core
+        core = core and core.with_rows(core.rows._replace(x=x))
+        return [Training(t.rows._replace(x=x), None, t.names, t.core and core) for t in family]
+
+    def of_classes(self, present: Tensor, names: Sequence[object]) -> "Training":
+        """With just these classes, which hold all the rows, numbered from 0."""
+        rows = self.rows._replace(labels=(present.cumsum(0) - 1)[self.rows.labels])
+        spilled = self.spilled and self.spilled.of_classes(present)
+        return Training(rows, spilled, [names[c] for c in present.nonzero()[:, 0].tolist()])
 
     def kept_alone(self) -> "Training":
         """In the classes' true proportions, but standing for no more rows than they are."""
@@ -90,11 +121,4 @@ class Training:
             raise ValueError("normalize=True needs kept rows of every class: raise kept_bytes")
         growth = self.growth[self.rows.labels]
         weights = self.rows.weights * growth / growth.max()
-        return Training(self.rows._replace(weights=weights), None, self.n_classes)
-
-    def residuals(self, part: slice, mean: Tensor) -> Tensor:
-        """Rows whose outer products sum to the scatter of these kept rows about `mean`."""
-        x, _, weights, _ = self.rows
-        used = weights[part].nonzero()[:, 0]
-        means = mean[self.rows.labels[part][used]]
-        return torch.sub(x[part][used], means).mul_(weights[part][used].sqrt().unsqueeze(1))
+        return Training(self.rows._replace(weights=weights), None, self.names)

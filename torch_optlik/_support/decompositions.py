@@ -1,4 +1,4 @@
-"""The factorisations that Apple's MPS lacks. There they run on the CPU, as does float64."""
+"""Factorisations. Apple's MPS lacks them, so there they run on the CPU, as does float64."""
 
 from collections.abc import Callable
 from functools import partial
@@ -35,3 +35,20 @@ eigh = partial(_decomposed, torch.linalg.eigh)
 qr = partial(_decomposed, torch.linalg.qr)
 svd = partial(_decomposed, torch.linalg.svd)
 svdvals = partial(_decomposed, torch.linalg.svdvals)
+
+
+def principal_axes(
+    rows: Tensor, most: int | None = None, only_real: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The largest eigenvalues (..., r) of rowsᵀ rows, and their axes (..., r, n).
+
+    With `only_real`, those of one matrix that are more than rounding error.
+    """
+    few = rows.shape[-2] < rows.shape[-1]
+    values, vectors = eigh(rows @ rows.mT if few else rows.mT @ rows)
+    if only_real:
+        most = int((values > 10 * torch.finfo(rows.dtype).eps * values.max()).sum())
+    values, vectors = values.flip(-1)[..., :most].clamp(min=0), vectors.mT.flip(-2)[..., :most, :]
+    if few:
+        vectors = torch.nn.functional.normalize(vectors @ rows, dim=-1, eps=1e-30)
+    return values, vectors

@@ -55,6 +55,11 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
     return torch.float64 if torch.float64 in [t.dtype for t in tensors] else torch.float32
 
 
+def quick_dtype(elements: int) -> torch.dtype:
+    """For a fit's well-scaled work, where much of it is worth the speed of float32."""
+    return torch.float32 if elements > 2**16 else torch.float64
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     kind = device.type
     if kind in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(kind):

@@ -1,16 +1,13 @@
 """The cheap forms that the search scores are the Gaussians that the fit hands over."""
 
-from functools import partial
-
 import pytest
 import torch
 
-from torch_optlik import ClassStatistics, FlexibleQDA
-from torch_optlik._estimation.spectral_models import ClassAxes, FullModel, LowRankModel, TiedModel
-from torch_optlik._estimation.spectrum import Spectrum
-from torch_optlik._store.statistics import store_of
+from torch_optlik import FlexibleQDA
+from torch_optlik._estimation import class_gaussians
+from torch_optlik._estimation.settings import Settings
 
-from ..helpers import DOUBLE, PAPER_RULE, blobs, close, eye, randn
+from ..helpers import DOUBLE, PAPER_RULE, blobs, close, eye, randn, stored
 
 
 def moments(x, y):
@@ -19,39 +16,39 @@ def moments(x, y):
     return torch.stack([rows.T.cov() for rows in classes]), residuals.T.cov(correction=len(classes))
 
 
-@pytest.mark.parametrize("rows", [4, 30], ids=["in the span", "in all features"])
+@pytest.mark.parametrize("rows", [2, 4, 30], ids=["in the span", "few rows", "many rows"])
 @pytest.mark.parametrize("target", ["diagonal", "spherical"])
 @pytest.mark.parametrize("kind", ["tied", "lowrank", "full"])
-def test_a_model_follows_its_formula_in_both_forms(kind, target, rows):
+def test_shapes_follow_their_formula_in_both_forms(kind, target, rows, monkeypatch):
+    monkeypatch.setattr(class_gaussians, "_CHEAP_FACTORISATIONS", 0)
     x, y = blobs([rows] * 3, 16, dtype=DOUBLE)
-    x, (own, pooled) = (x := x * torch.logspace(-1, 1, 16)), moments(x, y)
-    training = store_of(ClassStatistics(16, 3).update(x, y)).training()
-    spectrum = Spectrum.of_rows(training, target, training.columns)
+    x, (own, pooled) = (x := x * torch.logspace(-0.2, 0.2, 16)), moments(x, y)
     variance = pooled.diagonal()
     shared = 0.7 * pooled + 0.3 * eye(16) * (variance if target == "diagonal" else variance.mean())
-    parts, axes = (spectrum, 0.3, training, 0.4), partial(ClassAxes.of, training, spectrum, 0.3)
     if kind == "tied":
-        model, expected = TiedModel(spectrum, 0.3), shared.expand(3, 16, 16)
+        expected = shared.expand(3, 16, 16)
     elif kind == "full":
-        model, expected = FullModel(*parts, partial(axes, 16)), 0.6 * shared + 0.4 * own
+        expected = 0.6 * shared + 0.4 * own
     else:
         root = torch.linalg.cholesky(shared)
         values, vectors = torch.linalg.eigh(root.inverse() @ own @ root.inverse().T)
         directions = root @ vectors[..., -2:] * (0.4 * (values[:, None, -2:] - 1).relu()).sqrt()
-        model = LowRankModel(*parts, partial(axes, 2), 2)
         expected = shared + directions @ directions.mT
 
-    found = torch.cat(
-        [g.covariance().expand(len(g.loc), 16, 16) for g in model.gaussians(model.loc)]
-    )
-    close(found, expected)
-    queries = randn(7, 16)
-    q, log_det = model.distances(model.embed(queries), model.loc)
-    for either in spectrum, Spectrum.of_rows(training, target, training.columns):  # not decomposed
-        close(either.solve(queries.double(), 0.3), queries.double() @ shared.inverse())
-    centred = queries - model.loc[:, None]
-    close(q, (centred @ expected.inverse() * centred).sum(2))
-    close(log_det - log_det[0], expected.logdet() - expected[0].logdet())
+    data, queries = stored(x, y), randn(7, 16)
+    settings = Settings(False, target, 0.3, kind, 2, share=0.4 * (kind != "tied"))
+    for dtype in None, DOUBLE:
+        estimator = class_gaussians.ShapeEstimator(
+            data.training, data.training, data.request, 2, dtype
+        )
+        shapes, loc = estimator.shapes(settings), estimator.loc
+        q, log_det = shapes.distances(shapes.embed(queries), loc)
+        centred = queries - loc[:, None]
+        close(shapes.solve(queries), queries @ shared.inverse())
+        close(q, (centred @ expected.inverse() * centred).sum(2))
+        close(log_det - log_det[0], expected.logdet() - expected[0].logdet())
+    found = [g.covariance().expand(len(g.loc), 16, 16) for g in shapes.gaussians(loc)]
+    close(torch.cat(found), expected)
 
 
 @pytest.mark.parametrize("pooling", [0, 0.3, 1])
