@@ -152,7 +152,7 @@ def reliability(
 ) -> Axes:
     """Accuracy against confidence on held-out data, in bins that hold equally many rows."""
     subject = Subject(model)
-    x, labels, weights, _ = subject.rows(loader, y)
+    x, labels, weights, *_ = subject.rows(loader, y)
     confidence, winner = subject.model.predict_proba(x).cpu().max(1)
     groups = confidence.argsort().tensor_split(min(as_count("bins", bins), len(x)))
     means = [

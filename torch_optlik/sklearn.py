@@ -16,18 +16,26 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from ._modules.classifier import logits_for_prediction
-from ._modules.fitting import Source
 from ._modules.qda import FlexibleQDA, fitted_model
-from ._reading.batches import inputs_alone, unlabelled_batches
+from ._reading.batches import (
+    as_given,
+    inputs_alone,
+    inputs_and_labels,
+    unlabelled_batches,
+    validation_batches,
+)
+from ._reading.groups import group_codes
 from ._reading.reader import Reader
 from ._reading.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, is_auto
+from ._reading.rows import Rows
 from ._selection.report import Report
-from ._store.statistics import ClassStatistics
+from ._store.gathering import Source, check_one_way_to_hold_out
+from ._store.statistics import ClassStatistics, store_of
 from ._support.checks import check_choice
-from ._support.inputs import as_weights, class_indices
+from ._support.inputs import as_batch, as_weights, class_indices
 
 __all__ = ["FlexibleQDAClassifier"]
 
@@ -105,13 +113,16 @@ class FlexibleQDAClassifier(
         sample_weight: ArrayLike | None = None,
         *,
         unlabelled: Any = None,
+        groups: ArrayLike | None = None,
+        validation: Any = None,
     ) -> Self:
         """Fit anew. A weight of 2 counts as the row twice.
 
-        `unlabelled` rows, or a loader of them, move the class means as in `FlexibleQDA.fit`. A
-        pipeline does not transform them, and a later `partial_fit` does not remember them.
+        `unlabelled`, `groups` and `validation` are as in `FlexibleQDA.fit`; `groups` is an id for
+        each row. A pipeline does not transform the other two, and a later `partial_fit` does not
+        remember them.
         """
-        return self._fit(X, y, sample_weight, classes=None, resume=False, unlabelled=unlabelled)
+        return self._fit(X, y, sample_weight, None, False, unlabelled, groups, validation)
 
     def partial_fit(
         self,
@@ -218,7 +229,15 @@ class FlexibleQDAClassifier(
         return validate_data(self, X, dtype=np.float64, reset=False)
 
     def _fit(
-        self, X: Any, y: Any, sample_weight: Any, classes: Any, resume: bool, unlabelled: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        classes: Any,
+        resume: bool,
+        unlabelled: Any = None,
+        groups: Any = None,
+        validation: Any = None,
     ) -> Self:
         # Validation writes attributes, so work on a copy until nothing can fail.
         draft = copy.copy(self)
@@ -232,6 +251,9 @@ class FlexibleQDAClassifier(
 
         if unlabelled is not None:
             unlabelled = map(draft._with_same_columns, unlabelled_batches(unlabelled, False))
+        if validation is not None:
+            validation = map(draft._as_batch, validation_batches(validation, False))
+        check_one_way_to_hold_out(groups, validation)
 
         options = {name: getattr(self, name) for name in _MODEL_OPTIONS}
         options |= {name: draft._by_class(name) for name in ("radius", "priors")}
@@ -239,14 +261,22 @@ class FlexibleQDAClassifier(
             draft.statistics_ = copy.deepcopy(self.statistics_)
         else:
             draft.statistics_ = self._new_statistics(X.shape[1], len(draft.classes_))
-        draft.statistics_.update(X, torch.from_numpy(labels), weights)
-        source = Source(draft.statistics_, None, unlabelled, Reader(None, None))
+        rows = as_batch(X, labels, weights, X.shape[1], len(draft.classes_))
+        codes = None if groups is None else group_codes(groups, (len(X),))
+        store_of(draft.statistics_).add(Rows.single(*rows, codes))
+        source = Source(draft.statistics_, None, Reader(None, None), unlabelled, None, validation)
         source = source._replace(class_names=draft.classes_.tolist())
         options |= {"dtype": torch.float64, "device": "cpu"}
         draft.model_ = fitted_model(FlexibleQDA, source, options, standardise=False)
         draft._describe_model()
         self.__dict__ = draft.__dict__
         return self
+
+    def _as_batch(self, batch: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+        """With the checked columns and the numbered labels that the torch model takes."""
+        X, y = inputs_and_labels(batch)
+        X = validate_data(self, as_given(X), dtype=np.float64, reset=False)
+        return X, class_indices(self.classes_, column_or_1d(y))
 
     def _with_same_columns(self, batch: Any) -> Any:
         if hasattr(rows := inputs_alone(batch), "columns"):

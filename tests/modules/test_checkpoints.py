@@ -56,8 +56,8 @@ def test_heads_check_the_divergence_and_the_version_but_not_learn_radius():
     assert fixed.radius.equal(learnt.radius)
     with pytest.raises(ValueError, match="divergence='kl'"):
         FisherRaoHead(3, 2).load_state_dict(state)
-    state["_header"][0] = 3
-    with pytest.raises(ValueError, match="format version 3"):
+    state["_header"][0] = 4
+    with pytest.raises(ValueError, match="format version 4"):
         fixed.load_state_dict(state)
 
 
@@ -130,5 +130,5 @@ def test_another_rank_and_a_foreign_state_are_named():
 def test_a_pickle_names_no_helper_and_a_later_format_is_refused():
     model = FlexibleQDA(3, 2, pooling=0.5)
     assert b"_reading" not in pickle.dumps(model)
-    with pytest.raises(ValueError, match="format version 3"):
-        FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 3})
+    with pytest.raises(ValueError, match="format version 4"):
+        FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 4})

@@ -22,7 +22,7 @@ def test_it_shows_the_rows_the_choices_and_the_skipped_steps():
     model = FlexibleQDA.from_data(*blobs([200] * 3, 4), radius=0.1, kept_bytes=300 * 48)
     text = str(model.report)
     assert "Read 600 rows of 4 features: 300 kept, 300 summed" in text
-    assert "Held out 300 rows, in 5 folds" in text
+    assert "Held out 300 rows in 5 folds" in text
     assert re.search(r"\ntarget +\w+ +\d\.\d+ +\w+ +\d\.\d+\n", text)
     assert re.search("common radius +radius is given", text)
     assert re.search("normalize +some rows were not kept", text)

@@ -39,6 +39,13 @@ def fits_match_one_process(rank, x, y):
             assert_same_on_all_ranks(model)
         found = FlexibleQDA.from_data(x[mine], y[mine], unlabelled=1.1 * x[mine], distributed=True)
         close(found(x), FlexibleQDA.from_data(x, y, unlabelled=1.1 * x)(x), 1e-5)
+        ids = [f"speaker {k % 9}" for k in range(90)]
+        for whole, own in (
+            ({"groups": ids}, {"groups": [i for i, m in zip(ids, mine, strict=True) if m]}),
+            ({"validation": (x + 0.3, y)}, {"validation": (x[mine] + 0.3, y[mine])}),
+        ):
+            found = FlexibleQDA.from_data(x[mine], y[mine], distributed=True, **own)
+            assert found.report == FlexibleQDA.from_data(x, y, **whole).report
     stats = ClassStatistics(4, 3).update(x, y)
     before = snapshot(stats)
     FlexibleQDA(4, 3).fit(stats, distributed=True)

@@ -40,7 +40,7 @@ def _kurtosis(moments: Moments, training: Training, precisions: Tensor) -> Tenso
     sums = torch.zeros(training.n_classes, 3, dtype=torch.float64)
     precisions = precisions.expand(training.n_classes, -1)
     growth = training.weight / training.kept_weight
-    for x, labels, weights, _ in training.rows.blocks():
+    for x, labels, weights, *_ in training.rows.blocks():
         norms = torch.linalg.vecdot((x - moments.mean[labels]).square_(), precisions[labels])
         powers = torch.linalg.vander(norms, N=3)
         sums.index_add_(0, labels, powers * (weights * growth[labels]).unsqueeze(1))

@@ -1,6 +1,6 @@
 """Between a model and the fit: gather, fit on one process or many, and turn the result to state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -9,27 +9,14 @@ from torch import Tensor, nn
 
 from .._fit import fit
 from .._reading.progress import progress_bar
-from .._reading.reader import Reader
 from .._reading.request import DEFAULT_RANK, Request
 from .._selection.report import Report
 from .._store.distributed import fit_on_all_ranks
-from .._store.gathering import Gathered, gather
+from .._store.gathering import Gathered, Source, gather
 from .._store.usable import usable
 from .._support.checks import warn
 from .._support.numerics import without_autocast
 from .fitted_state import state_of
-
-
-class Source(NamedTuple):
-    """The data of a fit, and who reads them."""
-
-    data: Any
-    y: Any
-    unlabelled: Any
-    reader: Reader
-    distributed: bool = False
-    group: Any = None
-    class_names: Sequence[object] | None = None  # for messages
 
 
 class Fitted(NamedTuple):
@@ -46,7 +33,7 @@ def run(
 
     def read() -> Gathered:
         check()
-        return gather(source.data, source.y, source.unlabelled, source.reader, request)
+        return gather(source, request)
 
     def finish(gathered: Gathered) -> Fitted:
         return _finish(gathered, request, dtype, source)

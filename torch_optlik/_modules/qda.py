@@ -18,6 +18,7 @@ from .._reading.backbones import Backbone
 from .._reading.reader import Reader
 from .._reading.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, as_flag
 from .._selection.report import Report
+from .._store.gathering import Source
 from .._support.checks import Radius, as_count, first_failure
 from .._support.numerics import working_dtype
 from . import fitting, header
@@ -131,6 +132,8 @@ class FlexibleQDA(Classifier, TrainableModule):
         *,
         backbone: Backbone | None = None,
         unlabelled: Any = None,
+        groups: Any = None,
+        validation: Any = None,
         ignore_index: int = -100,
         distributed: bool = False,
         group: Any = None,
@@ -148,7 +151,7 @@ class FlexibleQDA(Classifier, TrainableModule):
         """
         n, n_classes = options.pop("in_features", None), options.pop("n_classes", None)
         reader = Reader(n, n_classes, backbone, ignore_index, progress)
-        source = fitting.Source(data, y, unlabelled, reader, distributed, group)
+        source = Source(data, y, reader, unlabelled, groups, validation, distributed, group)
         return fitted_model(cls, source, options, standardise=True)
 
     @classmethod
@@ -204,6 +207,8 @@ class FlexibleQDA(Classifier, TrainableModule):
         *,
         backbone: Backbone | None = None,
         unlabelled: Any = None,
+        groups: Any = None,
+        validation: Any = None,
         ignore_index: int = -100,
         distributed: bool = False,
         group: Any = None,
@@ -219,13 +224,17 @@ class FlexibleQDA(Classifier, TrainableModule):
                 without gradients, on its own device.
             unlabelled: more rows or batches, without labels. They move each class's mean within
                 a ball, whose size is chosen on held-out rows. `moved` then says how far.
+            groups: an id for each row, a number or text; with batches, the ids' key or position
+                in a batch. The rows of a group, such as a speaker's, are held out together.
+            validation: a loader, or (x, y). These rows choose the settings and calibrate
+                `familiarity` in place of folds, and are never fitted on.
             ignore_index: rows with this label are skipped.
             distributed: merge the data of all ranks of `torch.distributed`.
             group: merge the data of this process group's ranks.
             progress: show a bar: always, never, or (None) on a terminal once the work is long.
         """
         reader = Reader(self.in_features, self.n_classes, backbone, ignore_index, progress)
-        source = fitting.Source(data, y, unlabelled, reader, distributed, group)
+        source = Source(data, y, reader, unlabelled, groups, validation, distributed, group)
         options = self._options()
         request = self._request._replace(**{k: options[k] for k in Request._fields if k in options})
         check = partial(
@@ -366,7 +375,7 @@ def _blank(
 
 
 def fitted_model(
-    kind: type[_Model], source: fitting.Source, options: dict[str, Any], standardise: bool
+    kind: type[_Model], source: Source, options: dict[str, Any], standardise: bool
 ) -> _Model:
     """A new model, shaped by what the fit finds and chooses."""
     device, dtype = options.pop("device", None), options.pop("dtype", None)

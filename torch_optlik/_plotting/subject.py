@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from .._modules.qda import FlexibleQDA
-from .._reading.batches import inputs_and_labels, labelled_batches
+from .._reading.batches import labelled_batches
 from .._reading.reader import Reader
 from .._reading.rows import Rows
-from .._support.inputs import class_indices
 from ..sklearn import FlexibleQDAClassifier
 
 Model = FlexibleQDA | FlexibleQDAClassifier
@@ -41,13 +39,7 @@ class Subject:
         found = labelled_batches(data, y, has_backbone=False)
         if (estimator := self._estimator) is None:
             return list(found)
-        return [
-            (
-                validate_data(estimator, x, dtype=np.float64, reset=False),
-                class_indices(estimator.classes_, column_or_1d(labels)),
-            )
-            for x, labels in map(inputs_and_labels, found)
-        ]
+        return list(map(estimator._as_batch, found))
 
     def rows(self, data: Any, y: Any) -> Rows:
         blocks: list[Rows] = []

@@ -6,6 +6,7 @@
 """
 
 import sys
+from collections import namedtuple
 from collections.abc import Iterable, Mapping
 from numbers import Number
 from typing import Any
@@ -25,21 +26,63 @@ def is_whole(data: Any) -> bool:
     return hasattr(data, "shape") and not hasattr(data, "with_format") or isinstance(data, Mapping)
 
 
-def labelled_batches(data: Any, y: Any, has_backbone: bool) -> Iterable[Any]:
+def _is_pair(data: Any) -> bool:
+    """Whether these are whole (x, y), and not two batches, which are pairs or mappings."""
+    if not isinstance(data, tuple | list) or len(data) != 2 or isinstance(data[1], Mapping):
+        return False
+    if not isinstance(second := data[1], tuple | list):
+        return True
+    return all(
+        isinstance(label, Number | str) or getattr(label, "ndim", 1) == 0 for label in second
+    )
+
+
+def labelled_batches(data: Any, y: Any, has_backbone: bool, ids: Any = None) -> Iterable[Any]:
+    """Any `ids` of whole rows' groups become each batch's third item."""
     if y is not None:
         if not (is_whole(data) or isinstance(data, list | tuple)):
             raise TypeError(f"with y, data must be the rows; got {type(data).__name__}. {_FORMS}")
-        inputs = _cut(data, has_backbone)
-        if has_backbone and _length(data) != len(y):
-            raise ValueError(
-                f"y must have one label for each of {_length(data)} rows; got {len(y)}"
-            )
-        return list(zip(inputs, _cut(y, has_backbone), strict=True))
+        parts = {"y": y} if ids is None else {"y": y, "groups": ids}
+        for name, part in parts.items():
+            if (has_backbone or name == "groups") and _length(data) != len(part):
+                raise ValueError(
+                    f"{name} must have one entry for each of {_length(data)} rows; got {len(part)}"
+                )
+        return list(
+            zip(*(_cut(whole, has_backbone) for whole in (data, *parts.values())), strict=True)
+        )
     if is_whole(data) or not _is_iterable(data):
         raise TypeError(
             f"data must be an iterable of batches, or have y; got {type(data).__name__}. {_FORMS}"
         )
     return data
+
+
+def validation_batches(data: Any, has_backbone: bool) -> Iterable[Any]:
+    if _is_pair(data):
+        return labelled_batches(data[0], data[1], has_backbone)
+    if is_whole(data) or not _is_iterable(data):
+        raise TypeError(f"validation must be a loader or a pair (x, y); got {type(data).__name__}")
+    return data
+
+
+def without_ids(batch: Any, key: Any) -> tuple[Any, Any]:
+    """The batch without its entry of this key or position, and that entry or None."""
+    if isinstance(batch, Mapping):
+        rest = {name: value for name, value in batch.items() if name != key}
+        return (rest, batch[key]) if key in batch else (batch, None)
+    if not isinstance(batch, tuple | list):
+        return batch, None
+    names = getattr(batch, "_fields", ())
+    position = names.index(key) if key in names else key
+    if position not in range(-len(batch), len(batch)):
+        return batch, None
+    others = [k for k in range(len(batch)) if k != position % len(batch)]
+    if names:
+        return namedtuple("Batch", [names[k] for k in others])(*(batch[k] for k in others)), batch[
+            position
+        ]
+    return [batch[k] for k in others], batch[position]
 
 
 def unlabelled_batches(data: Any, has_backbone: bool) -> Iterable[Any]:
@@ -80,6 +123,18 @@ def inputs_alone(batch: Any) -> Any:
     if isinstance(batch, tuple | list) and batch and not isinstance(batch[0], Number | str):
         return batch[0]
     return batch
+
+
+def as_given(inputs: Any) -> Any:
+    """The features, where there is no backbone."""
+    if not isinstance(inputs, Keywords):
+        return inputs
+    if len(inputs) != 1:
+        raise ValueError(
+            f"without a backbone, a mapping must hold the labels and the features alone; got "
+            f"{list(inputs)}. Pass backbone=lambda features, **others: features, with your key."
+        )
+    return next(iter(inputs.values()))
 
 
 def _looks_like_weights(item: Any) -> bool:

@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._support.inputs import as_batch, as_tensor
+from .._support.inputs import SEVERAL_LABELS, as_batch, as_tensor
+from .groups import group_codes
 from .rows import Rows, block_rows
 
 _MOST_CLASSES = 2**24
@@ -51,7 +52,7 @@ def matches_labels(x: Tensor, y: Tensor) -> bool:
 
 
 def labelled_rows(
-    x: Tensor, y: Tensor, n: int, n_classes: int | None, ignore_index: int
+    x: Tensor, y: Tensor, n: int, n_classes: int | None, ignore_index: int, ids: Any = None
 ) -> Iterator[Rows]:
     """Rows of the label `ignore_index` are dropped unread, and soft labels become weights."""
     if x.ndim == 0 or x.shape[-1] != n:
@@ -59,27 +60,31 @@ def labelled_rows(
     if not matches_labels(x, y):
         raise ValueError(
             f"y must have shape {tuple(x.shape[:-1])}, one label for each row of x, or one more "
-            f"axis of shares that sum to 1; got shape {tuple(y.shape)}"
+            f"axis of shares that sum to 1; got shape {tuple(y.shape)}. {SEVERAL_LABELS}"
         )
-    count = x.shape[:-1].numel()
+    count, groups = x.shape[:-1].numel(), None if ids is None else group_codes(ids, x.shape[:-1])
     x, y = x.detach().reshape(count, n), y.detach().cpu()
     if y.numel() > count:
-        yield from _by_shares(x, y.reshape(count, -1).double(), n_classes)
+        yield from _by_shares(x, y.reshape(count, -1).double(), n_classes, groups)
         return
     y, used = y.flatten(), y.flatten().double() != ignore_index
     if not used.all():  # zeros stand in, so that an error still names the right row
         x, y = x.masked_fill(~used.to(x.device).unsqueeze(1), 0), y.masked_fill(~used, 0)
-    rows = Rows.single(*as_batch(x, y, None, n, n_classes or _MOST_CLASSES))
+    rows = Rows.single(*as_batch(x, y, None, n, n_classes or _MOST_CLASSES), groups)
     yield rows.take(used.nonzero()[:, 0])  # a copy, since the loader may reuse its buffers
 
 
-def _by_shares(x: Tensor, shares: Tensor, n_classes: int | None) -> Iterator[Rows]:
+def _by_shares(
+    x: Tensor, shares: Tensor, n_classes: int | None, groups: Tensor | None
+) -> Iterator[Rows]:
     if shares.shape[1] != (n_classes or shares.shape[1]):
         raise ValueError(f"soft labels must have {n_classes} shares a row; got {shares.shape[1]}")
     x, _, _ = as_batch(x, shares.new_zeros(len(x)), None, x.shape[1], 1)
     for pairs in shares.nonzero().split(block_rows(x.shape[1])):
         row, label = pairs.unbind(1)
-        yield Rows.single(x[row], label, shares[row, label])
+        yield Rows.single(
+            x[row], label, shares[row, label], None if groups is None else groups[row]
+        )
 
 
 def _is_distribution(y: Tensor) -> bool:

@@ -1,7 +1,8 @@
 """One pass over a user's data, through a backbone if there is one."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor
 from .._support.checks import as_count
 from .._support.inputs import as_tensor
 from . import batches, features
-from .backbones import Backbone, Keywords, evaluating
+from .backbones import Backbone, evaluating
+from .groups import is_key
 from .progress import progress_bar
 from .rows import Rows, block_rows
 
@@ -34,10 +36,23 @@ class Reader:
         self.device: torch.device | None = None  # on which the features arrived
         self.backbone, self._ignore_index, self.progress = backbone, ignore_index, progress
         self._feature_axes = 2
+        self._ids_key: Any = None
 
-    def read(self, data: Any, y: Any, consume: Consumer) -> None:
-        found = batches.labelled_batches(data, y, self.backbone is not None)
-        self._pass_over(found, "batch", self._labelled, consume)
+    def read(self, data: Any, y: Any, consume: Consumer, groups: Any = None) -> None:
+        """`groups` are the ids of whole rows, or the key or the position of a batch's ids."""
+        if groups is not None and is_key(groups) != (y is None):
+            raise ValueError(
+                "with whole x and y, groups must be an id for each row. With batches, it must be "
+                f"the ids' key or position in a batch. Got {type(groups).__name__}."
+            )
+        self._ids_key = groups if y is None else None
+        ids, key = (None, groups) if y is None or groups is None else (groups, 2)
+        found = batches.labelled_batches(data, y, self.backbone is not None, ids)
+        self._pass_over(found, "batch", partial(self._labelled, key), consume)
+
+    def read_validation(self, data: Any, consume: Consumer) -> None:
+        found = batches.validation_batches(data, self.backbone is not None)
+        self._pass_over(found, "validation batch", partial(self._labelled, None), consume)
 
     def read_unlabelled(self, data: Any, consume: Consumer) -> None:
         """Its rows all get the label 0."""
@@ -51,7 +66,9 @@ class Reader:
         to_rows: Callable[[Any, Backbone], Iterator[Rows]],
         consume: Consumer,
     ) -> None:
-        running = nullcontext(_as_given) if self.backbone is None else evaluating(self.backbone)
+        running = (
+            nullcontext(batches.as_given) if self.backbone is None else evaluating(self.backbone)
+        )
         length = _length_if_known(data)
         pending: list[Rows] = []
         waiting = 0
@@ -69,7 +86,14 @@ class Reader:
                 consume(Rows.joined(pending))
             bar.update(length is None)
 
-    def _labelled(self, batch: Any, run: Backbone) -> Iterator[Rows]:
+    def _labelled(self, key: Any, batch: Any, run: Backbone) -> Iterator[Rows]:
+        batch, ids = (
+            (self._without_ids(batch), None) if key is None else batches.without_ids(batch, key)
+        )
+        if key is not None and ids is None:
+            raise ValueError(
+                f"groups={key!r} must be a key or a position of each batch, but is not"
+            )
         inputs, labels = batches.inputs_and_labels(batch)
         y = as_tensor("y", labels)
         wanted = f"(..., {self.n or 'n'}) that match the labels' shape {tuple(y.shape)}"
@@ -77,14 +101,20 @@ class Reader:
         self._feature_axes, self.device = x.ndim, x.device
         if y.numel() > x.shape[:-1].numel() and features.matches_labels(x, y):
             self.least_classes = max(self.least_classes, y.shape[-1])
-        yield from features.labelled_rows(x, y, self._width(x), self.n_classes, self._ignore_index)
+        yield from features.labelled_rows(
+            x, y, self._width(x), self.n_classes, self._ignore_index, ids
+        )
 
     def _unlabelled(self, batch: Any, run: Backbone) -> Iterator[Rows]:
         wanted = f"(..., {self.n or 'n'}), with {self._feature_axes} axes as for the labelled rows"
-        output = run(batches.inputs_alone(batch))
+        output = run(batches.inputs_alone(self._without_ids(batch)))
         x = self._features(output, lambda x: x.ndim == self._feature_axes, wanted)
         labels = torch.zeros(x.shape[:-1], dtype=torch.long, device="cpu")
         yield from features.labelled_rows(x, labels, self._width(x), 1, -1)
+
+    def _without_ids(self, batch: Any) -> Any:
+        """Other loaders may be like the training one, and their ids are no input."""
+        return batches.without_ids(batch, self._ids_key)[0] if isinstance(batch, Mapping) else batch
 
     def _features(self, output: Any, has_rows: Callable[[Tensor], bool], wanted: str) -> Tensor:
         def fits(x: Tensor) -> bool:
@@ -99,17 +129,6 @@ class Reader:
             raise ValueError(f"x must have shape (rows, features); got {tuple(x.shape)}")
         self.n = self.n or x.shape[-1]
         return self.n
-
-
-def _as_given(inputs: Any) -> Any:
-    if not isinstance(inputs, Keywords):
-        return inputs
-    if len(inputs) != 1:
-        raise ValueError(
-            f"without a backbone, a mapping must hold the labels and the features alone; got "
-            f"{list(inputs)}. Pass backbone=lambda features, **others: features, with your key."
-        )
-    return next(iter(inputs.values()))
 
 
 def _naming_errors(rows: Iterator[Rows], where: str) -> Iterator[Rows]:

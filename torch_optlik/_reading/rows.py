@@ -6,16 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .groups import NO_GROUP
+
 
 class Rows(NamedTuple):
     x: Tensor  # (m, n), float32 or float64
     labels: Tensor  # (m,)
     weights: Tensor  # (m,), float64
     copies: Tensor  # (m,), float64: how many rows of the data each one stands for
+    groups: Tensor  # (m,), the code of each one's group, or NO_GROUP
 
     @classmethod
-    def single(cls, x: Tensor, labels: Tensor, weights: Tensor) -> "Rows":
-        return cls(x, labels, weights, torch.ones_like(weights))
+    def single(
+        cls, x: Tensor, labels: Tensor, weights: Tensor, groups: Tensor | None = None
+    ) -> "Rows":
+        groups = torch.full_like(labels, NO_GROUP) if groups is None else groups
+        return cls(x, labels, weights, torch.ones_like(weights), groups)
 
     @classmethod
     def empty(cls, n: int) -> "Rows":
@@ -33,6 +39,9 @@ class Rows(NamedTuple):
     def take(self, index: Tensor) -> "Rows":
         """A copy of the rows at these positions."""
         return Rows(*(field.index_select(0, index) for field in self))
+
+    def where(self, mask: Tensor) -> "Rows":
+        return self if mask.all() else self.take(mask.nonzero()[:, 0])
 
     def reweighted(self, weights: Tensor) -> "Rows":
         """With a part of each row's weight, and that part of its copies."""
@@ -58,6 +67,12 @@ def block_rows(n: int) -> int:
 def rank_in_class(sorted_labels: Tensor) -> Tensor:
     position = torch.arange(len(sorted_labels), device="cpu")
     return position - torch.searchsorted(sorted_labels, sorted_labels)
+
+
+def spread(length: int, most: int) -> Tensor:
+    """At most so many positions, at even steps."""
+    count = min(length, most)
+    return torch.arange(count) * length // count
 
 
 def evenly_thinned(sorted_labels: Tensor, most: int) -> Tensor:

@@ -10,7 +10,7 @@ from .._reading.request import DEFAULT_RANK
 from .loss import Prior, SignedPrior
 
 # On the weights of the logits' parts
-REGRESSION = Prior(1.0, 2.0, 2.0)  # alone, a regression is about as sure as it should be
+REGRESSION = Prior(1.0, 2.0, 0.5)  # alone, a regression is at most as sure as it should be
 CONTRAST = SignedPrior(5.0)  # a class's own mean scores 1 in each discriminant
 SIZE_BIAS_WEIGHT = SignedPrior(3.0, expected=4.0)
 DEVIATION_IN_A_MEAN = 1.0  # of a log weight, about its equal share

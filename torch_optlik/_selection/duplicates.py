@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._reading.rows import Rows
+from .._reading.rows import Rows, spread
 from .._support.numerics import runs
 
 _PROBES = 64
@@ -11,8 +11,8 @@ _BINS = 25
 _MOST_LEADERS = 4096
 
 
-def same_row_leaders(rows: Rows, keys: Tensor) -> Tensor:
-    """For each row, the heaviest one with the same values: soft labels put one in many classes."""
+def heaviest_alike(rows: Rows, keys: Tensor) -> Tensor:
+    """For each row, the heaviest one with the same key: soft labels put one row in many classes."""
     _, value = keys.unique(return_inverse=True)
     order = rows.weights.argsort(stable=True, descending=True)
     first = torch.full_like(order, len(order)).scatter_reduce_(
@@ -35,7 +35,7 @@ def common_values(rows: Rows, keys: Tensor, class_weight: Tensor, folds: int) ->
 
     Data are discrete if the row recurs in another class, or all lie on a grid that they can fill.
     """
-    x, labels, weights, _ = rows
+    x, labels, weights, *_ = rows
     frequent = (weights >= folds) & (weights > class_weight[labels] / 50)
     if not frequent.any():
         return frequent
@@ -53,7 +53,7 @@ def interpolated_classes(rows: Rows) -> list[int]:
         if part.stop - part.start < 20:
             continue
         z = _standardised(rows.x[part])
-        probes = z[_spread(len(z), _PROBES // 2)]
+        probes = z[spread(len(z), _PROBES // 2)]
         nearest = torch.cdist(probes, z).topk(3, largest=False).indices[:, 1:]
         steps = z[nearest] - probes.unsqueeze(1)
         # Neighbours on a grid line up too, but differ in few columns; a thin class always does.
@@ -74,7 +74,7 @@ def _cluster_heads(z: Tensor) -> Tensor:
     # With so few features, clusters arise by chance, and Gaussians could not learn them by heart.
     if z.any(0).sum() < 3 or (reach := _cluster_reach(z)) is None:
         return own
-    candidates = _spread(len(z), _MOST_LEADERS)
+    candidates = spread(len(z), _MOST_LEADERS)
     heads = candidates[~(torch.cdist(z[candidates], z[candidates]) < reach).tril_(-1).any(1)]
     nearest = (torch.cdist(block, z[heads]).min(1) for block in z.split(1024))
     distance, head = map(torch.cat, zip(*nearest, strict=True))
@@ -83,7 +83,7 @@ def _cluster_heads(z: Tensor) -> Tensor:
 
 def _cluster_reach(z: Tensor) -> float | None:
     """The valley between near copies and other rows, if the histogram of distances has one."""
-    probes, others = z[_spread(len(z), _PROBES)], z[_spread(len(z), 4 * _MOST_LEADERS)]
+    probes, others = z[spread(len(z), _PROBES)], z[spread(len(z), 4 * _MOST_LEADERS)]
     distances = torch.cdist(probes, others).sort(1).values[:, : len(others) * 3 // 4 + 1]
     typical = distances[:, -1].median().item()
     if not typical > 0:
@@ -103,11 +103,6 @@ def _cluster_reach(z: Tensor) -> float | None:
 
 def _standardised(x: Tensor) -> Tensor:
     """Without offset or units, in float32, which is enough to compare distances."""
-    centred = x - x[_spread(len(x), _PROBES)].median(0).values
+    centred = x - x[spread(len(x), _PROBES)].median(0).values
     centred /= centred.abs().mean(0)
     return centred.nan_to_num_(0.0).float()
-
-
-def _spread(length: int, most: int) -> Tensor:
-    count = min(length, most)
-    return torch.arange(count) * length // count

@@ -12,6 +12,7 @@ from .gathering import Gathered
 
 _Result = TypeVar("_Result")
 _SECONDS_BETWEEN_SIGNS_OF_LIFE = 0.25
+_NOT_A_MEMBER = -100  # what `new_group` gives the other ranks
 
 
 def fit_on_all_ranks(
@@ -21,6 +22,11 @@ def fit_on_all_ranks(
     group: Any,
 ) -> _Result:
     """`finish` of the merged `gather()` of all ranks of the group, on each of them."""
+    if hasattr(group, "__len__") or isinstance(group, int) and group != _NOT_A_MEMBER:
+        raise TypeError(
+            f"group must be a process group of torch.distributed; got {type(group).__name__}. "
+            "For the ids of rows that belong together, pass groups= instead."
+        )
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError("distributed=True needs torch.distributed.init_process_group() first")
     if dist.get_rank(group) < 0:

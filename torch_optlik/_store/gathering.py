@@ -1,7 +1,8 @@
 """From a fit's arguments to its stored rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._gaussians import STRUCTURES, Tied
 from .._reading.reader import Reader
@@ -12,14 +13,29 @@ from .kept import KeptRows
 from .statistics import ClassStatistics, store_of
 from .store import Store
 
-_POOL_BYTES = 2**26
+_POOL_BYTES = 2**26  # of unlabelled rows, and of validation rows
+
+
+class Source(NamedTuple):
+    """The data of a fit, and who reads them."""
+
+    data: Any
+    y: Any
+    reader: Reader
+    unlabelled: Any = None
+    groups: Any = None
+    validation: Any = None
+    distributed: bool = False
+    group: Any = None  # of processes
+    class_names: Sequence[object] | None = None  # for messages
 
 
 @dataclass
 class Gathered:
     store: Store | None = None  # None until the number of features is known
     pool: KeptRows | None = None  # a sample of the unlabelled rows, once there is one
-    expects_pool: bool = False
+    validation: Store | None = None
+    expected: frozenset[str] = frozenset()  # the arguments that were given, of those two
 
     def layout(self) -> tuple[Any, ...] | None:
         """What must agree for two to merge."""
@@ -27,10 +43,9 @@ class Gathered:
         return None if store is None else (store.n, store.structure.name, store.higher)
 
     def merge(self, other: "Gathered") -> None:
-        if self.store is not None and other.store is not None:
-            self.store.merge(other.store)
-        self.store = self.store or other.store
-        self.expects_pool |= other.expects_pool
+        self.store = _merged(self.store, other.store)
+        self.validation = _merged(self.validation, other.validation)
+        self.expected |= other.expected
         if other.pool is not None:
             other.pool.settle()
             self.add_unlabelled(other.pool.rows)
@@ -39,17 +54,33 @@ class Gathered:
         self.pool = self.pool or KeptRows(rows.x.shape[1], _POOL_BYTES)
         self.pool.add(rows)
 
-    def unlabelled_rows(self) -> Rows | None:
-        if self.pool is None:
-            if self.expects_pool:
-                raise ValueError("unlabelled must hold at least one row, but it is empty")
-            return None
-        self.pool.settle()
-        return self.pool.rows
+    def add_validation(self, rows: Rows) -> None:
+        n = rows.x.shape[1]
+        self.validation = self.validation or Store(n, 1, "diag", _POOL_BYTES, ledoit_wolf=False)
+        self.validation.add(rows)
+
+    def check_is_complete(self) -> None:
+        for name, found in ("unlabelled", self.pool), ("validation", self.validation):
+            if name in self.expected and found is None:
+                raise ValueError(f"{name} must hold at least one row, but it is empty")
 
 
-def gather(data: Any, y: Any, unlabelled: Any, reader: Reader, request: Request) -> Gathered:
-    gathered = Gathered(expects_pool=unlabelled is not None)
+def _merged(own: Store | None, other: Store | None) -> Store | None:
+    if own is not None and other is not None:
+        own.merge(other)
+    return own or other
+
+
+def check_one_way_to_hold_out(groups: Any, validation: Any) -> None:
+    if groups is not None and validation is not None:
+        raise ValueError("groups and validation each say which rows are held out; give only one")
+
+
+def gather(source: Source, request: Request) -> Gathered:
+    data, y, reader, unlabelled, groups, validation, *_ = source
+    check_one_way_to_hold_out(groups, validation)
+    given = (name for name in ("unlabelled", "validation") if getattr(source, name) is not None)
+    gathered = Gathered(expected=frozenset(given))
 
     def open_store() -> None:
         if reader.n is not None:
@@ -65,14 +96,20 @@ def gather(data: Any, y: Any, unlabelled: Any, reader: Reader, request: Request)
         gathered.store.add(rows)
 
     if isinstance(data, ClassStatistics):
-        if y is not None or (reader.backbone is not None and unlabelled is None):
+        if (
+            y is not None
+            or groups is not None
+            or (reader.backbone is not None and not gathered.expected)
+        ):
             raise ValueError(
-                "y and backbone must be None with ClassStatistics, which hold features and labels"
+                "y, groups and backbone must be None with ClassStatistics, which hold the rows"
             )
         gathered.store = _given_store(data, reader, request)
     else:
         open_store()  # to refuse at once a size that cannot fit
-        reader.read(data, y, keep)
+        reader.read(data, y, keep, groups)
+    if validation is not None:
+        reader.read_validation(validation, gathered.add_validation)
     if unlabelled is not None:
         reader.read_unlabelled(unlabelled, gathered.add_unlabelled)
     return gathered

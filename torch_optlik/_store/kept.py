@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from .._reading.rows import Rows, block_rows, rank_in_class
+from .moments import Moments
+from .wild_rows import Ordinary
 
-_BYTES_BESIDE_A_ROW = 32  # its label, weight, copies and key
+_BYTES_BESIDE_A_ROW = 32  # about: its label, weight, copies, group and key
+_MOST_HELD_BACK = 1024  # rows that look wild, beyond the budget
 
 
 class KeptRows:
@@ -35,31 +38,38 @@ class KeptRows:
         """Equal for rows of equal values, whatever their labels."""
         return self._keys
 
-    def add(self, rows: Rows) -> Rows | None:
+    def add(self, rows: Rows, sums: Moments | None = None) -> Rows | None:
         """Take over `rows`, and return any that were spilled to make room."""
         self._pending.append(rows)
         # A tensor object costs about as much as a short row.
         self._pending_bytes += rows.length * _row_bytes(rows) + 2048
         # Settling copies the store, so let a fair number of rows wait for it.
-        return self.settle() if self._pending_bytes > self.budget // 3 else None
+        return self.settle(sums) if self._pending_bytes > self.budget // 3 else None
 
-    def settle(self) -> Rows | None:
-        """Merge copies and meet the budget. Return the rows that were spilled, if any."""
+    def settle(self, sums: Moments | None = None) -> Rows | None:
+        """Merge copies and meet the budget. Return any rows that must join the `sums`."""
         if not self._pending:
             return None
         keys = torch.cat([self._keys, *(_hash(rows.x) for rows in self._pending)])
         rows = Rows.joined([self._rows, *self._pending])
-        order = keys.argsort(stable=True)
+        # Equal rows of different groups stay apart, so that each can be held out with its group.
+        marks = keys ^ rows.groups
+        order = marks.argsort(stable=True)
         order = order[rows.labels[order].argsort(stable=True)]
         is_first = torch.ones_like(order, dtype=torch.bool)
-        is_first[1:] = (keys[order].diff() != 0) | (rows.labels[order].diff() != 0)
+        is_first[1:] = (marks[order].diff() != 0) | (rows.labels[order].diff() != 0)
         first, distinct = order[is_first], is_first.cumsum(0) - 1
         for total in rows.weights, rows.copies:
             total[first] = total.new_zeros(len(first)).index_add_(0, distinct, total[order])
 
         turn = rank_in_class(rows.labels[first]).argsort(stable=True)
         capacity = self.budget // _row_bytes(rows)
-        kept, spilled = first[turn[:capacity].sort().values], first[turn[capacity:]]
+        is_kept = torch.ones_like(first, dtype=torch.bool)
+        if len(beyond := turn[capacity:]):
+            # Once summed, a wild row could no longer be left out.
+            far = Ordinary.of(rows.x, keys, sums).are_far(rows.x)[first[beyond]]
+            is_kept[beyond] = far & (far.sum() <= _MOST_HELD_BACK)
+        kept, spilled = first[is_kept], first[~is_kept]
         self._rows, self._keys = rows.take(kept), keys[kept]
         self._pending, self._pending_bytes = [], 0
         return rows.take(spilled) if len(spilled) else None

@@ -83,7 +83,7 @@ class Moments:
         return Moments(self.structure, **parts)
 
     def _add_block(self, block: Rows) -> None:
-        x, labels, weights, copies = block
+        x, labels, weights, copies, _ = block
         x, n_classes = x.double(), len(self.weight)
         self.activity.addmv_(
             x.sign().abs_().T, weights.abs().maximum(copies.abs()) * weights.sign()

@@ -1,4 +1,4 @@
-"""`ClassStatistics` as a dictionary of tensors, in this format and in format 1."""
+"""`ClassStatistics` as a dictionary of tensors, in every format."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -36,7 +36,7 @@ def read(state: Mapping[str, Tensor]) -> Store:
         store.spilled = Moments.empty(store.structure, n, n_classes, store.higher)
         for name, tensor in store.spilled.tensors().items():
             tensor.copy_(_entry(state, name, *tensor.shape))
-    store.add(_take_sample_out(state, store) if version == 1 else _kept_rows(state, n))
+    store.add(_take_sample_out(state, store) if version == 1 else _kept_rows(state, n, version))
     return store
 
 
@@ -68,10 +68,12 @@ def _entry(
     raise ValueError(f"state[{name!r}] must be {shape, dtypes[0]}; got {found}")
 
 
-def _kept_rows(state: Mapping[str, Tensor], n: int) -> Rows:
+def _kept_rows(state: Mapping[str, Tensor], n: int, version: int) -> Rows:
     x = _entry(state, "sample_x", None, n, dtypes=(torch.float32, torch.float64))
     labels = _entry(state, "sample_labels", len(x), dtypes=(torch.long,))
-    return Rows(x, labels, *(_entry(state, f"sample_{k}", len(x)) for k in ("weights", "copies")))
+    weights, copies = (_entry(state, f"sample_{name}", len(x)) for name in ("weights", "copies"))
+    groups = None if version < 3 else _entry(state, "sample_groups", len(x), dtypes=(torch.long,))
+    return Rows.single(x, labels, weights, groups)._replace(copies=copies)
 
 
 def _take_sample_out(state: Mapping[str, Tensor], store: Store) -> Rows:

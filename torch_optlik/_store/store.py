@@ -6,7 +6,7 @@ import torch
 
 from .._gaussians import Full, structure_of
 from .._reading.rows import Rows
-from .._support.checks import check_memory
+from .._support.checks import LIGHTER_STRUCTURES, check_memory
 from .kept import KeptRows
 from .moments import Moments
 from .training import Training
@@ -33,7 +33,11 @@ class Store:
         # The sums, the two working copies that a fit makes of the scatter, and a block of rows
         stack = math.prod(self.structure.stack_shape(n_classes, self.n))
         elements = (5 if self.higher else 3) * stack + 3 * (n_classes + 4096) * self.n
-        check_memory(f"Fitting {n_classes} classes of {self.n} features", 8 * elements)
+        subject = (
+            f"Fitting {n_classes} classes of {self.n} features, with labels up to {n_classes - 1},"
+        )
+        remedy = f"If few of those occur, number the labels from 0. {LIGHTER_STRUCTURES}"
+        check_memory(subject, 8 * elements, remedy)
         self.spilled = self.spilled and self.spilled.with_classes(n_classes)
         self.n_classes = n_classes
 
@@ -42,7 +46,7 @@ class Store:
         """Copy rows in. Labels beyond the present ones add classes."""
         for block in rows.blocks():
             self.widen(int(block.labels[-1]) + 1)
-            self._spill(self.kept.add(block))
+            self._spill(self.kept.add(block, self.spilled))
 
     @torch.inference_mode(False)
     def merge(self, other: "Store") -> None:
@@ -54,7 +58,7 @@ class Store:
 
     @torch.inference_mode(False)
     def training(self) -> Training:
-        self._spill(self.kept.settle())
+        self._spill(self.kept.settle(self.spilled))
         return Training(self.kept.rows, self.spilled, range(self.n_classes))
 
     def row_count(self) -> float:

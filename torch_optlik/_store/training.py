@@ -115,10 +115,10 @@ class Training:
         spilled = self.spilled and self.spilled.of_classes(present)
         return Training(rows, spilled, [names[c] for c in present.nonzero()[:, 0].tolist()])
 
-    def kept_alone(self) -> "Training":
+    def kept_alone(self, reason: str) -> "Training":
         """In the classes' true proportions, but standing for no more rows than they are."""
         if (self.kept_weight == 0).ne(self.weight == 0).any():
-            raise ValueError("normalize=True needs kept rows of every class: raise kept_bytes")
+            raise ValueError(f"{reason} needs kept rows of every class: raise kept_bytes")
         growth = self.growth[self.rows.labels]
         weights = self.rows.weights * growth / growth.max()
         return Training(self.rows._replace(weights=weights), None, self.names)

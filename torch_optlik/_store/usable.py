@@ -1,14 +1,18 @@
-"""From all that was stored to what a fit works on: the classes that have rows."""
+"""From all that was stored to what a fit works on: sound rows, of the classes that have any."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._reading.request import Request
 from .._reading.rows import Rows
 from .gathering import Gathered
+from .moments import Moments
+from .store import Store
 from .training import Training
+from .wild_rows import refuse_wild_sums, wild_rows
 
 
 class Note(NamedTuple):
@@ -25,6 +29,7 @@ class Usable(NamedTuple):
     training: Training
     keys: Tensor  # equal for kept rows of equal values
     pool: Rows | None
+    validation: Rows | None  # a sample that weighs as much as all of them
     request: Request
     priors: Tensor
     notes: list[Note]
@@ -38,12 +43,17 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
     request = request.for_classes(store.n_classes)
     if not store.structure.correlates:  # such statistics serve nothing else
         request = request._replace(covariance_type=store.structure.name)
+    gathered.check_is_complete()
+    names, keys = names or range(store.n_classes), store.kept.keys
     read, kept = round(store.row_count()), round(stored.rows.copies.sum().item())
     notes = [
         Note(f"Read {read:,} rows of {store.n} features: {kept:,} kept, {read - kept:,} summed.")
     ]
-    names, present = names or range(store.n_classes), stored.weight > 0
-    if not present.all():
+    sound = _sound_rows(stored.rows, keys, stored.spilled, names, "training", notes)
+    stored, keys = stored.with_rows(stored.rows.where(sound)), keys[sound]
+    refuse_wild_sums(stored.rows, keys, stored.spilled)
+
+    if not (present := stored.weight > 0).all():
         empty = f"there are no rows of class {listed(names, ~present)}"
         notes.append(Note(f"{empty}, which will not be predicted until it is trained.", True))
     training = stored.of_classes(present, names)
@@ -53,10 +63,53 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
     if request.radius is not None:
         request = request._replace(radius=request.radius[present])
     if request.normalize and training.spilled is not None:  # summed rows cannot be normalised
-        training = training.kept_alone()
+        training = training.kept_alone("normalize=True")
 
-    pool, priors = gathered.unlabelled_rows(), priors / priors.sum()
-    return Usable(present, training, store.kept.keys, pool, request, priors, notes)
+    validation, pool = None, None
+    if gathered.validation is not None:
+        validation = _validation_rows(gathered.validation, present, names, notes)
+    if gathered.pool is not None:
+        gathered.pool.settle()
+        pool = gathered.pool.rows
+    return Usable(present, training, keys, pool, validation, request, priors / priors.sum(), notes)
+
+
+def _sound_rows(
+    rows: Rows,
+    keys: Tensor,
+    sums: Moments | None,
+    names: Sequence[object],
+    role: str,
+    notes: list[Note],
+) -> Tensor:
+    """A mask. It adds a note of the others."""
+    if (wild := wild_rows(rows, keys, sums)).any():
+        first, count = int(wild.nonzero()[0]), round(rows.copies[wild].sum().item())
+        values = ", ".join(f"{value:g}" for value in rows.x[first, :4].tolist())
+        column = int(rows.x[first].abs().argmax())
+        text = (
+            f"left out {count:,} {role} row{'s' * (count > 1)} unlike all the others, as fill "
+            f"values and empty inputs are. One, of class {names[int(rows.labels[first])]}, starts "
+            f"with {values}, and has {rows.x[first, column]:g} in column {column}."
+        )
+        notes.append(Note(text, True))
+    return ~wild
+
+
+def _validation_rows(
+    store: Store, present: Tensor, names: Sequence[object], notes: list[Note]
+) -> Rows:
+    stored = store.training()
+    rows = stored.rows._replace(weights=stored.rows.weights * stored.growth[stored.rows.labels])
+    known = torch.isin(rows.labels, present.nonzero()[:, 0])
+    if not known.all():
+        count = round(rows.weights[~known].sum().item())
+        notes.append(
+            Note(f"left out {count:,} validation rows of classes without training rows.", True)
+        )
+    rows = rows.where(known)
+    rows = rows.where(_sound_rows(rows, store.kept.keys[known], None, names, "validation", notes))
+    return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])
 
 
 def listed(names: Sequence[object], chosen: Tensor) -> str:

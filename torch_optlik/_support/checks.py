@@ -19,6 +19,7 @@ AMBIGUITIES = ("covariance", "mean", "joint")
 
 Radius = float | Sequence[float] | Tensor
 
+LIGHTER_STRUCTURES = 'Use covariance_type="lowrank", "tied" or "diag"'
 _MEMORY_VARIABLE = "TORCH_OPTLIK_MAX_BYTES"
 _DEFAULT_MAX_BYTES = 8 * 2**30
 
@@ -148,9 +149,7 @@ def checked_cholesky(name: str, matrix: Tensor, item: str = "matrix") -> Tensor:
     return torch.where(valid[..., None, None], factor, math.nan)
 
 
-def check_memory(
-    subject: str, needed: int, remedy: str = 'Use covariance_type="lowrank", "tied" or "diag"'
-) -> None:
+def check_memory(subject: str, needed: int, remedy: str = LIGHTER_STRUCTURES) -> None:
     setting = os.environ.get(_MEMORY_VARIABLE, _DEFAULT_MAX_BYTES)
     try:
         limit = int(float(setting))

@@ -11,6 +11,8 @@ from torch import Tensor
 from .checks import check_tensor, first_failure
 from .numerics import working_dtype
 
+SEVERAL_LABELS = "For several labels a row, use OneVsRestClassifier(FlexibleQDAClassifier())."
+
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Also takes arrays, lists and DataFrames, without rounding their floats."""

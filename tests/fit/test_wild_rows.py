@@ -1,0 +1,98 @@
+"""Fill values, empty inputs, columns in other units and sparse labels."""
+
+import pytest
+import torch
+
+from torch_optlik import ClassStatistics, FlexibleQDA
+
+from ..helpers import DOUBLE, Operations, batches, blobs, close, randn
+
+LEFT_OUT = "left out 1 training row unlike"
+
+
+@pytest.mark.parametrize("fill", [-9999, 65504, 1e10])
+@pytest.mark.parametrize(("rows", "n", "scale"), [(3, 100, 1e-2), (40, 4, 10), (300, 30, 1)])
+def test_a_row_of_fill_values_is_shown_and_left_out(fill, rows, n, scale):
+    x, y = blobs([rows] * 3, n)
+    x, position = scale * x, int(torch.randint(len(x), ()))
+    others = torch.arange(len(x)) != position
+    expected = FlexibleQDA.from_data(x[others], y[others])
+    with pytest.warns(UserWarning, match=f"{LEFT_OUT}.*class {y[position]}, starts with") as caught:
+        model = FlexibleQDA.from_data(torch.where(others[:, None], x, fill), y)
+    assert f"{fill:g}" in str(caught[0].message) and LEFT_OUT[1:] in str(model.report)
+    close(model(x), expected(x), 0)
+
+
+@pytest.mark.parametrize("columns", [1, 6], ids=["one cell", "most cells"])
+@pytest.mark.parametrize("kept_bytes", [0, 4000, 2**20])
+def test_a_corrupt_row_is_left_out_of_streamed_and_saved_statistics(columns, kept_bytes):
+    (x, y), statistics = blobs([200] * 3, 8), ClassStatistics(8, 3, kept_bytes=kept_bytes)
+    x[0, :columns] = 1e7
+    for batch in batches(x.flip(0), y.flip(0), 100):
+        statistics = ClassStatistics.from_state_dict(statistics.update(*batch).state_dict())
+    with pytest.warns(UserWarning, match=LEFT_OUT):
+        model = FlexibleQDA(8, 3).fit(statistics)
+    close(model.head.loc, torch.stack([x[1:][y[1:] == c].mean(0) for c in range(3)]), 1e-6)
+
+
+def test_a_wild_row_that_is_already_summed_is_refused():
+    (x, y), small = blobs([200] * 3, 8), ClassStatistics(8, 3, kept_bytes=0)
+    small.update(torch.full((1, 8), 1e10), y[:1]).update(x, y)
+    with pytest.raises(ValueError, match="can no longer be left out"):
+        FlexibleQDA.from_data(ClassStatistics(8, 3).update(x, y).merge(small))
+
+
+@pytest.mark.parametrize("share", [0.02, 0.2])
+@pytest.mark.parametrize("rectified", [False, True])
+def test_the_zeros_of_empty_inputs_are_left_out(share, rectified):
+    x, y = blobs([100] * 3, 128, separation=5)
+    x, empty = x.relu() if rectified else x, torch.arange(300) < 300 * share
+    with pytest.warns(UserWarning, match=f"left out {empty.sum()} training rows"):
+        model = FlexibleQDA.from_data(x * ~empty[:, None], y)
+    close(model.familiarity(x), FlexibleQDA.from_data(x[~empty], y[~empty]).familiarity(x), 0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("n", [1, 3, 40])
+@pytest.mark.parametrize("rows", [12, 2000])
+def test_heavy_tails_rare_flags_and_far_classes_stay_in(n, rows):
+    y, noise = torch.arange(rows) % 2, randn(rows, n)
+    far_class = (torch.arange(rows) < 2).long()
+    for x, labels in (
+        (noise.mul(1.5).exp(), y),
+        (torch.distributions.StudentT(2.0).sample((rows, n)), y),
+        ((noise > 2).double(), y),
+        ((noise > 1.5) * randn(rows, n).mul(1.5).add(8).exp(), y),
+        (noise + 1e6 * far_class[:, None], far_class),
+    ):
+        assert "eft out" not in str(FlexibleQDA(n, 2, covariance_type="diag").fit(x, labels).report)
+
+
+@pytest.mark.parametrize("each", [1, 2, 5])
+@pytest.mark.parametrize(("columns", "scale"), [(1, 1e6), (3, 30), (12, 1e3)])
+def test_a_few_columns_in_other_units_do_not_decide(each, columns, scale):
+    y = torch.arange(1000) % 20
+    x, train = randn(1000, 128) + 0.7 * randn(20, 128)[y], slice(20 * each)
+    wider = torch.cat([x, scale * (5 + randn(1000, columns))], 1)[:, torch.randperm(128 + columns)]
+    plain, found = (FlexibleQDA.from_data(r[train], y[train]).evaluate(r, y) for r in (x, wider))
+    assert found.accuracy > plain.accuracy - 0.05
+
+
+@pytest.mark.filterwarnings("ignore:there are no rows")
+@pytest.mark.parametrize("labels", [[0, 7, 20, 2000], [500, 3, 501, 40]])
+def test_sparse_labels_cost_only_their_place_in_the_model(labels):
+    (x, y), labels = blobs([8] * 4, 40, dtype=DOUBLE), torch.tensor(labels)
+    with Operations() as operations:
+        model = FlexibleQDA.from_data(x, labels[y], dtype=DOUBLE)
+    assert operations.largest <= max(40 * (labels.max() + 1), 2**15)
+    dense = FlexibleQDA.from_data(
+        x, labels.argsort().argsort()[y], covariance_type="tied", dtype=DOUBLE
+    )
+    close(model.predict_proba(x)[:, labels.sort().values], dense.predict_proba(x))
+    close(model.familiarity(x), dense.familiarity(x))
+
+
+def test_labels_too_sparse_for_memory_are_named():
+    x, y = blobs([8] * 2, 400)
+    with pytest.raises(MemoryError, match="labels up to 10000000.*number the labels"):
+        FlexibleQDA.from_data(x, 10**7 * y)
