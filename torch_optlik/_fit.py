@@ -52,7 +52,7 @@ def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]
 
     settings = outcome.best.settings if outcome.best else plan.fallback
     model = models(settings.normalize).of_whole(settings)
-    weights = outcome.best.weights if outcome.best else trials.expected_weights(model.terms)
+    weights = trials.final_weights(outcome.best, model.terms)
 
     used_normaliser = normaliser if settings.normalize else None
     novelty = calibrate(held_out, trials.scored(settings), model, weights, used_normaliser)

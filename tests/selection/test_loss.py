@@ -13,9 +13,9 @@ LOSS, TRUTH = HeldOutLoss(Y, ONES, ONES[:3] / 3), eye(3)[:, Y]
 
 
 def smoothed_total(logits):
-    """Each row is right with the weight 301, and wrong with the weight 1."""
+    """Each row is right with the weight 601, and wrong with the weight 1."""
     right = np.tile(logits.softmax(0)[Y, range(300)], 2)
-    return 300 * log_loss(np.arange(600) < 300, right, sample_weight=np.repeat([301, 1], 300))
+    return 300 * log_loss(np.arange(600) < 300, right, sample_weight=np.repeat([601, 1], 300))
 
 
 def test_the_weights_minimise_scikit_learns_loss_of_the_smoothed_targets():
@@ -52,7 +52,7 @@ def test_a_signed_weight_takes_out_noise_that_another_part_holds():
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e6])
 def test_rows_that_are_all_right_get_platts_probability(scale):
     (weight,) = LOSS.minimise([LOSS.margins(scale * TRUTH)], [Prior(1e9, 1e3, 1e3)]).weights
-    assert 1 - (weight * scale * TRUTH).softmax(0).max() == pytest.approx(1 / 302, rel=0.2)
+    assert 1 - (weight * scale * TRUTH).softmax(0).max() == pytest.approx(1 / 602, rel=0.2)
 
 
 def test_huge_parts_that_cancel_leave_finite_weights_and_no_worse_a_loss():

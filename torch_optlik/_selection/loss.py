@@ -14,6 +14,7 @@ from torch.nn.functional import softplus
 from .._support.numerics import quick_dtype
 
 _LARGEST_LOSS = 15.0  # of one row, or a single corrupt one would choose every setting
+_LUCK = 48  # over the rows: the t-statistic at which a gain counts by half
 _NEGLIGIBLE = 0.01  # nats, of the total
 
 
@@ -47,16 +48,18 @@ class Weighing(NamedTuple):
 
 
 class HeldOutLoss:
-    """The log loss, capped for each row, and with Platt's smoothing of the targets.
+    """The log loss, capped for each row, and with smoothed targets, as in Platt's scaling.
 
-    m rows that are all classed correctly show no more than an error rate of about 1 / (m + 2).
+    m rows that are all classed correctly leave an error rate of about ½ / (m + 1) to be expected.
     So each row counts as wrong by that much, which bounds how sure a model can get.
     """
 
     def __init__(self, labels: Tensor, weights: Tensor, priors: Tensor) -> None:
         """The `weights` sum to the number of independent rows."""
         self._labels, self._weights = labels[None], weights
-        self._smoothing = 1 / (weights.sum().item() + 2)
+        # The errors that are put in fall as the priors do, or they would bury a rare class.
+        others = (1 - priors / priors.sum())[labels] / (1 - 1 / max(priors.count_nonzero(), 2))
+        self._smoothing = others / (2 * weights.sum() + 2)
         self._dtype = quick_dtype(len(priors) * len(labels))
         self._log_prior = priors.log().clamp(min=-60).unsqueeze(1).expand(-1, len(labels))
         # A row's own class is left out of its rivals.
@@ -71,6 +74,16 @@ class HeldOutLoss:
         right = _weighted_sum(self._offset, parts, weights).amax(0) < 0
         accuracy = self._weights[right].sum() / self._weights.sum()
         return [accuracy.item(), self.minimise(parts, weights).log_loss]
+
+    def credibility(self, parts: Sequence[Tensor], weights: list[float]) -> float:
+        """From 0 to 1: how much of the rows' gain over the priors alone is more than luck."""
+        odds = _weighted_sum(self._offset, parts, weights).logsumexp(0)
+        gains = (self._offset.logsumexp(0) - odds).clamp(-_LARGEST_LOSS, _LARGEST_LOSS).double()
+        m = self._weights.sum()
+        mean = gains @ self._weights / m
+        variance = (gains - mean).square() @ self._weights / m
+        t_squared = 1 + (m * mean.relu().square() / variance).nan_to_num(0.0, 1e30).item()
+        return t_squared / (t_squared + (_LUCK / m.item()) ** 2)
 
     def minimise(
         self, parts: Sequence[Tensor], priors: Sequence[Prior | SignedPrior | float]

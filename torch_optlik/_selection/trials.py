@@ -47,14 +47,25 @@ class Trials:
         self._loss = HeldOutLoss(held_out.labels, held_out.weights, priors * present)
 
     def run(self, settings: Settings) -> Trial | None:
-        """None if the held-out rows cannot judge, or a fold's covariance is singular."""
-        if not self._held_out.can_judge or not (parts := self._parts(settings)):
+        """None if the held-out rows are of one class, or a fold's covariance is singular."""
+        if not self._held_out.has_rivals or not (parts := self._parts(settings)):
             return None
         priors = [self._prior(name, settings, parts) for name in parts]
         weights, losses, log_loss = self._loss.minimise(list(parts.values()), priors)
         return Trial(settings, dict(zip(parts, weights, strict=True)), losses, log_loss)
 
-    def expected_weights(self, terms: Iterable[str]) -> dict[str, float]:
+    def final_weights(self, best: Trial | None, terms: Iterable[str]) -> dict[str, float]:
+        """Less sure than the best trial: it was lucky, and could not judge a class of one row."""
+        weights = best.weights if best else self._expected_weights(terms)
+        if not isinstance(self._sharpness, Prior) or not self._held_out.size > 0:
+            return weights
+        trust = 1 / (1 + 2 * self._priors[self._held_out.class_sizes < 1.5].sum().item())
+        if best is not None:
+            parts = list(self._parts(best.settings).values())
+            trust *= self._loss.credibility(parts, list(weights.values()))
+        return {name: trust * weight for name, weight in weights.items()}
+
+    def _expected_weights(self, terms: Iterable[str]) -> dict[str, float]:
         """Where no trial can run: the mean of the Gaussians and of these terms."""
         models = {SCORES, *terms} - {SIZE_BIAS}
         weights = dict.fromkeys(models, 1 / len(models)) | {SIZE_BIAS: SIZE_BIAS_WEIGHT.expected}

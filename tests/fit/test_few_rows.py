@@ -1,0 +1,87 @@
+"""Small classes beside large ones, and rows that cannot show how sure a model may be."""
+
+import math
+
+import pytest
+import torch
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+
+from torch_optlik import ClassStatistics, FlexibleQDA
+from torch_optlik.sklearn import FlexibleQDAClassifier
+
+from ..helpers import close, every_ball, randn
+
+
+def unit_gaussians(n_classes, n, separation):
+    loc = separation * randn(n_classes, n) / math.sqrt(n)
+
+    def draw(sizes):
+        y = torch.arange(n_classes).repeat_interleave(torch.tensor(sizes))
+        return randn(len(y), n) + loc[y], y
+
+    return draw, draw([200] * n_classes)
+
+
+def recall(model, x, y):
+    return (model.predict(x) == y).double().mean()
+
+
+@pytest.mark.parametrize("few", [1, 2, 3, 8])
+@pytest.mark.parametrize(("n", "many"), [(60, 200), (150, 60)])
+def test_a_ball_gives_a_small_class_its_rows_back(few, n, many):
+    (draw, (x, y)), sizes = unit_gaussians(6, n, 3.5), torch.tensor([few] * 2 + [many] * 4)
+    sizes = sizes[torch.randperm(6)]
+    train, small = draw(sizes.tolist()), sizes[y] == few
+    model = FlexibleQDA.from_data(*train, priors=[1] * 6)
+    plain = FlexibleQDA.from_data(*train, priors=[1] * 6, radius=0, linear=False)
+    probe = LogisticRegression(class_weight="balanced").fit(*train)
+    least = 0.1 if few == 1 else 0.45  # no held-out row can tune the ball of a class of one
+    assert model.radius[sizes == few].min() > model.radius[sizes == many].max()
+    assert recall(model, x[small], y[small]) > max(recall(plain, x[small], y[small]), least)
+    assert model.evaluate(x, y).accuracy > probe.score(x, y)
+    assert model.evaluate(x, y).log_loss < log_loss(y, probe.predict_proba(x))
+
+
+@every_ball
+def test_every_ball_does(ball):
+    draw, (x, y) = unit_gaussians(4, 100, 3)
+    model = FlexibleQDA(100, 4, covariance_type="tied", priors=[1] * 4, **ball)
+    assert recall(model.fit(*draw([2, 80, 80, 80])), x[y == 0], 0) > 0.5
+
+
+def test_a_class_that_comes_late_is_treated_as_if_it_had_been_there():
+    draw, (x, _) = unit_gaussians(3, 40, 3)
+    (rows, y), options = draw([60, 60, 2]), {"priors": [1] * 3}
+    expected = FlexibleQDAClassifier(**options).fit(rows, y).predict_proba(x)
+    statistics = ClassStatistics(40, 2).update(rows[:120], y[:120]).add_classes(1)
+    found = FlexibleQDA.from_data(statistics.update(rows[120:], y[120:]), **options)
+    close(found.predict_proba(x), expected, 1e-4)
+    with pytest.warns(UserWarning, match="no rows of class 2"):
+        estimator = FlexibleQDAClassifier(**options).partial_fit(rows[:120], y[:120], [0, 1, 2])
+    close(estimator.partial_fit(rows[120:], y[120:]).predict_proba(x), expected)
+
+
+@pytest.mark.parametrize("rows", [2, 3, 5, 8])
+@pytest.mark.parametrize("n", [30, 300])
+def test_a_few_rows_are_never_far_worse_than_guessing(rows, n):
+    for _ in range(8):
+        draw, test = unit_gaussians(2, n, 1.0)
+        assert FlexibleQDA.from_data(*draw([rows] * 2)).evaluate(*test).log_loss < 1.3 * math.log(2)
+
+
+@pytest.mark.parametrize("pull", [0.1, 0.3])
+@pytest.mark.parametrize("rows", [4, 12])
+def test_rows_that_a_backbone_drew_together_do_not_make_it_far_too_sure(pull, rows):
+    draw, test = unit_gaussians(10, 100, 4)
+    x, y = draw([rows] * 10)
+    means = x.view(10, rows, 100).mean(1)[y]
+    x = means.lerp(x, pull)
+    probe = log_loss(test[1], LogisticRegression().fit(x, y).predict_proba(test[0]))
+    assert FlexibleQDA.from_data(x, y).evaluate(*test).log_loss < 2 * probe
+
+
+@pytest.mark.parametrize("sizes", [[18, 2], [6, 2], [40, 3, 3]])
+def test_caution_does_not_bury_a_rare_class_that_lies_far_off(sizes):
+    draw, test = unit_gaussians(len(sizes), 4, 30)
+    assert FlexibleQDA.from_data(*draw(sizes)).evaluate(*test).accuracy > 0.95
