@@ -13,7 +13,7 @@ from ._estimation.settings import Settings
 from ._familiarity.calibration import calibrate, fixed_columns
 from ._familiarity.signals import FixedColumns, NoveltyCalibration
 from ._selection.beliefs import Sizes
-from ._selection.folds import HeldOut, hold_out
+from ._selection.held_out import HeldOut, hold_out
 from ._selection.plan import make_plan
 from ._selection.report import Report, make_report
 from ._selection.search import search

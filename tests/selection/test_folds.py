@@ -5,7 +5,7 @@ from torch_optlik._estimation.class_gaussians import ShapeEstimator
 from torch_optlik._estimation.settings import Settings
 from torch_optlik._reading.request import Request
 from torch_optlik._selection import duplicates
-from torch_optlik._selection.folds import hold_out
+from torch_optlik._selection.held_out import hold_out
 
 from ..helpers import DOUBLE, blobs, close, randn, stored
 

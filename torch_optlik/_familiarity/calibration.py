@@ -6,7 +6,7 @@ from torch import Tensor
 from .._estimation.class_gaussians import Distances
 from .._estimation.models import Model
 from .._estimation.normaliser import Normaliser
-from .._selection.folds import HeldOut
+from .._selection.held_out import HeldOut
 from .._selection.trials import Scored
 from .._store.columns import Columns
 from .signals import FixedColumns, NoveltyCalibration, log_lengths, signals

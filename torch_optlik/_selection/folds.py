@@ -1,4 +1,4 @@
-"""Who is held out: folds of the kept rows, each scored by a fit without it; or validation rows."""
+"""Dealing the kept rows into folds, with those that would give each other away together."""
 
 import math
 from collections.abc import Iterator
@@ -7,27 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._reading.groups import NO_GROUP
 from .._reading.rows import Rows, evenly_thinned, rank_in_class
 from .._store.training import Training
-from .._store.usable import Note, Usable, listed
 from . import duplicates
 
 _MOST_FOLDS = 5
 _ENOUGH_ROWS, _ENOUGH_IN_A_CLASS = 2000, 20  # held out in all folds together
 _COSTLY_FEATURES = 256  # with more, a further fold is not worth its cost once half are held out
 _MOST_PAIRS = 2**22  # of rows and classes
-_LEAST_ROWS = 9.5  # independent ones, to compare settings on
 _MANY_GROUPS = 200  # with fewer, each is held out once, however many rows they have
-_TOO_FEW_GROUPS = (
-    "no class has rows of two groups, so rows are held out whatever their group. The model may be "
-    "too sure of itself on new groups."
-)
-_INTERPOLATED = (
-    "many rows of class {} are interpolated between others, as by SMOTE oversampling, so held-out "
-    "rows look easier than new ones. Fit on the real rows, and balance the classes by "
-    "priors instead."
-)
 
 
 class Fold(NamedTuple):
@@ -35,37 +23,7 @@ class Fold(NamedTuple):
     held_out: Rows  # whose `copies` say how many independent rows each stands for
 
 
-class HeldOut(NamedTuple):
-    whole: Training
-    folds: list[Fold]
-    class_sizes: Tensor  # (C,), how many independent rows each class has in the whole
-    labels: Tensor  # (m,), fold after fold
-    weights: Tensor  # (m,): the classes count by their priors, and all as their effective number
-    is_interpolated: bool
-    notes: list[Note]
-
-    @property
-    def size(self) -> float:
-        return self.weights.sum().item()
-
-    @property
-    def has_rivals(self) -> bool:
-        """Whether they are of more than one class, so that they can weigh the logits."""
-        return len(self.labels[self.weights > 0].unique()) > 1
-
-    @property
-    def can_judge(self) -> bool:
-        """Whether they are also enough to compare settings on."""
-        return self.has_rivals and self.size > _LEAST_ROWS
-
-    @property
-    def share(self) -> float:
-        """The share of the data that a fold's fit lacks."""
-        left = sum(fold.training.weight.sum().item() for fold in self.folds) / len(self.folds)
-        return 1 - left / self.whole.weight.sum().item()
-
-
-class _Units(NamedTuple):
+class Units(NamedTuple):
     """Sets of kept rows that would give each other away, and so are held out together."""
 
     of_row: Tensor  # (N,), numbered in the order of the rows
@@ -74,7 +32,7 @@ class _Units(NamedTuple):
     evidence: Tensor  # (N,), how many independent rows each stands for
 
     @classmethod
-    def of(cls, training: Training, keys: Tensor, grouped: Tensor) -> "_Units":
+    def of(cls, training: Training, keys: Tensor, grouped: Tensor) -> "Units":
         """The rows in the mask `grouped` go by their groups, and the others by their duplicates."""
         rows, positions = training.rows, torch.arange(training.rows.length)
         common, leaders = ~grouped, positions
@@ -93,50 +51,7 @@ class _Units(NamedTuple):
         return cls(unit, first_rows, common, rows.weights * torch.where(common, 1, share))
 
 
-def hold_out(data: Usable) -> HeldOut:
-    training, keys = _in_dealing_order(data.training, data.keys)
-    grouped, notes = _grouped_rows(training)
-    units = _Units.of(training, keys, grouped)
-    sizes = (training.rows.totals(units.evidence, training.n_classes) * training.growth).clamp(
-        min=1
-    )
-    interpolated = torch.zeros_like(sizes, dtype=torch.bool)
-    if data.validation is not None:
-        whole, folds = training, [Fold(training, _thinned(data.validation, len(sizes)))]
-        how = "of the validation data"
-    else:
-        whole, folds = _folds(training, units, bool(grouped.any()))
-        how = f"in {len(folds)} fold{'s' * (len(folds) != 1)}"
-        if grouped.any():
-            how += f", by their {len(training.rows.groups[grouped].unique()):,} groups"
-        elif len(units.first_rows) < len(grouped):
-            how += ", with the duplicates among them together"
-        if data.request.pooling is None:
-            interpolated[duplicates.interpolated_classes(training.rows)] = True
-
-    # Validation rows show the classes' shares in use, unless priors do.
-    as_they_come = data.validation is not None and data.request.priors is None
-    labels, weights = _weighted(folds, None if as_they_come else data.priors)
-    weighed = ", and weighed them by the priors" * (data.request.priors is not None)
-    notes.append(Note(f"Held out {len(labels):,} rows {how}{weighed}."))
-    if len(labels) and (absent := labels.bincount(minlength=len(sizes)) == 0).any():
-        why = "the validation data lack it" if data.validation else "it has just one row or group"
-        notes.append(Note(f"No row of class {listed(training.names, absent)} is held out: {why}."))
-    if interpolated.any():
-        notes.append(Note(_INTERPOLATED.format(listed(training.names, interpolated)), True))
-    return HeldOut(whole, folds, sizes, labels, weights, bool(interpolated.any()), notes)
-
-
-def _grouped_rows(training: Training) -> tuple[Tensor, list[Note]]:
-    """A mask of the rows that go by their groups: none, if no class could spare a group."""
-    rows = training.rows
-    grouped = rows.groups != NO_GROUP
-    if grouped.any() and not ((rows.groups.diff() != 0) & (rows.labels.diff() == 0)).any():
-        return torch.zeros_like(grouped), [Note(_TOO_FEW_GROUPS, True)]
-    return grouped, []
-
-
-def _folds(training: Training, units: _Units, by_groups: bool) -> tuple[Training, list[Fold]]:
+def make_folds(training: Training, units: Units, by_groups: bool) -> tuple[Training, list[Fold]]:
     """The whole, and the folds."""
     # The sums hold rows of every group, so then a fold's fit does without them.
     source = training.kept_alone("groups") if by_groups and training.spilled else training
@@ -149,17 +64,18 @@ def _folds(training: Training, units: _Units, by_groups: bool) -> tuple[Training
     return whole if source is training else training, folds
 
 
-def _thinned(validation: Rows, n_classes: int) -> Rows:
-    """To what a search can afford, with each class's weight as it was."""
+def validation_fold(training: Training, validation: Rows) -> Fold:
+    """Thinned to what a search can afford, with each class's weight as it was."""
+    n_classes = training.n_classes
     most = min(_MOST_PAIRS // n_classes, 10 * _ENOUGH_ROWS)
     if validation.length <= most:
-        return validation
+        return Fold(training, validation)
     rows = validation.where(evenly_thinned(validation.labels, max(most // n_classes, 1)))
     growth = validation.totals(validation.weights, n_classes) / rows.totals(rows.weights, n_classes)
-    return rows._replace(weights=rows.weights * growth[rows.labels])
+    return Fold(training, rows._replace(weights=rows.weights * growth[rows.labels]))
 
 
-def _in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tensor]:
+def in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tensor]:
     """Sort each class along one oblique axis, so that neither order nor units decide the folds."""
     x, labels = training.rows.x, training.rows.labels
     if len(x) == 0:
@@ -172,18 +88,7 @@ def _in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tenso
     return training.with_rows(training.rows.take(order)), keys[order]
 
 
-def _weighted(folds: list[Fold], priors: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The labels and the weights of all held-out rows."""
-    parts = [Rows.empty(1), *(f.held_out._replace(x=f.held_out.x[:, :1]) for f in folds)]
-    rows = Rows.joined(parts)
-    weights = rows.weights
-    if priors is not None:
-        weights = weights * (priors / rows.totals(weights, len(priors)))[rows.labels]
-    effective = weights.sum() / (weights.square() / rows.copies).sum()
-    return rows.labels, (weights * effective).nan_to_num(0.0)
-
-
-def _deal(training: Training, units: _Units, by_groups: bool) -> Iterator[tuple[Tensor, Tensor]]:
+def _deal(training: Training, units: Units, by_groups: bool) -> Iterator[tuple[Tensor, Tensor]]:
     """For each fold, how much of each row's weight it takes out, and which rows it scores."""
     rows, unit_labels = training.rows, training.rows.labels[units.first_rows]
     sizes = rows.totals(rows.copies if by_groups else units.evidence, training.n_classes)

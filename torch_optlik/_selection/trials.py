@@ -12,7 +12,7 @@ from .._estimation.models import CORRECTIONS, SCORES, SIZE_BIAS, Model, Models
 from .._estimation.settings import Settings
 from .._support.memory import Memory
 from .beliefs import CONTRAST, DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
-from .folds import HeldOut
+from .held_out import HeldOut
 from .loss import HeldOutLoss, Prior, SignedPrior
 
 
