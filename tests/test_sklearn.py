@@ -31,7 +31,7 @@ def test_scikit_learns_own_checks(estimator, check):
 
 def test_it_is_the_torch_model():
     ours = FlexibleQDAClassifier(divergence="kl").fit(X, Y)
-    model = FlexibleQDA.from_data(X, Y, divergence="kl", dtype=DOUBLE)
+    model = FlexibleQDA.from_data(X, Y, divergence="kl", kernel="auto", dtype=DOUBLE)
     logits = model(torch.tensor(X))
     close(ours.decision_function(X), logits)
     close(ours.predict_log_proba(X), logits.log_softmax(1))

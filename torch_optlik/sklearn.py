@@ -48,6 +48,7 @@ class FlexibleQDAClassifier(
     """Quadratic discriminant analysis with optimistic likelihoods, computed in float64.
 
     The parameters are those of `FlexibleQDA`, and it chooses the "auto" ones as `from_data` does.
+    Only `kernel` has another default: here it is used wherever held-out rows favour it.
     Values for each class follow the order of `classes_`, or are a dict or Series by label.
 
     Args:
@@ -58,8 +59,8 @@ class FlexibleQDAClassifier(
         means_: the class means (C, n), in the units of X; NaN for a class without rows. They
             include the move by unlabelled rows, unless that took place among normalised rows.
         priors_, radius_, moved_: arrays (C,), as on `FlexibleQDA`.
-        covariance_type_, rank_, normalize_, linear_, pooling_, shrinkage_, shrinkage_target_,
-            temperature_: the settings in use, whether given or chosen.
+        covariance_type_, rank_, normalize_, linear_, kernel_, pooling_, shrinkage_,
+            shrinkage_target_, temperature_: the settings in use, whether given or chosen.
         report_: `FlexibleQDA.report`, which says what the last fit did.
         model_: the fitted `FlexibleQDA`. Print it to see those at a glance.
         statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold training rows, and
@@ -88,6 +89,7 @@ class FlexibleQDAClassifier(
         rank: int | str = "auto",
         normalize: bool | str = "auto",
         linear: bool | str = "auto",
+        kernel: bool | str = "auto",
         priors: Sequence[float] | Mapping[Any, float] | None = None,
         class_weight: Mapping[Any, float] | str | None = None,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
@@ -102,6 +104,7 @@ class FlexibleQDAClassifier(
         self.rank = rank
         self.normalize = normalize
         self.linear = linear
+        self.kernel = kernel
         self.priors = priors
         self.class_weight = class_weight
         self.kept_bytes = kept_bytes
@@ -186,9 +189,9 @@ class FlexibleQDAClassifier(
         return self.model_.transform(rows).numpy()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # What an estimator of format 1 did, before these parameters existed
+        # What older estimators did, before these parameters existed
         added = {"rank": DEFAULT_RANK, "normalize": False, "linear": False, "class_weight": None}
-        super().__setstate__(added | {"kept_bytes": DEFAULT_KEPT_BYTES} | state)
+        super().__setstate__(added | {"kept_bytes": DEFAULT_KEPT_BYTES, "kernel": False} | state)
         if "model_" in state and "means_" not in state:
             self._describe_model()
 
@@ -196,6 +199,11 @@ class FlexibleQDAClassifier(
     def rank_(self) -> int | None:
         """The directions of each class, if the structure in use is "lowrank"."""
         return None if self.model_.head.directions is None else self.model_.head.rank
+
+    @property
+    def kernel_(self) -> bool:
+        """Whether the kernel step is in use."""
+        return self.model_.kernel is not None
 
     @property
     def report_(self) -> Report | None:

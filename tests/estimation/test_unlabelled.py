@@ -65,7 +65,7 @@ def test_every_form_of_pool_gives_the_same_model(draw):
     halved = {"unlabelled": pool / 2, "backbone": lambda rows: 2 * rows, "dtype": DOUBLE}
     for data in (x / 2, y), (ClassStatistics(40, 6).update(x, y),):
         close(FlexibleQDA.from_data(*data, **halved).predict_proba(x), expected)
-    close(FlexibleQDAClassifier().fit(x, y, unlabelled=pool).predict_proba(x), expected)
+    close(FlexibleQDAClassifier(kernel=False).fit(x, y, unlabelled=pool).predict_proba(x), expected)
 
 
 def test_given_settings_are_kept(draw):

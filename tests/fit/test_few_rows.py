@@ -52,7 +52,7 @@ def test_every_ball_does(ball):
 
 def test_a_class_that_comes_late_is_treated_as_if_it_had_been_there():
     draw, (x, _) = unit_gaussians(3, 40, 3)
-    (rows, y), options = draw([60, 60, 2]), {"priors": [1] * 3}
+    (rows, y), options = draw([60, 60, 2]), {"priors": [1] * 3, "kernel": False}
     expected = FlexibleQDAClassifier(**options).fit(rows, y).predict_proba(x)
     statistics = ClassStatistics(40, 2).update(rows[:120], y[:120]).add_classes(1)
     found = FlexibleQDA.from_data(statistics.update(rows[120:], y[120:]), **options)

@@ -176,7 +176,7 @@ def test_validation_rows_come_in_any_form_and_are_never_fitted_on():
     halved = {"validation": (rows / 2, labels), "backbone": lambda x: 2 * x, "dtype": DOUBLE}
     for data in (train[0] / 2, train[1]), (ClassStatistics(4, 3).update(*train),):
         close(FlexibleQDA.from_data(*data, **halved).predict_proba(x), expected)
-    names, estimator = np.array(list("abc")), FlexibleQDAClassifier()
+    names, estimator = np.array(list("abc")), FlexibleQDAClassifier(kernel=False)
     estimator.fit(train[0], names[train[1]], validation=(rows, names[labels]))
     close(estimator.predict_proba(x), expected)
     assert FlexibleQDA.from_data(x[:9], y[:9], validation=(rows, labels), unlabelled=x).moved.any()

@@ -14,16 +14,17 @@ FISHER_RAO, KL = {"divergence": "fisher_rao"}, {"divergence": "kl"}
 # Tracing is slow, so these cover each solver and each covariance type once.
 VARIANTS = [
     FISHER_RAO,
-    KL | {"covariance_type": "tied", "ambiguity": "joint"},
+    KL | {"covariance_type": "tied", "ambiguity": "joint", "steps": True},
     KL | {"covariance_type": "diag", "ambiguity": "mean"},
 ]
 LOWRANK = KL | {"covariance_type": "lowrank"}
 
 
-def fitted(covariance_type="full", **ball):
+def fitted(covariance_type="full", steps=False, **ball):
     """With parameters as varied as a fit leaves them."""
     radius, options = [0, 1e-5, 2], ball | {"covariance_type": covariance_type}
-    model = FlexibleQDA(5, 3, radius=radius, temperature=1.5, priors=[1, 2, 3], **options)
+    given = {"radius": radius, "temperature": 1.5, "priors": [1, 2, 3]}
+    model = FlexibleQDA(5, 3, linear=steps, kernel=steps, **given, **options)
     model.head.load_state_dict(random_head(5, 3, radius=radius, **options).state_dict())
     return model.eval(), 2 * torch.randn(90, 5)
 

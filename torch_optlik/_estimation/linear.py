@@ -19,10 +19,10 @@ _MOST_ROWS, _MOST_ELEMENTS, _MOST_WORK = 2**17, 2**26, 2**34
 _CONTRASTED_SHRINKAGES = (0.1, 0.6, 0.95)
 
 
-def regression_rows(training: Training, n_features: int) -> Tensor:
+def regression_rows(training: Training, n_features: int, most: int = _MOST_ROWS) -> Tensor:
     """The positions of the rows that a regression can afford, equally many of each class."""
     labels, n_classes = training.rows.labels, training.n_classes
-    most = min(_MOST_ROWS, _MOST_ELEMENTS // n_features, _MOST_WORK // (n_features * n_classes))
+    most = min(most, _MOST_ELEMENTS // n_features, _MOST_WORK // (n_features * n_classes))
     if len(labels) <= most:
         return torch.arange(len(labels))
     return evenly_thinned(labels, max(math.ceil(most / n_classes), 2)).nonzero()[:, 0]

@@ -14,6 +14,7 @@ from .._support.numerics import quick_dtype
 from . import linear
 from .class_gaussians import Distances, ShapeEstimator, Shapes
 from .discriminants import Discriminants
+from .kernel import KernelRegression, KernelTerm
 from .logistic import Affine
 from .normaliser import Normaliser
 from .settings import Settings
@@ -22,6 +23,8 @@ from .unlabelled import moved_means
 # The names of the parts of the logits. A regression goes by the name of its setting.
 SCORES, SIZE_BIAS, CONTRASTS = "scores", "size bias", ("weak contrast", "strong contrast")
 CORRECTIONS = (SIZE_BIAS, *CONTRASTS)  # they are no models of their own
+
+Term = Affine | KernelTerm
 
 _EM_STEPS, _TRIAL_EM_STEPS = 10, 5  # a subset's model has only to show which move is best
 
@@ -45,7 +48,7 @@ class Model(NamedTuple):
     shapes: Shapes
     loc: Tensor
     ball: Ball
-    terms: dict[str, Affine]  # more logits, each still to be given its weight
+    terms: dict[str, Term]  # more logits, each still to be given its weight
 
     def distances(self, x: Tensor) -> Distances:
         return self.shapes.distances(self.shapes.embed(x), self.loc)
@@ -62,8 +65,13 @@ class Model(NamedTuple):
         return torch.cat([log_prob_of_distances(b.to(dtype), log_det, n, ball) for b in blocks], 1)
 
     def linear_term(self, weights: dict[str, float]) -> Affine | None:
-        terms = [(weights[name], term) for name, term in self.terms.items()]
+        terms = [(weights[k], term) for k, term in self.terms.items() if isinstance(term, Affine)]
         return Affine.weighted_sum(terms) if terms else None
+
+    def kernel_term(self, weights: dict[str, float]) -> KernelTerm | None:
+        if not isinstance(term := self.terms.get("kernel"), KernelTerm):
+            return None
+        return term._replace(affine=Affine.weighted_sum([(weights["kernel"], term.affine)]))
 
     def discriminants(self) -> Discriminants:
         weight = self.training.weight
@@ -114,27 +122,29 @@ class Models:
             models.append(Model(training, shapes, loc, ball, terms))
         return models
 
-    def _terms(self, settings: Settings, is_final: bool) -> list[dict[str, Affine]]:
-        estimators, recall, target = (
-            self._estimators[is_final],
-            self._memory.recall,
-            settings.target,
-        )
-        terms: list[dict[str, Affine]] = [{} for _ in estimators]
-        if settings.linear is not None:
-            arguments = target, settings.linear, is_final
-            maps = recall(self._linear, *arguments, key=arguments, size=4)
-            for own, affine in zip(terms, maps, strict=True):
-                own["linear"] = affine
+    def _terms(self, settings: Settings, is_final: bool) -> list[dict[str, Term]]:
+        estimators, target = self._estimators[is_final], settings.target
+        terms: list[dict[str, Term]] = [{} for _ in estimators]
+        recall = self._memory.recall
+        for name in "linear", "kernel":
+            if (penalty := getattr(settings, name)) is not None:
+                arguments = name, target, penalty, is_final
+                found = recall(self._regress, *arguments, key=arguments, size=6)
+                for own, term in zip(terms, found, strict=True):
+                    own[name] = term
         if settings.linear is not None and settings.contrasts:
             for own, estimator in zip(terms, estimators, strict=True):
-                found = recall(linear.contrasts, estimator, target, key=(estimator, target), size=8)
-                own.update(zip(CONTRASTS, found, strict=True))
+                maps = recall(linear.contrasts, estimator, target, key=(estimator, target), size=8)
+                own.update(zip(CONTRASTS, maps, strict=True))
         return terms
 
-    def _linear(self, target: str, penalty: float, is_final: bool) -> list[Affine]:
-        arguments = self._whole, self._problem.data.priors, target
-        regression = self._memory.recall(linear.LinearRegression, *arguments, key=target, size=1)
+    def _regress(self, name: str, target: str, penalty: float, is_final: bool) -> Sequence[Term]:
+        recall, data = self._memory.recall, (self._whole, self._problem.data.priors)
+        regression = (
+            recall(KernelRegression, *data, key=None)
+            if name == "kernel"
+            else recall(linear.LinearRegression, *data, target, key=target, size=1)
+        )
         return regression.solve(penalty, self._regression_weights(regression.used, is_final))
 
     def _regression_weights(self, used: Tensor, is_final: bool) -> Tensor:

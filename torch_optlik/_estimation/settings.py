@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     count_radius: float = 0.0  # how much of its expected error a smaller class is forgiven
     linear: float | None = None  # the penalty of the regression, if there is one
     contrasts: bool = False
+    kernel: float | None = None  # the penalty of the regression on Fourier features, likewise
     move: float = 0.0  # of the means by unlabelled rows, as a share of their expected error
 
     def uses(self, setting: str) -> bool:

@@ -20,6 +20,7 @@ from .._support.numerics import (
 )
 from .inspection import Condition, as_buffers, from_buffers, warn_of
 from .scorer import Scorer, nominal_gaussians
+from .steps import Kernel, linear_logits
 from .versioned import VersionedModule, options_of
 
 
@@ -41,6 +42,7 @@ class Classifier(VersionedModule):
     normalize: bool
     head: Scorer
     linear: Any  # a module with `weight` and `bias`, or None
+    kernel: Kernel | None
     priors: Tensor
     temperature: Tensor
     # The head sees (x - center) · gain. With `normalize`, the used columns get length 1 in between.
@@ -125,8 +127,12 @@ class Classifier(VersionedModule):
             return self._discriminants()(rows)
 
     def _options(self) -> dict[str, Any]:
-        steps = {"normalize": self.normalize, "linear": self.linear is not None}
-        return options_of(self.head) | steps
+        steps = {name: getattr(self, name) is not None for name in ("linear", "kernel")}
+        return options_of(self.head) | {"normalize": self.normalize} | steps
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        added = {} if "kernel" in state["_modules"] else {"kernel": None}  # in format 3
+        super().__setstate__(added | state)
 
     def _as_rows(self, x: Any) -> Tensor:
         x = as_tensor("x", x)
@@ -145,12 +151,13 @@ class Classifier(VersionedModule):
         if self.linear is not None:
             # Where a row overflows, the scores are -inf, and must not meet an infinite term.
             logits = logits + self._linear_logits(rows).nan_to_num()
+        if self.kernel is not None:
+            with without_autocast(rows.device):
+                logits = logits + self.kernel(rows)
         return logits.clamp_min(floor)
 
     def _linear_logits(self, rows: Tensor) -> Tensor:
-        weight, bias = self.linear.weight.to(rows.dtype), self.linear.bias.to(rows.dtype)
-        with without_autocast(rows.device):
-            return torch.nn.functional.linear(rows * self._linear_gain, weight, bias)
+        return linear_logits(self.linear, rows * self._linear_gain)
 
     @property
     def _gain(self) -> Tensor:

@@ -49,6 +49,11 @@ def state_of(fit: Fit, data: Usable, dtype: torch.dtype) -> dict[str, Tensor]:
         unit = (1 / length).to(dtype).double() if standardise else length.new_ones(())
         state |= {"linear.weight": weight / gain / unit, "linear.bias": bias + weight @ origin}
         state["_linear_gain"] = unit
+    if (kernel := model.kernel_term(fit.weights)) is not None:
+        features = kernel.features
+        moved = {"center": (features.center - origin) * gain, "scale": features.scale / gain}
+        state |= {f"kernel.{name}": value for name, value in (features._asdict() | moved).items()}
+        state |= {f"kernel.linear.{name}": value for name, value in kernel.affine._asdict().items()}
     center, projection, *others = model.discriminants()
     in_units = Discriminants((center - origin) * gain, projection / gain.unsqueeze(1), *others)
     state |= as_buffers(in_units.for_all(data.present)) | as_buffers(fit.fixed_columns)
@@ -96,7 +101,7 @@ def _for_all_classes(
     shared = ["head._pace"] + ["head.log_scale", "head.coupling"] * kind.is_shared
     if not present.all():
         for name in state.keys() - shared:
-            if name.startswith(("head.", "linear.")):
+            if name.startswith(("head.", "linear.", "kernel.linear.")):
                 state[name] = state[name][position]
     state |= {name: values[position] * present for name, values in by_class.items()}
     return state | {"_reserve_priors": ~present * priors[priors > 0].min() * _RESERVE}

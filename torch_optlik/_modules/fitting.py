@@ -40,7 +40,7 @@ def run(
 
     if source.distributed or source.group is not None:
         shaping = "divergence", "ambiguity", "covariance_type", "rank", "normalize", "linear"
-        options = {key: getattr(request, key) for key in shaping}
+        options = {key: getattr(request, key) for key in (*shaping, "kernel")}
         options["n_classes"] = source.reader.n_classes
         fitted = fit_on_all_ranks(read, finish, options, source.group)
     else:
@@ -118,5 +118,6 @@ def _finish(gathered: Gathered, request: Request, dtype: torch.dtype, source: So
         "rank": settings.rank if settings.structure == "lowrank" else DEFAULT_RANK,
         "normalize": settings.normalize,
         "linear": settings.linear is not None,
+        "kernel": settings.kernel is not None,
     }
     return Fitted(options, state, found.report, found.warnings)

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._gaussians import STRUCTURES, scoring
 from .._gaussians.base import Gaussians
@@ -14,12 +14,15 @@ from .._support.numerics import without_autocast
 from .classifier import Classifier, Limits, LogitTerms, serving_constants
 from .inspection import from_buffers
 from .scorer import Scorer, nominal_gaussians
+from .steps import FrozenLinear
 from .versioned import VersionedModule, options_of
 
 
 class _Constants(VersionedModule):
     def _keep(self, tensors: dict[str, Tensor], like: Tensor) -> None:
-        _copy_into(self, tensors, like)
+        for name, tensor in tensors.items():
+            copy = tensor.detach().to(like, copy=True, memory_format=torch.contiguous_format)
+            self.register_buffer(name, copy)
         self._register_buffers(like)
         self.eval()
 
@@ -90,10 +93,8 @@ class FrozenQDA(_Constants, Classifier):
         self.in_features, self.n_classes = model.in_features, model.n_classes
         self.normalize, self.head, self.linear = model.normalize, head, None
         if model.linear is not None:
-            self.linear = nn.Module()
-            _copy_into(
-                self.linear, {"weight": model.linear.weight, "bias": model.linear.bias}, head.loc
-            )
+            self.linear = FrozenLinear.of(model.linear, self.in_features, head.loc)
+        self.kernel = None if model.kernel is None else model.kernel.frozen(head.loc)
         self._keep(dict(model.named_buffers(recurse=False)) | serving_constants(model), head.loc)
         self._derive()
 
@@ -101,7 +102,8 @@ class FrozenQDA(_Constants, Classifier):
         self._is_plain = not (self.normalize or self._center.any() or self._log2_gain.any())
 
     def _for_head(self, x: Tensor) -> Tensor:
-        return x if self._is_plain and self.linear is None else super()._for_head(x)
+        is_needless = self._is_plain and self.linear is None and self.kernel is None
+        return x if is_needless else super()._for_head(x)
 
     def _logit_terms(self) -> LogitTerms:
         buffers: dict[str, Any] = self._buffers
@@ -114,9 +116,3 @@ class FrozenQDA(_Constants, Classifier):
 def _served(head: Scorer) -> Gaussians:
     with without_autocast(head.loc.device):
         return nominal_gaussians(head).for_serving()
-
-
-def _copy_into(module: nn.Module, tensors: dict[str, Tensor], like: Tensor) -> None:
-    for name, tensor in tensors.items():
-        copy = tensor.detach().to(like, copy=True, memory_format=torch.contiguous_format)
-        module.register_buffer(name, copy)

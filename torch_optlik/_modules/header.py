@@ -20,15 +20,18 @@ _CHOICES: dict[str, Sequence[Any]] = {
     "ambiguity": AMBIGUITIES,
     "covariance_type": list(STRUCTURES),
     "normalize": (False, True),
-    "linear": (False, True),
+    # Format 2 had the first two, for `linear` alone. One digit keeps the header's shape.
+    "steps": ((False, False), (True, False), (False, True), (True, True)),
 }
 _DIGITS = {"in_features": 7, "n_classes": 7} | dict.fromkeys(_CHOICES, 1) | {"rank": 4}
+_STEPS = "linear", "kernel"
 _FORMAT_1 = "in_features", "n_classes", "divergence", "ambiguity", "covariance_type"
 
 
 def encode(options: Mapping[str, Any]) -> list[int]:
     """An option that is left out is stored as 0."""
     digits = [FORMAT_VERSION]
+    options = {**options, "steps": tuple(options.get(step, False) for step in _STEPS)}
     for key, width in _DIGITS.items():
         value = options.get(key, 0)
         code = _CHOICES[key].index(value) if key in _CHOICES else value
@@ -48,4 +51,6 @@ def decode(header: Tensor) -> tuple[int, dict[str, Any]]:
             key: sum(digit * 16**place for place, digit in enumerate(islice(digits, width)))
             for key, width in _DIGITS.items()
         }
-    return version, {k: _CHOICES[k][code] if k in _CHOICES else code for k, code in codes.items()}
+    options: dict[str, Any] = {k: _CHOICES[k][c] if k in _CHOICES else c for k, c in codes.items()}
+    steps = dict(zip(_STEPS, options.pop("steps"), strict=True))
+    return version, options | steps

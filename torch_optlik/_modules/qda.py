@@ -1,4 +1,4 @@
-"""The classifier: an optimistic head, a temperature, class priors and two optional steps."""
+"""The classifier: an optimistic head, a temperature, class priors and three optional steps."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
@@ -28,6 +28,7 @@ from .frozen import FrozenQDA
 from .heads import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
 from .inspection import MARK_LENGTH, Condition, as_buffers, mark_of, summary
 from .pretrained import TrainableModule
+from .steps import Kernel
 from .versioned import initial_state, saved_header
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")
@@ -53,6 +54,7 @@ class FlexibleQDA(Classifier, TrainableModule):
         rank: how many directions each class has, if "lowrank".
         normalize: subtract the training mean, and scale each row to unit length.
         linear: add a linear function of the row to the logits.
+        kernel: add a linear function of random Fourier features of the row, so boundaries can bend.
         priors: a weight for each class. By default, the class frequencies of the fit.
         kept_bytes: how many bytes of rows a fit keeps, to choose the settings on.
 
@@ -91,6 +93,7 @@ class FlexibleQDA(Classifier, TrainableModule):
         rank: int = DEFAULT_RANK,
         normalize: bool = False,
         linear: bool = False,
+        kernel: bool = False,
         priors: Sequence[float] | Tensor | None = None,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
         device: Device = None,
@@ -122,7 +125,10 @@ class FlexibleQDA(Classifier, TrainableModule):
         self.linear = None
         if as_flag("linear", linear):
             self.linear = nn.Linear(self.in_features, self.n_classes, device=device, dtype=dtype)
-        self._register_buffers(self.head.base_radius)
+        like, self.kernel = self.head.base_radius, None
+        if as_flag("kernel", kernel):
+            self.kernel = Kernel.fresh(self.in_features, self.n_classes, like)
+        self._register_buffers(like)
 
     @classmethod
     def from_data(
@@ -144,7 +150,8 @@ class FlexibleQDA(Classifier, TrainableModule):
 
         It finds n and C, and chooses `covariance_type`, `rank`, `normalize`, `linear` and every
         "auto" setting on held-out training rows. Any argument of the constructor can be given as
-        one of the `options`, and is kept. The model is on the device of the features.
+        one of the `options`, and is kept. `kernel="auto"` lets it choose that step too. The model
+        is on the device of the features.
 
         Its parameters are in units of their own, so that it can be fine-tuned at an ordinary
         learning rate: `head` sees centred and rescaled rows.
@@ -180,8 +187,9 @@ class FlexibleQDA(Classifier, TrainableModule):
     def reset_parameters(self) -> None:
         """Forget any fit and any training."""
         self.head.reset_parameters()
-        if self.linear is not None:
-            self.linear.reset_parameters()
+        for step in self.linear, self.kernel:
+            if step is not None:
+                step.reset_parameters()
         self._reset_buffers()
         self._report = None
 
@@ -266,7 +274,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             return ""
         lines = [
             f"covariance_type={self.head.covariance_type!r}, normalize={self.normalize}, "
-            f"linear={self.linear is not None},",
+            f"linear={self.linear is not None}, kernel={self.kernel is not None},",
             f"pooling={summary(self.pooling)}, shrinkage={summary(self.shrinkage)}, "
             f"shrinkage_target={self.shrinkage_target!r}, temperature={summary(self.temperature)},",
             f"radius={summary(self.radius)}, priors={summary(self.priors)}"
@@ -291,7 +299,9 @@ class FlexibleQDA(Classifier, TrainableModule):
     def _parameter_names(self) -> list[str]:
         """As the constructor made them, whatever has wrapped them since."""
         names = [f"head.{n}" for n in PARAMETER_NAMES if getattr(self.head, n) is not None]
-        return names + ["linear.weight", "linear.bias"] * (self.linear is not None)
+        layers = {"linear": self.linear, "kernel.linear": self.kernel}
+        used = (layer for layer, step in layers.items() if step is not None)
+        return names + [f"{layer}.{name}" for layer in used for name in ("weight", "bias")]
 
     def _upgrade_attributes(self) -> None:
         self.normalize, self.linear = False, None

@@ -39,6 +39,7 @@ class Request(NamedTuple):
     linear: bool | None = False
     kept_bytes: int = DEFAULT_KEPT_BYTES
     standardise: bool = False  # give the parameters units that suit fine-tuning
+    kernel: bool | None = False
 
     @classmethod
     def checked(
@@ -55,6 +56,7 @@ class Request(NamedTuple):
         rank: int | str = "auto",
         normalize: bool | str = "auto",
         linear: bool | str = "auto",
+        kernel: bool | str = False,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
     ) -> "Request":
         check_ball(divergence, ambiguity)
@@ -77,6 +79,7 @@ class Request(NamedTuple):
             None if is_auto(normalize) else as_flag("normalize", normalize),
             None if is_auto(linear) else as_flag("linear", linear),
             int(as_number("kept_bytes", kept_bytes)),
+            kernel=None if is_auto(kernel) else as_flag("kernel", kernel),
         )
         if request.leaves_regularising_open:
             return request
@@ -86,6 +89,7 @@ class Request(NamedTuple):
             rank=request.rank or DEFAULT_RANK,
             normalize=bool(request.normalize),
             linear=bool(request.linear),
+            kernel=bool(request.kernel),
         )
 
     @property

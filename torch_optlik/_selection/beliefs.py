@@ -15,6 +15,10 @@ CONTRAST = SignedPrior(5.0)  # a class's own mean scores 1 in each discriminant
 SIZE_BIAS_WEIGHT = SignedPrior(3.0, expected=4.0)
 DEVIATION_IN_A_MEAN = 1.0  # of a log weight, about its equal share
 
+# The likeliest settings, whatever the sizes
+_KERNEL_PENALTY = 1 / 16
+_COUNT_RADIUS = 0.8  # 1 would undo all of a mean's error, but also forgives other classes' rows
+
 
 class Sizes(NamedTuple):
     """All that a plan knows of the data."""
@@ -81,8 +85,10 @@ class Beliefs(NamedTuple):
             nats += gap if settings.share > self.share else gap / 3
         if settings.linear is not None:
             nats += _normal(math.log(settings.linear / self.penalty), 2) - self.for_linear
+        if settings.kernel is not None:
+            nats += _normal(math.log(settings.kernel / _KERNEL_PENALTY), 2)
         if settings.count_radius > 0:
-            nats += _normal(settings.count_radius - 0.8, 0.3)
+            nats += _normal(settings.count_radius - _COUNT_RADIUS, 0.3)
         nats += (settings.radius > 0) + _normal(settings.radius, 5)
         # Few held-out rows can hardly show what unlabelled ones gain.
         return nats - 2 * settings.move

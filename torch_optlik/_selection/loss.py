@@ -58,7 +58,7 @@ class HeldOutLoss:
         """The `weights` sum to the number of independent rows."""
         self._labels, self._weights = labels[None], weights
         # The errors that are put in fall as the priors do, or they would bury a rare class.
-        others = (1 - priors / priors.sum())[labels] / (1 - 1 / max(priors.count_nonzero(), 2))
+        others = (1 - priors / priors.sum())[labels] / (1 - 1 / priors.count_nonzero().clamp(min=2))
         self._smoothing = others / (2 * weights.sum() + 2)
         self._dtype = quick_dtype(len(priors) * len(labels))
         self._log_prior = priors.log().clamp(min=-60).unsqueeze(1).expand(-1, len(labels))

@@ -19,6 +19,7 @@ _ERRORS = 0.5  # standard errors by which a costlier or a less likely model must
 _MOST_SHAPE_ELEMENTS = 2**24  # that the classes' own shapes may hold unasked
 _COSTLY_FACTORISATIONS = 2**27  # classes × features³, above which full shapes need many rows
 _ROWS_FOR_CONTRASTS = 500  # held out. With fewer, their weights follow the noise.
+_WIDEST_FOR_KERNEL = 256  # features. Embeddings are wider, and gain nothing by it.
 _UNEQUAL = 1.5  # the ratio of class sizes from which their radii differ
 
 Changes = tuple[dict[str, Any], ...]
@@ -144,6 +145,10 @@ def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacl
     few = {"held-out rows are few": sizes.held_out < _ROWS_FOR_CONTRASTS}
     contrasts = Step("contrasts", _values("contrasts", [True]), refines="linear")
     yield contrasts, linear | _against_shrinking(request, sizes) | few
+    kernel = {"kernel is off": request.kernel is False}
+    kernel["features are many"] = sizes.n > _WIDEST_FOR_KERNEL and not request.kernel
+    penalties = _values("kernel", _PENALTIES)
+    yield Step("kernel", penalties, _ERRORS, is_asked=bool(request.kernel)), kernel
     no_pool = {"there are no unlabelled rows": not sizes.has_pool}
     yield Step("moved means", _values("move", _MOVES)), no_pool
 

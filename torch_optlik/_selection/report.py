@@ -51,8 +51,10 @@ def _shown(settings: Settings, names: list[str]) -> str:
         "shrinkage": f"{shrinkage:.3g}",
         "share": f"pooling {pooling:.3g}",
         "rank": f"rank {settings.rank}" if settings.uses("rank") else "",
-        "linear": "none" if settings.linear is None else f"penalty {settings.linear:.2g}",
     }
+    for name in "linear", "kernel":
+        penalty = getattr(settings, name)
+        texts[name] = "none" if penalty is None else f"penalty {penalty:.2g}"
     return ", ".join(filter(None, (texts.get(n, str(getattr(settings, n))) for n in names)))
 
 
