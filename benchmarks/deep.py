@@ -29,16 +29,20 @@ HEADS: dict[str, Callable[[int], nn.Module]] = {
 FAMILIAR_CLASSES = 6
 
 
-def trained(head: str, data: Data, epochs: int, seed: int) -> tuple[nn.Sequential, float]:
+def trained(
+    head: str, data: Data, epochs: int, seed: int, sgd: bool = False
+) -> tuple[nn.Sequential, float]:
     torch.manual_seed(seed)
     network = nn.Sequential(fashion.make_backbone(), HEADS[head](int(data[1].max()) + 1))
     start = time.perf_counter()
-    fashion.train(network, *data, epochs, seed)
+    fashion.train(network, *data, epochs, seed, sgd)
     return network, time.perf_counter() - start
 
 
-def end_to_end(head: str, train: Data, test: Data, epochs: int, seed: int) -> list[float]:
-    network, seconds = trained(head, train, epochs, seed)
+def end_to_end(
+    head: str, train: Data, test: Data, epochs: int, seed: int, sgd: bool
+) -> list[float]:
+    network, seconds = trained(head, train, epochs, seed, sgd)
     logits = fashion.apply(network, test[0])
     accuracy = 100 * (logits.argmax(1) == test[1]).double().mean().item()
     return [accuracy, nn.functional.cross_entropy(logits, test[1]).item(), seconds]
@@ -72,6 +76,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["training", "unseen"])
     parser.add_argument("folder", type=Path, help="of Fashion-MNIST's gzipped IDX files")
+    parser.add_argument("--sgd", action="store_true", help="train with SGD, in place of AdamW")
     parser.add_argument("--quick", action="store_true", help="one seed and one epoch")
     options = parser.parse_args(arguments)
     seeds, epochs = ([0], 1) if options.quick else ([0, 1, 2], 3)
@@ -79,8 +84,9 @@ def main(arguments: list[str] | None = None) -> None:
 
     if options.part == "training":
         for head in HEADS:  # or the first head would pay for warming the allocator
-            end_to_end(head, (train[0][:2000], train[1][:2000]), test, 1, 0)
-        runs = [[end_to_end(head, train, test, epochs, seed) for head in HEADS] for seed in seeds]
+            end_to_end(head, (train[0][:2000], train[1][:2000]), test, 1, 0, options.sgd)
+        run = partial(end_to_end, train=train, test=test, epochs=epochs, sgd=options.sgd)
+        runs = [[run(head, seed=seed) for head in HEADS] for seed in seeds]
         mean, deviation = np.mean(runs, 0), np.std(runs, 0)
         rows = (
             [

@@ -31,11 +31,13 @@ def make_backbone() -> nn.Module:
     )
 
 
-def train(model: nn.Module, images: Tensor, labels: Tensor, epochs: int, seed: int) -> None:
-    """AdamW in batches of 128, on one cycle that peaks at a rate of 0.003."""
-    optimiser = torch.optim.AdamW(model.parameters())
+def train(
+    model: nn.Module, images: Tensor, labels: Tensor, epochs: int, seed: int, sgd: bool = False
+) -> None:
+    """Batches of 128, on one cycle that peaks at 0.003 for AdamW, or 0.1 for SGD with momentum."""
+    optimiser = (torch.optim.SGD if sgd else torch.optim.AdamW)(model.parameters())
     steps = epochs * -(-len(images) // 128)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=steps)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.1 if sgd else 3e-3, steps)
     order = torch.Generator().manual_seed(seed)
     for _ in range(epochs):
         for batch in torch.randperm(len(images), generator=order).split(128):

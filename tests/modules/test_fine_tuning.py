@@ -112,3 +112,19 @@ def test_priors_neither_wake_a_class_without_rows_nor_turn_the_coordinates():
     model.head.loc.data += 1e-5
     assert set(model.predict(x).tolist()) == {1, 2}
     close(model.transform(x)[:, :2], before, 1e-3)
+
+
+@every_structure
+@pytest.mark.parametrize("n", [16, 64])
+def test_a_recipe_that_trains_a_linear_layer_trains_a_fresh_head(covariance_type, n):
+    y, losses = torch.arange(1280) % 10, []
+    x = (3 * torch.randn(1280, 256) + torch.randn(10, 256)[y]).relu()
+    for head in torch.nn.Linear(n, 10), FlexibleQDA(n, 10, covariance_type=covariance_type):
+        network = torch.nn.Sequential(torch.nn.Linear(256, n), torch.nn.ReLU(), head)
+        optimiser = torch.optim.SGD(network.parameters(), 0.1, momentum=0.9)
+        for batch in torch.randperm(3 * 1280).remainder(1280).split(64):
+            optimiser.zero_grad()
+            torch.nn.functional.cross_entropy(network(x[batch]), y[batch]).backward()
+            optimiser.step()
+        losses.append(torch.nn.functional.cross_entropy(network(x), y).item())
+    assert losses[1] < losses[0] + 0.3

@@ -1,4 +1,5 @@
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -36,8 +37,11 @@ def test_a_head_is_the_function_of_its_moments(ball, covariance_type):
         close(head.set_log_prob(x), optimistic_set_log_prob(x, loc, dense, radius, **ball))
 
 
+SGD = partial(torch.optim.SGD, momentum=0.9)
+
+
 @pytest.mark.parametrize("divergence", HEADS)
-@pytest.mark.parametrize(("optimiser", "rate"), [(torch.optim.SGD, 0.1), (torch.optim.Adam, 0.05)])
+@pytest.mark.parametrize(("optimiser", "rate"), [(SGD, 0.1), (torch.optim.Adam, 0.05)])
 def test_a_bare_head_trains_and_stays_positive_definite(divergence, optimiser, rate):
     (x, y), head = blobs([50] * 3, 5), HEADS[divergence](5, 3, learn_radius=True)
     steps, before = optimiser(head.parameters(), lr=rate), cross_entropy(head(x), y)

@@ -15,7 +15,7 @@ from .._gaussians import STRUCTURES
 from .._gaussians.base import Gaussians, Parameters
 from .._store.usable import Usable
 from .inspection import Condition, as_buffers
-from .rounding import rounded_parameters
+from .rounding import pace_for, rounded_parameters
 
 # A class without rows starts as a copy of another, at this share of the least prior.
 _RESERVE = 1e-3
@@ -31,13 +31,12 @@ def state_of(fit: Fit, data: Usable, dtype: torch.dtype) -> dict[str, Tensor]:
     chunks: Iterable[Parameters] = (
         group.parameters() for group in model.shapes.gaussians(model.loc)
     )
-    gain, pace = torch.ones_like(origin), 1.0
+    gain = torch.ones_like(origin)
     if standardise:
         chunks = list(chunks)
-        # A step in n² entries adds up, so the covariances train at a pace that falls with n.
-        gain, pace = _gain(chunks).log2().round().exp2(), 2.0 ** -round(0.75 * math.log2(n))
-    head = rounded_parameters(_in_units(chunks, origin, gain), dtype, pace)
-    head |= {"base_radius": model.ball.radius.clone(), "_pace": origin.new_tensor(pace)}
+        gain = _gain(chunks).log2().round().exp2()
+    head = rounded_parameters(_in_units(chunks, origin, gain), dtype, pace_for(n))
+    head["base_radius"] = model.ball.radius.clone()
 
     state = {f"head.{name}": value for name, value in head.items()}
     state |= {"_center": origin, "_log2_gain": gain.log2()}
@@ -98,7 +97,7 @@ def _for_all_classes(
 ) -> dict[str, Tensor]:
     """A class without rows is a copy of the first: always behind it, but near enough to train."""
     position, priors = (present.cumsum(0) - 1) * present, by_class["priors"]
-    shared = ["head._pace"] + ["head.log_scale", "head.coupling"] * kind.is_shared
+    shared = ["head.log_scale", "head.coupling"] * kind.is_shared
     if not present.all():
         for name in state.keys() - shared:
             if name.startswith(("head.", "linear.", "kernel.linear.")):

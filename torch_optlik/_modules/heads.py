@@ -23,7 +23,7 @@ from .._support.checks import (
 from .._support.numerics import without_autocast, working_dtype
 from .frozen import FrozenHead
 from .pretrained import TrainableModule
-from .rounding import rounded_parameters
+from .rounding import pace_for, rounded_parameters
 from .scorer import Scorer, nominal_gaussians
 
 Device = torch.device | str | int | None
@@ -42,7 +42,7 @@ class OptimisticHead(Scorer, TrainableModule):
     directions: Tensor | None
     base_radius: Tensor
     log_radius_gain: Tensor
-    _pace: Tensor  # multiplies the parameters of the covariances; below 1, it slows their training
+    _pace: Tensor  # see `pace_for`. A loaded state keeps the one that it was saved with.
     _FORMAT_1_BUFFERS = "base_radius", "log_radius_gain"
 
     def __init__(
@@ -106,20 +106,20 @@ class OptimisticHead(Scorer, TrainableModule):
         options.setdefault("device", loc.device)
         options.setdefault("dtype", dtype)
         head = cls(loc.shape[1], loc.shape[0], radius, **options)
-        head.load_state_dict(
-            rounded_parameters([gaussians.parameters()], head.loc.dtype), strict=False
-        )
+        chunks, pace = [gaussians.parameters()], pace_for(head.in_features)
+        head.load_state_dict(rounded_parameters(chunks, head.loc.dtype, pace), strict=False)
         return head
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Small random means, identity covariances and the radius given to the constructor."""
-        nn.init.normal_(self.loc, std=self.in_features**-0.5)
+        deviation = self.in_features**-0.5
+        nn.init.normal_(self.loc, std=deviation)
         nn.init.zeros_(self.log_scale)
         if self.coupling is not None:
             nn.init.zeros_(self.coupling)
         if self.directions is not None:  # at zero they would get no gradient
-            nn.init.normal_(self.directions, std=0.5 * self.in_features**-0.5)
+            nn.init.normal_(self.directions, std=0.5 * deviation / pace_for(self.in_features))
         self._reset_buffers()
 
     @property
@@ -171,8 +171,11 @@ class OptimisticHead(Scorer, TrainableModule):
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         radius = like.new_tensor(self._initial_radius)
         own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
-        own["_pace"] = like.new_ones(())
+        own["_pace"] = like.new_tensor(pace_for(self.in_features))
         return own | super()._initial_buffers(like)
+
+    def _buffers_for_format_1(self, like: Tensor) -> dict[str, Tensor]:
+        return super()._buffers_for_format_1(like) | {"_pace": like.new_ones(())}
 
     def _upgrade_attributes(self) -> None:
         self.rank, self.directions = DEFAULT_RANK, None

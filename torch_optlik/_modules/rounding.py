@@ -1,5 +1,6 @@
 """From fitted Gaussians in float64 to the parameters of a head."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -11,8 +12,17 @@ from .._support.checks import warn
 from .._support.numerics import working_dtype
 
 
+def pace_for(n: int) -> float:
+    """What the parameters of the covariances are multiplied by, so that they train more slowly.
+
+    A step in their n² entries adds up, and at the rates that suit `nn.Linear` it would diverge.
+    It is about n^(-3/4), as a power of two, which rounds nothing.
+    """
+    return 2.0 ** -round(0.75 * math.log2(n))
+
+
 def rounded_parameters(
-    chunks: Iterable[Parameters], dtype: torch.dtype, pace: float = 1.0
+    chunks: Iterable[Parameters], dtype: torch.dtype, pace: float
 ) -> dict[str, Tensor]:
     """Join successive groups of classes, and say so if `dtype` cannot hold them."""
     parts: dict[str, list[Tensor]] = defaultdict(list)
