@@ -73,3 +73,11 @@ def test_a_checkpoint_of_format_1_is_migrated(tmp_path):
     top = model_class(lambda: FlexibleQDA(2, 3, **saved["options"])).from_pretrained(tmp_path).top
     close(top(saved["x"]), saved["logits"], 1e-5)
     assert_same_state(top, snapshot(FlexibleQDA.from_state_dict(saved["model"])))
+
+
+def test_post_init_leaves_a_fitted_head_alone():
+    model = model_class(torch.nn.Identity)(Config())
+    model.top = FlexibleQDA.from_data(*blobs([20] * 3, 2), linear=True, kernel=True)
+    before = snapshot(model.top)
+    model.post_init()
+    assert_same_state(model.top, before)

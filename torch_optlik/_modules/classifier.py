@@ -41,7 +41,7 @@ class Limits(NamedTuple):
 class Classifier(VersionedModule):
     normalize: bool
     head: Scorer
-    linear: Any  # a module with `weight` and `bias`, or None
+    linear: Any  # a module, which users may have wrapped; or None
     kernel: Kernel | None
     priors: Tensor
     temperature: Tensor

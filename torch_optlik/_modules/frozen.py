@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._gaussians import STRUCTURES, scoring
 from .._gaussians.base import Gaussians
@@ -100,6 +100,11 @@ class FrozenQDA(_Constants, Classifier):
 
     def _derive(self) -> None:
         self._is_plain = not (self.normalize or self._center.any() or self._log2_gain.any())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if type(self.linear) is nn.Module:  # format 2 held the map in a module without `forward`
+            self.linear = FrozenLinear(**dict(self.linear.named_buffers()))
 
     def _for_head(self, x: Tensor) -> Tensor:
         is_needless = self._is_plain and self.linear is None and self.kernel is None

@@ -66,12 +66,10 @@ def summary(values: Tensor) -> str:
     )
 
 
-def mark_of(parameters: list[Tensor]) -> Tensor:
-    """A few entries of each, (P, MARK_LENGTH). A cast changes them as it does a stored copy."""
-    steps = torch.arange(MARK_LENGTH, device=parameters[0].device)
-    return torch.stack(
-        [p.detach().flatten()[steps * (p.numel() - 1) // (MARK_LENGTH - 1)] for p in parameters]
-    )
+def mark_of(parameter: Tensor) -> Tensor:
+    """A few of its entries. A cast changes them as it does a stored copy."""
+    steps = torch.arange(MARK_LENGTH, device=parameter.device)
+    return parameter.detach().flatten()[steps * (parameter.numel() - 1) // (MARK_LENGTH - 1)]
 
 
 def as_buffers(record: Any) -> dict[str, Tensor]:

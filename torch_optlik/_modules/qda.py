@@ -28,7 +28,7 @@ from .frozen import FrozenQDA
 from .heads import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
 from .inspection import MARK_LENGTH, Condition, as_buffers, mark_of, summary
 from .pretrained import TrainableModule
-from .steps import Kernel
+from .steps import Kernel, linear_layer
 from .versioned import initial_state, saved_header
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")
@@ -122,10 +122,9 @@ class FlexibleQDA(Classifier, TrainableModule):
         )
         self.in_features, self.n_classes = self.head.in_features, self.head.n_classes
         self.normalize = as_flag("normalize", normalize)
-        self.linear = None
+        like, self.linear, self.kernel = self.head.base_radius, None, None
         if as_flag("linear", linear):
-            self.linear = nn.Linear(self.in_features, self.n_classes, device=device, dtype=dtype)
-        like, self.kernel = self.head.base_radius, None
+            self.linear = linear_layer(self.in_features, self.n_classes, like)
         if as_flag("kernel", kernel):
             self.kernel = Kernel.fresh(self.in_features, self.n_classes, like)
         self._register_buffers(like)
@@ -289,6 +288,8 @@ class FlexibleQDA(Classifier, TrainableModule):
         request = state["_request"]
         request = Request(**request) if isinstance(request, dict) else request
         super().__setstate__(state | {"_request": request})
+        if self.linear is not None:  # see `linear_layer`, which format 2 lacked
+            vars(self.linear)["_is_hf_initialized"] = True
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         state, prefix, *_ = args
@@ -337,7 +338,13 @@ class FlexibleQDA(Classifier, TrainableModule):
         }
 
     def _present_mark(self) -> Tensor:
-        return mark_of(list(attrgetter(*self._parameter_names())(self)))
+        """A parameter that is quantised or offloaded cannot be read, and counts as unchanged."""
+        found = (attrgetter(name)(self) for name in self._parameter_names())
+        marks = (
+            mark_of(p).to(stored) if isinstance(p, Tensor) and not p.is_meta else stored
+            for p, stored in zip(found, self._mark, strict=True)
+        )
+        return torch.stack(list(marks))
 
     def _present_condition(self) -> Tensor:
         condition = self._condition.round()
@@ -345,7 +352,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             condition == Condition.UNCALIBRATED.value
         )
         # An average of equal states may round a parameter and its copy apart.
-        mark = self._present_mark().to(self._mark)
+        mark = self._present_mark()
         changed = ((mark - self._mark).abs() > 1e-6 * mark.abs()).any()
         return torch.where(was_fitted & changed, Condition.TRAINED.value, condition)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._estimation.kernel import N_FEATURES, FourierFeatures
+from .._reading.backbones import evaluating
 from .._support.numerics import without_autocast
 
 
@@ -20,8 +21,8 @@ class Kernel(nn.Module):
 
     @classmethod
     def fresh(cls, n: int, n_classes: int, like: Tensor) -> "Kernel":
-        linear = nn.Linear(N_FEATURES, n_classes, device=like.device, dtype=like.dtype)
-        return cls(linear, FourierFeatures(*(t.to(like) for t in FourierFeatures.standard(n))))
+        features = FourierFeatures(*(t.to(like) for t in FourierFeatures.standard(n)))
+        return cls(linear_layer(N_FEATURES, n_classes, like), features)
 
     @property
     def features(self) -> FourierFeatures:
@@ -56,15 +57,32 @@ class FrozenLinear(nn.Module):
 
     @classmethod
     def of(cls, layer: Any, n: int, like: Tensor) -> "FrozenLinear":
-        parts = layer.weight, layer.bias
-        copies = (t.detach().to(like, copy=True).contiguous() for t in parts)
-        return cls(*copies)
+        """A layer that was wrapped or hooked is asked what it does to each axis."""
+        is_plain = type(layer) is nn.Linear and "forward" not in vars(layer)
+        if is_plain and not (layer._forward_hooks or layer._forward_pre_hooks):
+            weight, bias = layer.weight, layer.bias
+        else:
+            axes = torch.eye(n + 1, n, dtype=like.dtype, device=like.device)
+            with evaluating(layer):
+                logits = linear_logits(layer, axes)
+            weight, bias = (logits[:n] - logits[n]).T, logits[n]
+        return cls(*(t.detach().to(like, copy=True).contiguous() for t in (weight, bias)))
 
     def forward(self, rows: Tensor) -> Tensor:
         return nn.functional.linear(rows, self.weight, self.bias)
 
 
-def linear_logits(layer: Any, rows: Tensor) -> Tensor:
-    weight, bias = layer.weight.to(rows.dtype), layer.bias.to(rows.dtype)
+def linear_layer(n: int, n_classes: int, like: Tensor) -> nn.Linear:
+    layer = nn.Linear(n, n_classes, device=like.device, dtype=like.dtype)
+    # Or Hugging Face's `post_init` would draw it anew, and leave the rest of a fitted model.
+    vars(layer)["_is_hf_initialized"] = True
+    return layer
+
+
+def linear_logits(layer: nn.Module, rows: Tensor) -> Tensor:
+    """It calls the module, so that hooks and wrappers work. A quantised one takes float32."""
+    weight = getattr(layer, "weight", None)
+    dtype = weight.dtype if isinstance(weight, Tensor) and weight.is_floating_point() else None
     with without_autocast(rows.device):
-        return torch.nn.functional.linear(rows, weight, bias)
+        logits: Tensor = layer(rows.to(dtype or torch.float32))
+    return logits.to(rows.dtype)
