@@ -85,6 +85,18 @@ class Operations(TorchDispatchMode):
         return result
 
 
+class Calls(torch.nn.Module):
+    """Exporters take `forward` alone, so this makes it of other methods."""
+
+    def __init__(self, model, *methods):
+        super().__init__()
+        self.model, self.methods = model, methods
+
+    def forward(self, x):
+        results = [getattr(self.model, method)(x) for method in self.methods]
+        return results if len(results) > 1 else results[0]
+
+
 def blobs(sizes, n, separation=2.0, dtype=torch.float32):
     """Shuffled Gaussian classes, each with a covariance of its own."""
     y = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))

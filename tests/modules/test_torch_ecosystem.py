@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_optlik import FlexibleQDA, KLHead
 from torch_optlik.functional import optimistic_log_prob
 
-from ..helpers import Operations, blobs, close, every_ball, every_structure, random_head
+from ..helpers import Calls, Operations, blobs, close, every_ball, every_structure, random_head
 
 FISHER_RAO, KL = {"divergence": "fisher_rao"}, {"divergence": "kl"}
 # Tracing is slow, so these cover each solver and each covariance type once.
@@ -90,6 +90,20 @@ def test_export_and_onnx_with_a_dynamic_batch(options, frozen, tmp_path):
     for rows in x[:1], torch.randn(5000, 5) * torch.logspace(-2, 5, 5000)[:, None]:
         close(program.module()(rows), model(rows), 1e-4)
         close(session.run(None, {"x": rows.numpy()})[0], model(rows), 1e-4)
+
+
+def test_every_method_of_a_frozen_model_exports_to_onnx(tmp_path):
+    import onnxruntime
+
+    x, y = blobs([40] * 3, 5)
+    model = FlexibleQDA.from_data(x, y, normalize=True, linear=True, kernel=True)
+    methods = "predict", "predict_proba", "log_density", "familiarity", "transform"
+    served, shapes = Calls(model.freeze(), *methods).eval(), ({0: torch.export.Dim("rows")},)
+    torch.onnx.export(served, (x[:4],), tmp_path / "m.onnx", dynamic_shapes=shapes, verbose=False)
+    rows = torch.randn(300, 5) * torch.logspace(-1, 3, 300)[:, None]
+    found = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, {"x": rows.numpy()})
+    for values, method in zip(found, methods, strict=True):
+        close(values, getattr(model, method)(rows), 1e-3)
 
 
 @every_ball

@@ -122,7 +122,8 @@ class NoveltyCalibration(NamedTuple):
         """For signals and lengths (m, 5)."""
         scale = NoveltyCalibration(*(part.to(found) for part in self))
         strangeness, knots, tails = scale._strangeness(found, differs), scale.knots, scale.tails
-        right = torch.searchsorted(knots, strangeness).clamp(1, _KNOTS - 1)
+        # ONNX has no `searchsorted`.
+        right = (knots < strangeness.unsqueeze(1)).sum(1).clamp(1, _KNOTS - 1)
         width = (knots[right] - knots[right - 1]).clamp_min(1e-12)
         inside = tails[right - 1].lerp(tails[right], (strangeness - knots[right - 1]) / width)
         # Tails that fall this slowly do not underflow, and so keep ranking.
