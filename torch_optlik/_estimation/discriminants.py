@@ -35,7 +35,8 @@ class Discriminants(NamedTuple):
         real = between > 1e-12 * values.max()
         projection = solved.T @ (vectors * torch.where(real, between.rsqrt(), 0))
         means = (loc - center) @ projection
-        sign = torch.where(means[shares.nonzero()[0, 0]] > 0, -1, 1)  # the first class on the left
+        first = means.index_select(0, (shares > 0).byte().argmax()[None])[0]
+        sign = torch.where(first > 0, -1, 1)  # that class on the left
         return cls(center, projection * sign, means * sign, between * real)
 
     def for_all(self, present: Tensor) -> "Discriminants":

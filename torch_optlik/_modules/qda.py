@@ -1,5 +1,6 @@
 """The classifier: an optimistic head, a temperature, class priors and three optional steps."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from functools import partial
@@ -20,7 +21,7 @@ from .._reading.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Requ
 from .._selection.report import Report
 from .._store.gathering import Source
 from .._support.checks import Radius, as_count, first_failure
-from .._support.numerics import working_dtype
+from .._support.numerics import is_traced, working_dtype
 from . import fitting, header
 from .classifier import Classifier, Limits
 from .evaluation import Evaluation, evaluate
@@ -76,6 +77,7 @@ class FlexibleQDA(Classifier, TrainableModule):
     _row_shares: Tensor  # (C,), of the classes in the fit; zeros before one
     _mark: Tensor  # of the parameters as the fit left them
     _report: tuple[Any, ...] | None = None  # plain values, so that a pickle names no private class
+    _last_discriminants: tuple[object, Discriminants] | None = None  # and what they were made from
     _FORMAT_1_BUFFERS = "priors", "temperature", "pooling", "shrinkage", "_target_index"
 
     def __init__(
@@ -282,7 +284,8 @@ class FlexibleQDA(Classifier, TrainableModule):
         return "\n".join(lines)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_request": self._request._asdict()}
+        plain = {"_request": self._request._asdict(), "_last_discriminants": None}
+        return super().__getstate__() | plain
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         request = state["_request"]
@@ -359,8 +362,25 @@ class FlexibleQDA(Classifier, TrainableModule):
     @torch.no_grad()
     def _discriminants(self) -> Discriminants:
         """Those of the fit, or else those of the parameters as they are."""
-        if first_failure(self._present_condition()[None] == Condition.FITTED.value) is None:
-            return super()._discriminants()
+        fitted = super()._discriminants()
+        is_fitted = self._present_condition() == Condition.FITTED.value
+        if is_traced():  # a graph cannot tell which, and must stay right through later training
+            if torch.onnx.is_in_onnx_export():  # which has no decompositions
+                return Discriminants(*(part.where(is_fitted, math.nan) for part in fitted))
+            pairs = zip(fitted, self._present_discriminants(), strict=True)
+            return Discriminants(*(a.where(is_fitted, b.to(a)) for a, b in pairs))
+        if first_failure(is_fitted[None]) is None:
+            return fitted
+        # Values, since a change through `.data` leaves a parameter's version as it was
+        tensors = [*self.head.parameters(), self.head._pace, self.priors, self._row_shares]
+        parts = (part for t in tensors for part in (mark_of(t), t.sum(dtype=working_dtype(t))))
+        key = [part.tolist() for part in parts]
+        if self._last_discriminants is None or self._last_discriminants[0] != key:
+            with torch.inference_mode(False), torch.no_grad():
+                self._last_discriminants = key, self._present_discriminants()
+        return self._last_discriminants[1]
+
+    def _present_discriminants(self) -> Discriminants:
         parameters = parameters_of(self.head, working_dtype(self.head.loc))
         wide: list[Any] = [p.cpu().double() if isinstance(p, Tensor) else p for p in parameters]
         gaussians = STRUCTURES[self.head.covariance_type].from_parameters(Parameters(*wide))
