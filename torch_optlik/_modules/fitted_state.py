@@ -15,7 +15,7 @@ from .._gaussians import STRUCTURES
 from .._gaussians.base import Gaussians, Parameters
 from .._store.usable import Usable
 from .inspection import Condition, as_buffers
-from .rounding import pace_for, rounded_parameters
+from .rounding import rounded_parameters
 
 # A class without rows starts as a copy of another, at this share of the least prior.
 _RESERVE = 1e-3
@@ -35,7 +35,7 @@ def state_of(fit: Fit, data: Usable, dtype: torch.dtype) -> dict[str, Tensor]:
     if standardise:
         chunks = list(chunks)
         gain = _gain(chunks).log2().round().exp2()
-    head = rounded_parameters(_in_units(chunks, origin, gain), dtype, pace_for(n))
+    head = rounded_parameters(_in_units(chunks, origin, gain), n, dtype)
     head["base_radius"] = model.ball.radius.clone()
 
     state = {f"head.{name}": value for name, value in head.items()}
@@ -97,7 +97,7 @@ def _for_all_classes(
 ) -> dict[str, Tensor]:
     """A class without rows is a copy of the first: always behind it, but near enough to train."""
     position, priors = (present.cumsum(0) - 1) * present, by_class["priors"]
-    shared = ["head.log_scale", "head.coupling"] * kind.is_shared
+    shared = ["head._pace"] + ["head.log_scale", "head.coupling"] * kind.is_shared
     if not present.all():
         for name in state.keys() - shared:
             if name.startswith(("head.", "linear.", "kernel.linear.")):

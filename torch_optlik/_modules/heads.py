@@ -23,7 +23,7 @@ from .._support.checks import (
 from .._support.numerics import without_autocast, working_dtype
 from .frozen import FrozenHead
 from .pretrained import TrainableModule
-from .rounding import pace_for, rounded_parameters
+from .rounding import rounded_parameters
 from .scorer import Scorer, nominal_gaussians
 
 Device = torch.device | str | int | None
@@ -42,7 +42,9 @@ class OptimisticHead(Scorer, TrainableModule):
     directions: Tensor | None
     base_radius: Tensor
     log_radius_gain: Tensor
-    _pace: Tensor  # see `pace_for`. A loaded state keeps the one that it was saved with.
+    # It multiplies the parameters of the covariances, and so slows their training. A step in their
+    # n² entries adds up, and would diverge at the rates that suit `nn.Linear`.
+    _pace: Tensor
     _FORMAT_1_BUFFERS = "base_radius", "log_radius_gain"
 
     def __init__(
@@ -106,20 +108,19 @@ class OptimisticHead(Scorer, TrainableModule):
         options.setdefault("device", loc.device)
         options.setdefault("dtype", dtype)
         head = cls(loc.shape[1], loc.shape[0], radius, **options)
-        chunks, pace = [gaussians.parameters()], pace_for(head.in_features)
-        head.load_state_dict(rounded_parameters(chunks, head.loc.dtype, pace), strict=False)
+        state = rounded_parameters([gaussians.parameters()], head.in_features, head.loc.dtype)
+        head.load_state_dict(state, strict=False)
         return head
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Small random means, identity covariances and the radius given to the constructor."""
-        deviation = self.in_features**-0.5
-        nn.init.normal_(self.loc, std=deviation)
+        nn.init.normal_(self.loc, std=self.in_features**-0.5)
         nn.init.zeros_(self.log_scale)
         if self.coupling is not None:
             nn.init.zeros_(self.coupling)
         if self.directions is not None:  # at zero they would get no gradient
-            nn.init.normal_(self.directions, std=0.5 * deviation / pace_for(self.in_features))
+            nn.init.normal_(self.directions, std=0.5)  # which the pace makes as small as the means
         self._reset_buffers()
 
     @property
@@ -171,7 +172,7 @@ class OptimisticHead(Scorer, TrainableModule):
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         radius = like.new_tensor(self._initial_radius)
         own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
-        own["_pace"] = like.new_tensor(pace_for(self.in_features))
+        own["_pace"] = like.new_tensor(self.in_features**-0.5)
         return own | super()._initial_buffers(like)
 
     def _buffers_for_format_1(self, like: Tensor) -> dict[str, Tensor]:

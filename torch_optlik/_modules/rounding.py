@@ -12,19 +12,10 @@ from .._support.checks import warn
 from .._support.numerics import working_dtype
 
 
-def pace_for(n: int) -> float:
-    """What the parameters of the covariances are multiplied by, so that they train more slowly.
-
-    A step in their n² entries adds up, and at the rates that suit `nn.Linear` it would diverge.
-    It is about n^(-3/4), as a power of two, which rounds nothing.
-    """
-    return 2.0 ** -round(0.75 * math.log2(n))
-
-
-def rounded_parameters(
-    chunks: Iterable[Parameters], dtype: torch.dtype, pace: float
-) -> dict[str, Tensor]:
+def rounded_parameters(chunks: Iterable[Parameters], n: int, dtype: torch.dtype) -> dict[str, Tensor]:
     """Join successive groups of classes, and say so if `dtype` cannot hold them."""
+    # Fitted covariances need even smaller steps than a fresh head's. A power of two rounds nothing.
+    pace = 2.0 ** -round(0.75 * math.log2(n))
     parts: dict[str, list[Tensor]] = defaultdict(list)
     worst_rounding = 0.0
     for parameters in chunks:
@@ -45,4 +36,4 @@ def rounded_parameters(
             f"rounding to {dtype} moves a mean by {worst_rounding:.2g} deviations. "
             "Centre the data, or use dtype=torch.float64."
         )
-    return state
+    return state | {"_pace": scale.new_tensor(pace, dtype=dtype)}
