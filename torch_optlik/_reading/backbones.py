@@ -3,11 +3,12 @@
 import inspect
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -17,6 +18,35 @@ Backbone = Callable[..., Any]
 
 class Keywords(dict[str, Any]):
     """Inputs that reach the backbone by name."""
+
+
+class _Mode(NamedTuple):
+    training: bool
+    syncs: bool  # whether a DistributedDataParallel waits for ranks, which may have fewer batches
+
+    @classmethod
+    def of(cls, module: nn.Module) -> "_Mode":
+        is_parallel = isinstance(module, nn.parallel.DistributedDataParallel)
+        return cls(_is_training(module), is_parallel and bool(module.require_forward_param_sync))
+
+    def put_on(self, module: nn.Module) -> None:
+        if isinstance(module, nn.parallel.DistributedDataParallel):
+            module.require_forward_param_sync = self.syncs
+        if _is_training(module) != self.training:
+            # The methods let layers such as LoRA's act. An exported module refuses them.
+            with suppress(NotImplementedError):
+                module.train() if self.training else module.eval()
+
+
+# Threads may share a backbone, so the last to finish restores what the first one found.
+_LOCK, _EVAL = threading.RLock(), _Mode(False, False)
+_READERS: Counter[nn.Module] = Counter()
+_MODES: dict[nn.Module, _Mode] = {}
+
+
+def _is_training(module: nn.Module) -> bool:
+    """A frozen TorchScript module has no mode."""
+    return getattr(module, "training", False)
 
 
 @contextmanager
@@ -38,7 +68,7 @@ def evaluating(backbone: Backbone) -> Iterator[Callable[[Any], Any]]:
         seen: set[nn.Module] = set()
         thread = threading.get_ident()
 
-        def to_eval(network: nn.Module, *_: Any) -> None:
+        def to_eval(network: nn.Module) -> None:
             if network not in seen and threading.get_ident() == thread:
                 seen.update(network.modules())
                 restore.enter_context(_in_eval_mode(network))
@@ -46,31 +76,36 @@ def evaluating(backbone: Backbone) -> Iterator[Callable[[Any], Any]]:
         for network in networks:
             to_eval(network)
         if not isinstance(backbone, nn.Module):
-            # A function can reach a network in ways that only running it shows.
-            hook = torch.compiler.disable(to_eval) if "torch._dynamo" in sys.modules else to_eval
+            eagerly = torch.compiler.disable(to_eval) if "torch._dynamo" in sys.modules else to_eval
+
+            def hook(network: nn.Module, _: Any) -> None:
+                """A function can reach a network in ways that only running it shows."""
+                if not torch.compiler.is_compiling() or _is_training(network):
+                    eagerly(network)  # which breaks a compiled graph
+
             restore.enter_context(nn.modules.module.register_module_forward_pre_hook(hook))
         yield call
 
 
 @contextmanager
 def _in_eval_mode(network: nn.Module) -> Iterator[None]:
-    # Each module's own mode, since a model in training may hold frozen batch norms.
-    modes = {module: module.training for module in network.modules()}
-    parallel = nn.parallel.DistributedDataParallel
-    syncs = {m: m.require_forward_param_sync for m in modes if isinstance(m, parallel)}
+    """Each module gets its own mode back, since a model in training may hold frozen batch norms."""
+    modules = list(network.modules())  # parents come first
     try:
-        if any(modes.values()):
-            network.eval()
-        for wrapper in syncs:  # or its forward would wait for ranks that have fewer batches
-            wrapper.require_forward_param_sync = False
+        with _LOCK:
+            for module in modules:
+                _READERS[module] += 1
+                _MODES.setdefault(module, _Mode.of(module))
+            for module in modules:
+                _EVAL.put_on(module)
         yield
     finally:
-        for wrapper, sync in syncs.items():
-            wrapper.require_forward_param_sync = sync
-        # Parents come first. `train` lets layers such as LoRA's undo what `eval` did.
-        for module, mode in modes.items():
-            if module.training != mode:
-                module.train(mode)
+        with _LOCK:
+            for module in modules:
+                _READERS[module] -= 1
+                if _READERS[module] == 0:
+                    del _READERS[module]
+                (_EVAL if module in _READERS else _MODES.pop(module)).put_on(module)
 
 
 def _networks_in(value: Any, depth: int = 3) -> Iterator[nn.Module]:
@@ -92,7 +127,11 @@ def _networks_in(value: Any, depth: int = 3) -> Iterator[nn.Module]:
 
 def _device_of(networks: list[nn.Module]) -> torch.device | None:
     tensors = (chain(network.parameters(), network.buffers()) for network in networks)
-    return next((tensor.device for tensor in chain.from_iterable(tensors)), None)
+    device = next((tensor.device for tensor in chain.from_iterable(tensors)), None)
+    modules = chain.from_iterable(network.modules() for network in networks)
+    # Offloaded weights wait on the meta device. What fetches them also moves the inputs.
+    fetches = any("forward" in vars(module) or module._forward_pre_hooks for module in modules)
+    return None if device == torch.device("meta") and fetches else device
 
 
 def _to_device(value: Any, device: torch.device) -> Any:
