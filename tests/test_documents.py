@@ -43,8 +43,13 @@ def test_a_notebook_has_its_outputs_and_runs(path, tmp_path):
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
 
 
-def test_the_import_is_quiet_and_light():
-    code = "import sys, torch_optlik; assert not {'sklearn', 'matplotlib'} & set(sys.modules)"
+def test_the_import_is_quiet_and_light_and_a_fit_leaves_multiprocessing_alone():
+    code = """
+import multiprocessing, sys, torch, torch_optlik
+assert not {'sklearn', 'matplotlib'} & set(sys.modules)
+torch_optlik.FlexibleQDA.from_data(torch.randn(40, 3), torch.arange(40) % 2)
+multiprocessing.set_start_method("spawn")
+"""
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True, cwd=ROOT)
 
 
