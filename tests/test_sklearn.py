@@ -135,3 +135,28 @@ def test_values_that_could_be_misread_are_matched_or_refused():
             FlexibleQDAClassifier().fit(frame, Y, unlabelled=pool)
     with pytest.raises(ValueError, match="class_weight, if not a dict"):
         FlexibleQDAClassifier(class_weight=[1, 2, 3, 4]).fit(X, Y)
+
+
+def test_several_labels_and_new_ones_are_refused_with_the_remedy():
+    with pytest.raises(ValueError, match="OneVsRestClassifier"):
+        FlexibleQDAClassifier().fit(X, np.c_[Y > 0, Y > 1])
+    with pytest.raises(ValueError, match="classes= on the first partial_fit.*add_classes"):
+        FlexibleQDAClassifier().fit(X[:100], Y[:100]).partial_fit(X, Y)
+
+
+def test_a_warning_names_the_label():
+    with pytest.warns(UserWarning, match="no rows of class y,"):
+        FlexibleQDAClassifier().fit(X, NAMES, sample_weight=1.0 * (NAMES != "y"))
+
+
+def test_skops_saves_all_of_it():
+    import skops.io
+
+    options = {"kernel": True, "priors": [1, 2, 3], "covariance_estimator": Ridge(0.1)}
+    model = FlexibleQDAClassifier(**options).fit(X[::2], NAMES[::2])
+    saved = skops.io.dumps(model)
+    loaded = skops.io.loads(saved, trusted=skops.io.get_untrusted_types(data=saved))
+    assert loaded.report_ == model.report_
+    close(loaded.familiarity(X), model.familiarity(X), 0)
+    for step in lambda m: m, lambda m: m.partial_fit(X, NAMES), lambda m: m.model_.fit(X, Y):
+        close(step(loaded).predict_proba(X), step(model).predict_proba(X), 0)

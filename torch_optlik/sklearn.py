@@ -18,6 +18,7 @@ from sklearn.base import (
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from ._modules.arrays import packed, unpacked
 from ._modules.classifier import logits_for_prediction
 from ._modules.qda import FlexibleQDA, fitted_model
 from ._reading.batches import (
@@ -35,7 +36,7 @@ from ._selection.report import Report
 from ._store.gathering import Source, check_one_way_to_hold_out
 from ._store.statistics import ClassStatistics, store_of
 from ._support.checks import check_choice
-from ._support.inputs import as_batch, as_weights, class_indices
+from ._support.inputs import SEVERAL_LABELS, as_array, as_batch, as_weights, class_indices
 
 __all__ = ["FlexibleQDAClassifier"]
 
@@ -188,7 +189,11 @@ class FlexibleQDAClassifier(
         rows = self._rows(X)
         return self.model_.transform(rows).numpy()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: packed(value) for name, value in super().__getstate__().items()}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {name: unpacked(value) for name, value in state.items()}
         # What older estimators did, before these parameters existed
         added = {"rank": DEFAULT_RANK, "normalize": False, "linear": False, "class_weight": None}
         super().__setstate__(added | {"kept_bytes": DEFAULT_KEPT_BYTES, "kernel": False} | state)
@@ -234,7 +239,7 @@ class FlexibleQDAClassifier(
 
     def _rows(self, X: ArrayLike) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=False)
+        return validate_data(self, as_array(X), dtype=np.float64, reset=False)
 
     def _fit(
         self,
@@ -248,7 +253,11 @@ class FlexibleQDAClassifier(
         validation: Any = None,
     ) -> Self:
         # Validation writes attributes, so work on a copy until nothing can fail.
-        draft = copy.copy(self)
+        draft = object.__new__(type(self))
+        draft.__dict__ = vars(self).copy()
+        X, y, classes = map(as_array, (X, y, classes))
+        if getattr(y, "ndim", 1) == 2 and y.shape[1] > 1:
+            raise ValueError(f"y should be a 1d array of labels; got {y.shape}. {SEVERAL_LABELS}")
         X, y = validate_data(draft, X, y, dtype=[np.float64, np.float32], reset=not resume)
         check_classification_targets(y)
         draft.classes_ = unique_labels(y if classes is None else classes)
@@ -283,8 +292,8 @@ class FlexibleQDAClassifier(
     def _as_batch(self, batch: Any) -> tuple[NDArray[Any], NDArray[Any]]:
         """With the checked columns and the numbered labels that the torch model takes."""
         X, y = inputs_and_labels(batch)
-        X = validate_data(self, as_given(X), dtype=np.float64, reset=False)
-        return X, class_indices(self.classes_, column_or_1d(y))
+        X = validate_data(self, as_array(as_given(X)), dtype=np.float64, reset=False)
+        return X, class_indices(self.classes_, column_or_1d(as_array(y)))
 
     def _with_same_columns(self, batch: Any) -> Any:
         if hasattr(rows := inputs_alone(batch), "columns"):

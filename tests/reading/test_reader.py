@@ -3,8 +3,10 @@
 import collections
 import functools
 import io
+import itertools
 import math
 
+import datasets
 import loralib
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from transformers.modeling_outputs import BaseModelOutputWithPooling
 
 from torch_optlik import ClassStatistics, FlexibleQDA
 from torch_optlik._reading.progress import progress_bar
+from torch_optlik.sklearn import FlexibleQDAClassifier
 
 from ..helpers import DOUBLE, assert_same_state, batches, blobs, close, snapshot
 
@@ -158,3 +161,37 @@ def test_every_bar_has_a_total_even_for_a_stream(data, capsys):
     fitted(iter(batches(*data)), progress=True)
     lines = [line for line in capsys.readouterr().err.splitlines() if line.strip()]
     assert lines and all("%|" in line for line in lines)
+
+
+def rows_in_every_form(x):
+    series = pd.Series(list(x.numpy()), index=range(len(x), 0, -1))
+    column = datasets.Dataset.from_dict({"rows": x.tolist()})
+    lists = list(x.bfloat16()), list(x.clone().requires_grad_()), [list(row) for row in x]
+    others = series, series.map(torch.tensor), x.numpy().astype(object), x.bfloat16()
+    return column["rows"], column.with_format("torch")["rows"], *lists, *others
+
+
+def test_anything_like_an_array_serves_for_every_argument_of_both_interfaces():
+    x, y = blobs([8, 8], 3)
+    x, options = x.bfloat16().float(), {"covariance_type": "tied", "linear": False, "kernel": False}
+    columns = datasets.Dataset.from_dict({"y": y.tolist()})["y"], list(y), y.numpy().astype(object)
+
+    def answers(x, y):
+        for more in {"unlabelled": x, "groups": [*range(8)] * 2}, {"validation": (x, y)}:
+            model = FlexibleQDA.from_data(x, y, **more, **options)
+            yield model.predict_proba(x).tolist(), model.evaluate(x, y).log_loss
+            estimator = FlexibleQDAClassifier(**options).fit(x, y, **more)
+            yield estimator.predict_proba(x), estimator.familiarity(x)
+
+    expected = list(answers(x, y))
+    for form in zip(rows_in_every_form(x), itertools.cycle(columns)):
+        for found, wanted in zip(answers(*form), expected, strict=True):
+            close(found[0], wanted[0], 1e-5)
+            close(found[1], wanted[1], 0.07)  # a coarser type may tip a row over a knot
+
+
+def test_the_backbone_gets_a_column_of_texts_in_batches(data):
+    x, y = data
+    texts = datasets.Dataset.from_dict({"text": [str(row) for row in range(len(x))]})["text"]
+    model = fitted(texts, y, unlabelled=texts, backbone=lambda some: x[[*map(int, some)]])
+    close(model(x), fitted(x, y, unlabelled=x)(x))

@@ -7,13 +7,14 @@
 
 import sys
 from collections import namedtuple
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Number
 from typing import Any
 
 from torch import Tensor
 
 from .._support.checks import warn
+from .._support.inputs import is_lazy_column
 from .backbones import Keywords
 
 _LABEL_KEYS = "labels", "label"
@@ -23,7 +24,8 @@ _FORMS = "Pass whole tensors as (x, y), or a loader of pairs (x, y) or of mappin
 
 def is_whole(data: Any) -> bool:
     """Whether these are the rows themselves, and not batches of them."""
-    return hasattr(data, "shape") and not hasattr(data, "with_format") or isinstance(data, Mapping)
+    is_array = hasattr(data, "shape") and not hasattr(data, "with_format")
+    return is_array or isinstance(data, Mapping) or is_lazy_column(data)
 
 
 def _is_pair(data: Any) -> bool:
@@ -32,15 +34,17 @@ def _is_pair(data: Any) -> bool:
         return False
     if not isinstance(second := data[1], tuple | list):
         return True
-    return all(
-        isinstance(label, Number | str) or getattr(label, "ndim", 1) == 0 for label in second
-    )
+    return all(map(_is_scalar, second))
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, Number | str) or getattr(value, "ndim", 1) == 0
 
 
 def labelled_batches(data: Any, y: Any, has_backbone: bool, ids: Any = None) -> Iterable[Any]:
     """Any `ids` of whole rows' groups become each batch's third item."""
     if y is not None:
-        if not (is_whole(data) or isinstance(data, list | tuple)):
+        if not (is_whole(data) or isinstance(data, Sequence)):
             raise TypeError(f"with y, data must be the rows; got {type(data).__name__}. {_FORMS}")
         parts = {"y": y} if ids is None else {"y": y, "groups": ids}
         for name, part in parts.items():
@@ -87,7 +91,8 @@ def without_ids(batch: Any, key: Any) -> tuple[Any, Any]:
 
 def unlabelled_batches(data: Any, has_backbone: bool) -> Iterable[Any]:
     if is_whole(data):
-        return _cut(data, has_backbone)
+        # In a tuple, or a list of rows would look like (inputs, labels, ...).
+        return [part if isinstance(part, Mapping) else (part,) for part in _cut(data, has_backbone)]
     if not _is_iterable(data):
         raise TypeError(
             f"unlabelled must be a tensor, an array or a loader; got {type(data).__name__}"
@@ -120,7 +125,7 @@ def inputs_alone(batch: Any) -> Any:
     """Without any labels that an unlabelled batch may carry."""
     if isinstance(batch, Mapping):
         return Keywords({key: value for key, value in batch.items() if key not in _LABEL_KEYS})
-    if isinstance(batch, tuple | list) and batch and not isinstance(batch[0], Number | str):
+    if isinstance(batch, tuple | list) and batch and not _is_scalar(batch[0]):
         return batch[0]
     return batch
 

@@ -15,17 +15,53 @@ SEVERAL_LABELS = "For several labels a row, use OneVsRestClassifier(FlexibleQDAC
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
-    """Also takes arrays, lists and DataFrames, without rounding their floats."""
+    """Takes anything like an array of numbers, without rounding its floats."""
     if not isinstance(value, Tensor):
         try:
-            value = torch.from_numpy(np.array(_without_mixed_types(value), order="C"))
-        except (TypeError, ValueError) as error:
+            value = _stacked(value)
+        except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"{name} must be a tensor or an array of numbers; got {type(value).__name__} "
-                "with other contents. For text labels, use torch_optlik.sklearn."
+                "with other contents or ragged rows. For text labels, use torch_optlik.sklearn."
             ) from error
     check_tensor(name, value)
     return value
+
+
+def as_array(value: Any) -> Any:
+    """For scikit-learn, which is left whatever it reads or refuses well by itself."""
+    is_table = hasattr(value, "columns") or getattr(value, "dtype", object) != object  # noqa: E721
+    if is_table and not isinstance(value, Tensor):
+        return value
+    try:
+        tensor = as_tensor("X", value).detach().cpu()
+    except TypeError:
+        return value
+    return (tensor.to(working_dtype(tensor)) if tensor.is_floating_point() else tensor).numpy()
+
+
+def is_lazy_column(value: Any) -> bool:
+    """Whether it is a column of a Hugging Face dataset."""
+    return hasattr(type(value), "__getitem__") and "column_name" in getattr(value, "__dict__", ())
+
+
+def _stacked(value: Any) -> Tensor:
+    if is_lazy_column(value):
+        value = value[:]  # in one go, which is far quicker
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, list | tuple) and _holds_tensors(value):
+        return torch.stack([_stacked(item) for item in value])
+    array = np.array(_without_mixed_types(value), order="C")
+    if array.dtype == object and array.ndim > 0 and not isinstance(value, list | tuple):
+        return _stacked(array.tolist())
+    return torch.from_numpy(array)
+
+
+def _holds_tensors(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) > 0 and _holds_tensors(value[0])
+    return isinstance(value, Tensor)
 
 
 def _without_mixed_types(value: Any) -> Any:
@@ -58,7 +94,8 @@ def as_labels(y: Any, rows: int, n_classes: int) -> Tensor:
     if (index := first_failure(valid)) is not None:
         raise ValueError(
             f"y must hold whole class labels from 0 to {n_classes - 1}; "
-            f"got {given[index[0]].item()} in row {index[0]}"
+            f"got {given[index[0]].item()} in row {index[0]}. For a new class, "
+            "ClassStatistics.add_classes makes room."
         )
     return labels
 
@@ -66,7 +103,10 @@ def as_labels(y: Any, rows: int, n_classes: int) -> Tensor:
 def class_indices(classes: NDArray[Any], y: NDArray[Any]) -> NDArray[Any]:
     """The position of each label among the sorted `classes`."""
     if not (known := np.isin(y, classes)).all():
-        raise ValueError(f"y must hold labels from {classes!r}; got {y[~known][0]!r}")
+        raise ValueError(
+            f"y must hold labels from {classes!r}; got {y[~known][0]!r}. To add a class later, "
+            "name it in classes= on the first partial_fit, or use ClassStatistics.add_classes."
+        )
     return np.searchsorted(classes, y)
 
 

@@ -1,0 +1,54 @@
+"""Models and statistics as NumPy arrays and plain values. skops cannot load tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._reading.request import Request
+from .._store.statistics import ClassStatistics
+from .qda import FlexibleQDA
+
+_KIND = "torch_optlik.packed"
+
+
+def packed(value: Any) -> Any:
+    """Anything but a plain model on the CPU, or statistics, stays as it is."""
+    if type(value) is ClassStatistics:
+        return {_KIND: "statistics", "state": _arrays(value.state_dict())}
+    if type(value) is not FlexibleQDA or not _is_plain(value):
+        return value
+    state, request = _arrays(value.state_dict()), _arrays(value._request._asdict())
+    return {_KIND: "model", "state": state, "request": request, "report": value._report}
+
+
+def unpacked(value: Any) -> Any:
+    if not isinstance(value, dict) or _KIND not in value:
+        return value
+    if value[_KIND] == "statistics":
+        return ClassStatistics.from_state_dict(_tensors(value["state"]))
+    model = FlexibleQDA.from_state_dict(_tensors(value["state"]))
+    model._request, model._report = Request(**_tensors(value["request"])), value["report"]
+    return model
+
+
+def _is_plain(model: FlexibleQDA) -> bool:
+    """Whether its state is all that there is to it."""
+    state = model.state_dict()
+    as_fitted = all(t.is_cpu and t.dtype == torch.float64 for t in state.values())
+    return as_fitted and {name for name, _ in model.named_parameters()} == {
+        *model._parameter_names()
+    }
+
+
+def _arrays(values: dict[str, Any]) -> dict[str, Any]:
+    return {k: v.numpy() if isinstance(v, Tensor) else v for k, v in values.items()}
+
+
+def _tensors(values: dict[str, Any]) -> dict[str, Any]:
+    """Copies, since joblib may map the arrays from a file."""
+    return {
+        k: torch.from_numpy(np.array(v)) if isinstance(v, np.ndarray) else v
+        for k, v in values.items()
+    }
