@@ -50,3 +50,13 @@ def test_it_saves_loads_and_keeps_its_precision_in_a_half_precision_network():
     file.seek(0)
     close(torch.load(file, weights_only=False)(x), first(x), 0)
     close(first(x.double()), first(x), 1e-5)
+
+
+def test_a_state_loads_into_float64_and_the_other_way_is_explained():
+    x, y = blobs([30] * 3, 4)
+    model, other = FlexibleQDA(4, 3).fit(x, y), FlexibleQDA(4, 3, dtype=torch.float64).freeze()
+    other.load_state_dict((narrow := model.freeze()).state_dict())
+    close(other(x), narrow(x), 1e-4)
+    with pytest.raises(ValueError, match=r"frozen in float64.*double\(\).freeze"):
+        narrow.load_state_dict(FlexibleQDA(4, 3).double().freeze().state_dict())
+    close(narrow(x), model(x), 1e-4)

@@ -1,6 +1,6 @@
 """Modules for serving, which hold the constants of scoring and no parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any, Self
 
@@ -30,6 +30,15 @@ class _Constants(VersionedModule):
         """Set the attributes that follow from the buffers' values."""
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix, *_ = args
+        own, saved = (_tables(keys, prefix) for keys in (self.state_dict(prefix=prefix), state))
+        if own - saved and getattr(state.get(prefix + "_header"), "dtype", None) == torch.float64:
+            raise ValueError(
+                "this state was frozen in float64, and lacks what scoring in float32 needs. Load "
+                "it into model.double().freeze(), or freeze the original anew."
+            )
+        for key in saved - own:  # they serve float32 alone
+            del state[key]
         super()._load_from_state_dict(*args, **kwargs)
         self._derive()
 
@@ -116,6 +125,10 @@ class FrozenQDA(_Constants, Classifier):
 
     def _limits(self) -> Limits:
         return from_buffers(Limits, self)
+
+
+def _tables(keys: Iterable[str], prefix: str) -> set[str]:
+    return {key for key in keys if key.startswith((f"{prefix}table_", f"{prefix}head.table_"))}
 
 
 def _served(head: Scorer) -> Gaussians:
