@@ -8,7 +8,7 @@ from ._store.statistics import ClassStatistics
 
 _register_old_names()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ClassStatistics",

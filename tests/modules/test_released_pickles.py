@@ -67,8 +67,9 @@ def test_the_estimator_predicts_and_goes_on_learning():
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")
-def test_everything_of_format_2():
-    saved = torch.load(FIXTURES / "format_2.pt", weights_only=False)
+@pytest.mark.parametrize("version", [2, 3])
+def test_everything_of_the_later_formats(version):
+    saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=False)
     x, y = saved["x"], saved["y"]
     for model in saved["model"], saved["frozen"], FlexibleQDA.from_state_dict(saved["state"]):
         close(model(x), saved["logits"], 1e-4)
@@ -76,5 +77,6 @@ def test_everything_of_format_2():
         close(model.transform(x), saved["coordinates"], 1e-4)
     close(saved["frozen_diag"](x), saved["diag_logits"], 1e-4)
     close(saved["estimator"].predict_proba(x.numpy()), saved["proba"])
+    assert saved["estimator"].kernel_ == saved["estimator"].kernel == (version == 3)
     for stats in saved["statistics"], ClassStatistics.from_state_dict(saved["statistics_state"]):
         close(stats.scatter, ClassStatistics(3, 3).update(x, y).scatter)
