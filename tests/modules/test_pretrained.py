@@ -1,5 +1,7 @@
 """A head inside a model that Hugging Face's `from_pretrained` builds."""
 
+from functools import partial
+
 import pytest
 import torch
 from safetensors.torch import save_file
@@ -65,14 +67,43 @@ def test_a_fitted_head_comes_back_or_makes_way_for_other_classes(covariance_type
         model_class(lambda: FlexibleQDA(2, 3, normalize=True, **options)).from_pretrained(tmp_path)
 
 
-def test_a_checkpoint_of_format_1_is_migrated(tmp_path):
+def loaded(state, make_head, folder, **options):
+    Config().save_pretrained(folder)
+    entries = {f"top.{key}": value.contiguous() for key, value in state.items()}
+    save_file(entries, folder / "model.safetensors", {"format": "pt"})
+    return model_class(make_head).from_pretrained(folder, **options).top
+
+
+def test_a_checkpoint_of_format_1_is_migrated_or_makes_way_for_other_classes(tmp_path):
     saved = torch.load(FIXTURES / "format_1_tied.pt", weights_only=True)
-    Config().save_pretrained(tmp_path)
-    state = {f"top.{key}": value for key, value in saved["model"].items()}
-    save_file(state, tmp_path / "model.safetensors", {"format": "pt"})
-    top = model_class(lambda: FlexibleQDA(2, 3, **saved["options"])).from_pretrained(tmp_path).top
+    options = {key: value for key, value in saved["options"].items() if key != "radius"}
+    same, wider = (partial(FlexibleQDA, 2, classes, **options) for classes in (3, 4))
+    top = loaded(saved["model"], same, tmp_path)
     close(top(saved["x"]), saved["logits"], 1e-5)
     assert_same_state(top, snapshot(FlexibleQDA.from_state_dict(saved["model"])))
+    assert_fresh(loaded(saved["model"], wider, tmp_path, ignore_mismatched_sizes=True), wider)
+    del saved["model"]["head.loc"]
+    with pytest.raises(ValueError, match="lacks the entries.*'loc'"):
+        loaded(saved["model"], same, tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+@pytest.mark.parametrize("version", [2, 3])
+def test_checkpoints_of_later_formats_open(version, tmp_path):
+    saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=False)
+    make_head = partial(FlexibleQDA, **saved["model"]._options())
+    close(loaded(saved["state"], make_head, tmp_path)(saved["x"]), saved["logits"], 1e-4)
+
+
+@pytest.mark.parametrize(
+    "name", ["moved", "linear.bias", "kernel.phases", "head.loc", "head._pace"]
+)
+def test_a_missing_entry_is_named(name, tmp_path):
+    make_head = partial(FlexibleQDA, 2, 3, linear=True, kernel=True)
+    state = make_head().state_dict()
+    del state[name]
+    with pytest.raises(ValueError, match=f"lacks the entries.*{name.removeprefix('head.')}"):
+        loaded(state, make_head, tmp_path)
 
 
 def test_post_init_leaves_a_fitted_head_alone():

@@ -39,19 +39,27 @@ class TrainableModule(VersionedModule):
         raw = {name for name, tensor in tensors.items() if not getattr(tensor, _LOADED, False)}
         if "_header" not in raw:
             saved, expected = header.decode(self._header)[1], self._options()
-            if all(saved[key] == expected[key] for key in SIZES):
+            is_resized = any(saved[key] != expected[key] for key in SIZES)
+            if not is_resized:
                 check_same_options(saved, expected, "the checkpoint")
-        if not raw:
-            return
-        added = self._buffers_for_format_1(self._header)
-        if raw <= added.keys() and "_header" in raw:
-            for name in raw:
-                setattr(tensors[name].copy_(added[name]), _LOADED, True)
-            return
-        # What was loaded means nothing without the rest, and a flag would shield it from the reset.
-        for tensor in tensors.values():
-            setattr(tensor, _LOADED, False)
-        self.reset_parameters()
+        else:
+            added = self._buffers_for_format_1(self._header)
+            if raw in (added.keys(), {"_header"}):
+                for name in raw:
+                    setattr(tensors[name].copy_(added[name]), _LOADED, True)
+                return
+            # Without a header, other sizes show as the means and more having been left out.
+            lacking = {name.removeprefix("head.") for name in raw - added.keys()}
+            is_resized = lacking > {"loc"} and bool(lacking & {"base_radius", "log_scale"})
+        if raw and not is_resized:
+            raise ValueError(
+                f"the checkpoint lacks the entries {sorted(raw)} of its {type(self).__name__}, and "
+                "the others mean nothing without them. To start anew, remove those too."
+            )
+        if raw:  # a new head. A flag would shield what was loaded from the reset.
+            for tensor in tensors.values():
+                setattr(tensor, _LOADED, False)
+            self.reset_parameters()
 
     def _register_buffers(self, like: Tensor) -> None:
         super()._register_buffers(like)
