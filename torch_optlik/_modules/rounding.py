@@ -12,7 +12,9 @@ from .._support.checks import warn
 from .._support.numerics import working_dtype
 
 
-def rounded_parameters(chunks: Iterable[Parameters], n: int, dtype: torch.dtype) -> dict[str, Tensor]:
+def rounded_parameters(
+    chunks: Iterable[Parameters], n: int, dtype: torch.dtype
+) -> dict[str, Tensor]:
     """Join successive groups of classes, and say so if `dtype` cannot hold them."""
     # Fitted covariances need even smaller steps than a fresh head's. A power of two rounds nothing.
     pace = 2.0 ** -round(0.75 * math.log2(n))
