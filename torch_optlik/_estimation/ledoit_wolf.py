@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._store.moments import Moments
 from .._store.training import Training
+from .._support.numerics import runs
 
 
 def ledoit_wolf_intensity(moments: Moments, training: Training) -> Tensor:
@@ -37,12 +38,13 @@ def ledoit_wolf_intensity(moments: Moments, training: Training) -> Tensor:
 
 def _kurtosis(moments: Moments, training: Training, precisions: Tensor) -> Tensor:
     """E‖z‖⁴ / (E‖z‖²)² of the kept rows' standardised residuals z, for each group."""
-    sums = torch.zeros(training.n_classes, 3, dtype=torch.float64)
-    precisions = precisions.expand(training.n_classes, -1)
-    growth = training.weight / training.kept_weight
-    for x, labels, weights, *_ in training.rows.blocks():
-        norms = torch.linalg.vecdot((x - moments.mean[labels]).square_(), precisions[labels])
-        powers = torch.linalg.vander(norms, N=3)
-        sums.index_add_(0, labels, powers * (weights * growth[labels]).unsqueeze(1))
+    rows, precisions = training.rows, precisions.expand(training.n_classes, -1)
+    norms = torch.empty_like(rows.weights)
+    for c, part in runs(rows.labels):
+        for x, found in zip(rows.x[part].split(1024), norms[part].split(1024), strict=True):
+            found.copy_((x - moments.mean[c]).square_() @ precisions[c])
+    weights = rows.weights * training.growth[rows.labels]
+    norms.masked_fill_(weights == 0, 0)
+    sums = torch.stack([rows.totals(weights * norms**k, training.n_classes) for k in range(3)], 1)
     count, second, fourth = moments.structure.group_totals(sums).T
     return (fourth * count / second.square()).nan_to_num(1.0)

@@ -61,7 +61,7 @@ class Rows(NamedTuple):
 
 def block_rows(n: int) -> int:
     """Rows to take in at once: each block pays for re-centring the moments of its classes."""
-    return min(max(2**21 // n, 4096), 16384)
+    return min(max(2**19 // n, 4096), 16384)
 
 
 def rank_in_class(sorted_labels: Tensor) -> Tensor:

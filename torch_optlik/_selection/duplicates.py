@@ -84,17 +84,20 @@ def _cluster_heads(z: Tensor) -> Tensor:
 def _cluster_reach(z: Tensor) -> float | None:
     """The valley between near copies and other rows, if the histogram of distances has one."""
     probes, others = z[spread(len(z), _PROBES)], z[spread(len(z), 4 * _MOST_LEADERS)]
-    distances = torch.cdist(probes, others).sort(1).values[:, : len(others) * 3 // 4 + 1]
-    typical = distances[:, -1].median().item()
+    distances = torch.cdist(probes, others)
+    some = distances[:, spread(len(others), 256)]
+    typical = some.kthvalue(some.shape[1] * 3 // 4 + 1, 1).values.median().item()
     if not typical > 0:
         return None
-    counts = distances[:, 1:].histc(_BINS, 0, typical)
+    limit = _BINS * 4 // 5
+    near, selves = distances[distances < typical * limit / _BINS], distances.amin(1)
+    counts = (near.histc(_BINS, 0, typical) - selves.histc(_BINS, 0, typical))[:limit]
     peak, mode = counts.cummax(0)
     share = (counts.cumsum(0) / len(probes) + 1) / len(others)
     # Larger clusters are the shape of the class, unless they are all but points.
     small = (share < 0.21) | ((mode == 0) & (share < 0.51))
     clear = (counts < peak / 2 - peak.sqrt() + 1) & (peak >= len(probes) / 4)
-    valleys = (small & clear & (mode < 0.6 * _BINS))[: _BINS * 4 // 5].nonzero()[:, 0]
+    valleys = (small & clear & (mode < 0.6 * _BINS)).nonzero()[:, 0]
     if len(valleys) == 0:
         return None
     lowest = valleys[counts[valleys] == counts[valleys].min()]

@@ -1,12 +1,10 @@
 """The one store of training rows, under a budget of bytes."""
 
-import hashlib
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._reading.rows import Rows, block_rows, rank_in_class
+from .._reading.rows import Rows, rank_in_class
 from .moments import Moments
 from .wild_rows import Ordinary
 
@@ -81,8 +79,13 @@ def _row_bytes(rows: Rows) -> int:
 
 def _hash(x: Tensor) -> Tensor:
     """64 bits for each row, the same in float32 and float64, and for -0 and 0."""
-    blocks = (
-        (block.double() + 0.0).contiguous().numpy() for block in x.split(block_rows(x.shape[1]))
-    )
-    digests = (hashlib.sha256(row).digest()[:8] for block in blocks for row in block)
-    return torch.from_numpy(np.frombuffer(b"".join(digests), "<i8").astype(np.int64))
+    n, sums = x.shape[1], []
+    factors = np.random.RandomState(0).randint(2**64, size=n, dtype=np.uint64) | np.uint64(1)
+    for block in x.split(2**15 // n + 1):
+        bits = np.add(block.numpy(), 0.0, dtype=np.float64).view(np.uint64)
+        # Two rounds, since a float's changes lie in its high bits, and a product moves them higher.
+        for factor in factors, factors[::-1]:
+            bits ^= bits >> np.uint64(32)
+            bits *= factor
+        sums.append((bits ^ bits >> np.uint64(32)).sum(1))
+    return torch.from_numpy(np.concatenate(sums).view(np.int64))

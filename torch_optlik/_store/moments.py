@@ -85,9 +85,8 @@ class Moments:
     def _add_block(self, block: Rows) -> None:
         x, labels, weights, copies, _ = block
         x, n_classes = x.double(), len(self.weight)
-        self.activity.addmv_(
-            x.sign().abs_().T, weights.abs().maximum(copies.abs()) * weights.sign()
-        )
+        counts = weights.abs().maximum(copies.abs()) * weights.sign()
+        self.activity.addmv_(torch.ne(x, 0, out=torch.empty_like(x)).T, counts)
         # Measuring from a row of the class keeps the variance of a constant column exactly zero.
         classes = torch.arange(n_classes, device="cpu")
         anchor = x[torch.searchsorted(labels, classes).clamp(max=len(x) - 1)]
