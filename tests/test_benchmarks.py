@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from scipy.io import wavfile
 from sklearn.datasets import dump_svmlight_file
 
 from benchmarks import (
@@ -19,8 +20,10 @@ from benchmarks import (
     make_embeddings,
     report,
     scaling,
+    sets,
     speed,
     table1,
+    unequal,
     unlabelled,
 )
 
@@ -41,6 +44,17 @@ def folder(tmp_path):
     x, y = (values.numpy() for values in blobs([80] * 5, 8, separation=9))
     np.savez(tmp_path / "blobs.npz", x=x[:200], y=y[:200], xt=x[200:], yt=y[200:])
     return str(tmp_path)
+
+
+@pytest.fixture
+def recordings(tmp_path):
+    """Each digit is a tone of its own."""
+    (path := tmp_path / "recordings").mkdir()
+    for digit, speaker, take in np.ndindex(2, 6, 2):
+        tone = np.sin(np.arange(1600) * np.pi * (digit + 1) / 4)
+        wave = (1000 * tone + 100 * torch.randn(1600).numpy()).astype(np.int16)
+        wavfile.write(path / f"{digit}_s{speaker}_{take}.wav", 8000, wave)
+    return str(path)
 
 
 def row(capsys, name):
@@ -105,6 +119,7 @@ def test_speed_and_scaling(benchmark, name, capsys):
     [
         *((embeddings, [part], "blobs, 8") for part in embeddings.PARTS),
         (unlabelled, [], "blobs, 5"),
+        (unequal, [], "blobs"),
         (familiarity, [], "familiarity"),
     ],
 )
@@ -113,7 +128,9 @@ def test_on_embeddings(benchmark, part, name, folder, capsys):
     assert row(capsys, name)[0] > 85
 
 
-def test_embeddings_are_made_with_each_label_beside_its_row(folder, tmp_path, monkeypatch):
+def test_embeddings_are_made_with_each_label_beside_its_row(
+    folder, recordings, tmp_path, monkeypatch
+):
     """The stand-ins for the networks read the label off each input."""
     texts = {"train": [["1", "b"], ["0", "a"]], "test": [["1", "b"]], "oos_test": [["7", "oos"]]}
     (tmp_path / "texts.json").write_text(json.dumps(texts))
@@ -122,16 +139,32 @@ def test_embeddings_are_made_with_each_label_beside_its_row(folder, tmp_path, mo
         pixels = np.zeros((32, 32), np.uint8)
         pixels[2 * label] = 255
         Image.fromarray(pixels).save(path / "0.jpg")
-    networks = {
-        "text_network": lambda batch: torch.tensor([[float(text)] for text in batch]),
-        "image_network": lambda batch: batch.sum((1, 3)).argmax(1, keepdim=True) / 2,
-    }
-    for name, network in networks.items():
-        monkeypatch.setattr(make_embeddings, name, lambda network=network: network)
-    for name, source in ("clinc150", "texts.json"), ("fashion", ""), ("cifar10", ""):
+    for name, text in {"text": "1\n0\n", "labels": "1\n0\n"}.items():
+        for part in "train", "test":
+            (tmp_path / f"{part}_{name}.txt").write_text(text)
+            (tmp_path / f"stsa.binary.{part}").write_text("1 1\n0 0\n")
+
+    def read_label(batch):
+        if isinstance(batch, torch.Tensor):
+            return batch.sum((1, 3)).argmax(1, keepdim=True) / 2
+        if isinstance(batch[0], str):
+            return torch.tensor([[float(text)] for text in batch])
+        pitches = [torch.fft.rfft(wave).abs().argmax() * 16_000 / len(wave) for wave in batch]
+        return (torch.tensor(pitches)[:, None] / 1000 - 1).round()
+
+    for name, (read, _) in make_embeddings.SETS.items():
+        monkeypatch.setitem(make_embeddings.SETS, name, (read, lambda: read_label))
+        source = {"clinc150": "texts.json", "fsdd_wav2vec2": "recordings"}.get(name, "")
         make_embeddings.main([name, f"{folder}/{source}", f"{folder}/made"])
     made = embeddings.load(tmp_path / "made")
-    assert len(made) == 3 and made["clinc150"].unfamiliar.tolist() == [[7]]
+    assert len(made) == 7 and made["clinc150"].unfamiliar.tolist() == [[7]]
     assert all(
         (d.x[:, 0] == d.y).all() and (d.x_test[:, 0] == d.y_test).all() for d in made.values()
     )
+
+
+def test_sets(recordings, tmp_path, capsys):
+    make_embeddings.main(["spoken_digit_frames", recordings, str(tmp_path)])
+    assert np.load(tmp_path / "spoken_digit_frames.npz")["frames"].shape == (24 * 18, 25)
+    sets.main([f"{tmp_path}/spoken_digit_frames.npz", "--quick"])
+    assert row(capsys, "its optimistic log-density, KL")[0] == 100
