@@ -1,4 +1,4 @@
-"""A FlexibleQDA head on a Hugging Face encoder: fit it, fine-tune it, save it and load it.
+"""A FlexibleQDA head on a Hugging Face encoder: fit, fine-tune, calibrate, save and load it.
 
 It needs transformers and accelerate, and `data_full.json` of CLINC150 (Larson et al., 2019).
 Run it with: python examples/hugging_face.py data_full.json saved_model
@@ -9,6 +9,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+import torch
 import transformers
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
@@ -33,8 +34,9 @@ class IntentClassifier(transformers.BertPreTrainedModel):
         logits = self.classifier(self.embed(input_ids, attention_mask))
         return {"loss": nn.functional.cross_entropy(logits, labels), "logits": logits}
 
-    def fit_head(self, loader: DataLoader[Any]) -> None:
-        self.classifier = head = FlexibleQDA.from_data(loader, backbone=self.embed)
+    def fit_head(self, loader: DataLoader[Any], validation: DataLoader[Any] | None = None) -> None:
+        head = FlexibleQDA.from_data(loader, backbone=self.embed, validation=validation)
+        self.classifier = head
         # from_pretrained must build a head of the same shape before it can load this one.
         self.config.head_options = {
             "covariance_type": head.head.covariance_type,
@@ -55,9 +57,9 @@ def main(arguments: list[str] | None = None) -> None:
     pairs = json.loads(options.data.read_text(encoding="utf-8"))
     intents = sorted({intent for _, intent in pairs["train"]})
     tokenizer = transformers.AutoTokenizer.from_pretrained(options.model)
-    train, test = (
+    train, validation, test = (
         [{**tokenizer(text), "label": intents.index(intent)} for text, intent in pairs[part]]
-        for part in ("train", "test")
+        for part in ("train", "val", "test")
     )
     collator = transformers.DataCollatorWithPadding(tokenizer)
 
@@ -82,6 +84,15 @@ def main(arguments: list[str] | None = None) -> None:
     )
     transformers.Trainer(model, settings, data_collator=collator, train_dataset=train).train()
     report("fine-tuned", model)
+
+    # The encoder now knows the training rows, so other rows must show how sure the head may be.
+    # This fit also makes `familiarity` work again.
+    model.fit_head(loader(train), loader(validation))
+    report("fitted again, with validation rows", model)
+    with torch.no_grad():
+        features = torch.cat([model.eval().embed(**batch) for batch in loader(test)])
+    flagged = (model.classifier.familiarity(features) < 0.05).float().mean()
+    print(f"familiarity < 0.05 flags {flagged:.1%} of the test rows")
 
     model.save_pretrained(options.output)
     report("saved and loaded", IntentClassifier.from_pretrained(options.output))

@@ -25,12 +25,14 @@ def test_hugging_face(tmp_path, capsys):
         for a in fillers
         for b in fillers
     ]
-    (tmp_path / "data.json").write_text(json.dumps({"train": pairs[::5], "test": pairs[1::5]}))
+    parts = {"train": pairs[::5], "val": pairs[2::5], "test": pairs[1::5]}
+    (tmp_path / "data.json").write_text(json.dumps(parts))
 
     hugging_face.main([f"{tmp_path}/data.json", f"{tmp_path}/saved", "--model", str(tmp_path)])
-    lines = [line for line in capsys.readouterr().out.splitlines() if "% correct" in line]
-    fitted, tuned, loaded = map(numbers, lines)
-    assert fitted[0] > 90 and tuned[0] > 90 and loaded == tuned
+    *lines, flagged, last = capsys.readouterr().out.splitlines()
+    fitted, tuned, again = (numbers(line) for line in lines if "% correct" in line)
+    assert min(fitted[0], tuned[0], again[0]) > 90 and numbers(last) == again
+    assert numbers(flagged)[1] < 20
     before, after = (
         transformers.BertModel.from_pretrained(p) for p in (tmp_path, tmp_path / "saved")
     )
