@@ -34,14 +34,16 @@ def peers() -> dict[str, Any]:
 
 def ablation() -> dict[str, Any]:
     plain: dict[str, Any] = {"covariance_estimator": "ledoit_wolf", "pooling": 0, "temperature": 1}
+    bare: dict[str, Any] = {"radius": 0, "kernel": False}
     settings = {
         "Ledoit-Wolf QDA": plain | {"radius": 0},
         "+ radii alone": plain,
         "+ temperature alone": plain | {"radius": 0, "temperature": "auto"},
         "+ pooling and temperature": {"covariance_estimator": "ledoit_wolf", "radius": 0},
-        "+ shrinkage and structure": {"radius": 0, "normalize": False, "linear": False},
-        "+ normalize": {"radius": 0, "linear": False},
-        "+ linear: all but optimism": {"radius": 0},
+        "+ shrinkage and structure": bare | {"normalize": False, "linear": False},
+        "+ normalize": bare | {"linear": False},
+        "+ linear": bare,
+        "+ kernel: all but optimism": {"radius": 0},
         "+ radii: the defaults": {},
         "defaults, KL": {"divergence": "kl"},
         "defaults, mean ambiguity": {"ambiguity": "mean"},

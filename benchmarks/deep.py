@@ -79,7 +79,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--sgd", action="store_true", help="train with SGD, in place of AdamW")
     parser.add_argument("--quick", action="store_true", help="one seed and one epoch")
     options = parser.parse_args(arguments)
-    seeds, epochs = ([0], 1) if options.quick else ([0, 1, 2], 3)
+    seeds, epochs = ([0], 1) if options.quick else ([0, 1], 3)
     train, test = (fashion.load(options.folder, part) for part in ("train", "t10k"))
 
     if options.part == "training":

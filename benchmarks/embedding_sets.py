@@ -44,7 +44,7 @@ class Embeddings(NamedTuple):
         )
 
 
-def load(folder: Path) -> dict[str, Embeddings]:
+def load(folder: Path, least_classes: int = 2) -> dict[str, Embeddings]:
     """Each *.npz file has `x`, `y`, `xt` and `yt`, and perhaps `unfamiliar` rows."""
     sets = {}
     for path in sorted(folder.glob("*.npz")):
@@ -56,7 +56,7 @@ def load(folder: Path) -> dict[str, Embeddings]:
             )
     if not sets:
         raise SystemExit(f"{folder} holds no *.npz file; benchmarks.make_embeddings makes them")
-    return sets
+    return {name: data for name, data in sets.items() if data.n_classes >= least_classes}
 
 
 def scaler(x: Array) -> Callable[[Array], Array]:

@@ -53,7 +53,7 @@ def results(data: Embeddings) -> dict[str, float]:
 def main(arguments: list[str] | None = None) -> None:
     options = parse(__doc__, arguments)
     columns = {}
-    for name, data in load(options.folder).items():
+    for name, data in load(options.folder, least_classes=5).items():
         splits = (data.without_classes(0.4, seed) for seed in range(options.draws))
         runs = [results(task) for task in ([data] if data.unfamiliar is not None else splits)]
         columns[name] = np.mean([list(run.values()) for run in runs], 0)

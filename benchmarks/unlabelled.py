@@ -81,10 +81,10 @@ def gains(data: Embeddings, rows: int, seed: int) -> Iterator[float]:
 
 def main(arguments: list[str] | None = None) -> None:
     options = parse(__doc__, arguments)
-    sets = load(options.folder)
+    sets = load(options.folder, least_classes=5)
 
     def lines() -> Iterator[list[str]]:
-        for rows in [5] if options.quick else [1, 2, 5, 20, 100]:
+        for rows in [5] if options.quick else [1, 2, 5, 20]:
             draws = range(options.draws)
             found = {n: np.mean([[*gains(d, rows, s)] for s in draws], 0) for n, d in sets.items()}
             for name, values in (found | {"mean": np.mean(list(found.values()), 0)}).items():
