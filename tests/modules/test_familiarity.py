@@ -94,9 +94,10 @@ def test_without_a_calibration_it_says_so_and_is_the_gaussian_tail():
 def test_it_stays_calibrated_when_few_rows_are_kept(normalize):
     x, y = blobs([3000, 2000, 1000], 64)
     options = {"covariance_type": "tied", "normalize": normalize, "kept_bytes": 300 * 288}
-    model = FlexibleQDA.from_data(x[:4000], y[:4000], **options)
-    assert 0.02 < (model.familiarity(x[4000:]) < 0.05).double().mean() < 0.09
-    close(model.priors, y[:4000].bincount() / 4000, 1e-6)
+    models = [FlexibleQDA.from_data(x[:4000] + k, y[:4000], **options) for k in range(3)]
+    found = torch.cat([model.familiarity(x[4000:] + k) for k, model in enumerate(models)])
+    assert 0.02 < (found < 0.05).double().mean() < 0.09  # each shift keeps other rows
+    close(models[0].priors, y[:4000].bincount() / 4000, 1e-6)
 
 
 def test_rounding_is_no_new_value_in_a_constant_column():
