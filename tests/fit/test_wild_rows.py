@@ -96,3 +96,20 @@ def test_labels_too_sparse_for_memory_are_named():
     x, y = blobs([8] * 2, 400)
     with pytest.raises(MemoryError, match="labels up to 10000000.*number the labels"):
         FlexibleQDA.from_data(x, 10**7 * y)
+
+
+@pytest.mark.parametrize(("n", "cells", "scale"), [(2, 2, 30), (4, 1, 1), (1, 1, 1)])
+def test_a_fill_value_is_found_in_few_columns_too(n, cells, scale):
+    x, y = scale * (3 + randn(300, n)), torch.arange(300) % 2
+    x[7, :cells] = -9999
+    with pytest.warns(UserWarning, match=LEFT_OUT):
+        FlexibleQDA.from_data(x, y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_far_row_stays_if_it_is_its_class_or_lies_with_it():
+    x, y = blobs([50, 50], 3)
+    x[y == 1] += torch.tensor([1e5, 2e5, 3e5])
+    lone = (y == 0) | (torch.arange(100) == y.argmax())
+    assert FlexibleQDA.from_data(x[lone], y[lone], priors=[1, 1]).predict(x).equal(y)
+    assert "eft out" not in str(FlexibleQDA.from_data(x, y, validation=(x[lone], y[lone])).report)

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from .._reading.request import Request
-from .._reading.rows import Rows
+from .._reading.rows import Rows, evenly_thinned
 from .gathering import Gathered
-from .moments import Moments
 from .store import Store
 from .training import Training
 from .wild_rows import refuse_wild_sums, wild_rows
@@ -49,7 +48,9 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
     notes = [
         Note(f"Read {read:,} rows of {store.n} features: {kept:,} kept, {read - kept:,} summed.")
     ]
-    sound = _sound_rows(stored.rows, keys, stored.spilled, names, "training", notes)
+    sound = ~_noted(
+        wild_rows(stored.rows, keys, stored.spilled), stored.rows, names, "training", notes
+    )
     stored, keys = stored.with_rows(stored.rows.where(sound)), keys[sound]
     refuse_wild_sums(stored.rows, keys, stored.spilled)
 
@@ -67,23 +68,18 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
 
     validation, pool = None, None
     if gathered.validation is not None:
-        validation = _validation_rows(gathered.validation, present, names, notes)
+        validation = _validation_rows(gathered.validation, stored, keys, names, notes)
     if gathered.pool is not None:
         gathered.pool.settle()
         pool = gathered.pool.rows
     return Usable(present, training, keys, pool, validation, request, priors / priors.sum(), notes)
 
 
-def _sound_rows(
-    rows: Rows,
-    keys: Tensor,
-    sums: Moments | None,
-    names: Sequence[object],
-    role: str,
-    notes: list[Note],
+def _noted(
+    wild: Tensor, rows: Rows, names: Sequence[object], role: str, notes: list[Note]
 ) -> Tensor:
-    """A mask. It adds a note of the others."""
-    if (wild := wild_rows(rows, keys, sums)).any():
+    """The mask of `wild` rows, of which it adds a note."""
+    if wild.any():
         first, count = int(wild.nonzero()[0]), round(rows.copies[wild].sum().item())
         values = ", ".join(f"{value:g}" for value in rows.x[first, :4].tolist())
         column = int(rows.x[first].abs().argmax())
@@ -93,13 +89,13 @@ def _sound_rows(
             f"with {values}, and has {rows.x[first, column]:g} in column {column}."
         )
         notes.append(Note(text, True))
-    return ~wild
+    return wild
 
 
 def _validation_rows(
-    store: Store, present: Tensor, names: Sequence[object], notes: list[Note]
+    store: Store, training: Training, keys: Tensor, names: Sequence[object], notes: list[Note]
 ) -> Rows:
-    stored = store.training()
+    stored, present = store.training(), training.weight > 0
     rows = stored.rows._replace(weights=stored.rows.weights * stored.growth[stored.rows.labels])
     known = torch.isin(rows.labels, present.nonzero()[:, 0])
     if not known.all():
@@ -108,7 +104,11 @@ def _validation_rows(
             Note(f"left out {count:,} validation rows of classes without training rows.", True)
         )
     rows = rows.where(known)
-    rows = rows.where(_sound_rows(rows, store.kept.keys[known], None, names, "validation", notes))
+    # Beside some training rows, which show where each class lies
+    some = evenly_thinned(training.rows.labels, 8)
+    both, keys = [rows, training.rows.where(some)], torch.cat([store.kept.keys[known], keys[some]])
+    wild = wild_rows(Rows.joined(both), keys, None)[: rows.length]
+    rows = rows.where(~_noted(wild, rows, names, "validation", notes))
     return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])
 
 

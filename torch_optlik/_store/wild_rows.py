@@ -13,7 +13,7 @@ from .moments import Moments
 _SAMPLE, _ENOUGH = 256, 32  # rows, which show what is ordinary; with too few, any sums do
 _FAR = 10.0  # times the deviation that nine in ten values stay within, in most columns
 # A single cell must be so many times farther, as must the only column; k columns, the k-th root.
-_ONE_CELL, _ONE_COLUMN = 1e3, 1e2
+_ONE_CELL, _ONE_COLUMN = 2e2, 1e2
 _GAP = 10.0  # a heavy tail thins out gradually, but a wild row lies this far beyond the next
 _IMPOSSIBLE = -60.0  # the log probability of a row of one value, by the columns' own frequencies
 
@@ -53,7 +53,10 @@ class Ordinary(NamedTuple):
             for block in ((x < low) | (x > high)).any(1).nonzero()[:, 0].split(1024):
                 ratios = (x[block] - self.center).abs_() / self.reach
                 worst = ratios.nan_to_num(0.0).amax(1) / _ONE_CELL
-                found[block] = worst.maximum(ratios.nanmedian(1).values / few_columns)
+                typical = ratios.nanmedian(1).values
+                found[block] = worst.maximum(
+                    typical.where(_are_level(x[block]), typical / few_columns)
+                )
         return found
 
     def are_far(self, x: Tensor) -> Tensor:
@@ -61,7 +64,7 @@ class Ordinary(NamedTuple):
 
 
 def wild_rows(rows: Rows, keys: Tensor, sums: Moments | None) -> Tensor:
-    """A mask. Rows that make up most of their class are that class, however they look."""
+    """A mask. Rows that make up most of their class are that class, bar a lone fill."""
     if rows.length == 0:
         return torch.zeros(0, dtype=torch.bool)
     ordinary = Ordinary.of(rows.x, keys, sums)
@@ -69,7 +72,11 @@ def wild_rows(rows: Rows, keys: Tensor, sums: Moments | None) -> Tensor:
     count = rows.labels.bincount(rows.copies * wild)[rows.labels]
     total = rows.labels.bincount(rows.copies)[rows.labels]
     total += 0 if sums is None else sums.rows[rows.labels]
-    return wild & ~((count > 1) & (count > total / 2))
+    is_its_class = wild & (count > total / 2)
+    is_its_class[is_its_class.clone()] = (count[is_its_class] > 1) | ~_are_level(
+        rows.x[is_its_class]
+    )
+    return wild & ~is_its_class
 
 
 def refuse_wild_sums(rows: Rows, keys: Tensor, spilled: Moments | None) -> None:
@@ -86,6 +93,11 @@ def refuse_wild_sums(rows: Rows, keys: Tensor, spilled: Moments | None) -> None:
         )
 
 
+def _are_level(x: Tensor) -> Tensor:
+    """Whether each row is one value in several columns, as a fill is."""
+    return (x == x[:, :1]).all(1) & (x.shape[1] > 1)
+
+
 def _beyond_a_gap(distances: Tensor) -> Tensor:
     values = torch.cat([distances.new_ones(1), distances[distances > 1].sort().values])
     starts = values[1:][(values[1:] > _GAP * values[:-1]) & (values[1:] > 2 * _FAR)]
@@ -97,7 +109,7 @@ def _are_blank(x: Tensor, sample: Tensor) -> Tensor:
     blank, level = torch.zeros(len(x), dtype=torch.bool), (x[:, 0] == x[:, -1]).nonzero()[:, 0]
     if -x.shape[1] * math.log(len(sample)) > _IMPOSSIBLE:
         return blank
-    level = torch.cat([part[(x[part] == x[part, :1]).all(1)] for part in level.split(4096)])
+    level = torch.cat([part[_are_level(x[part])] for part in level.split(4096)])
     if len(level) > len(x) / 2:
         return blank
     for value in x[level, 0].unique().tolist():
