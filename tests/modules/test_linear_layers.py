@@ -71,3 +71,11 @@ def test_quantised_and_offloaded_layers_answer_every_method(model, data):
 def test_a_whole_offloaded_model_gives_its_logits(model, data):
     before = model(data[0])
     close(accelerate.cpu_offload(nn.Sequential(model), "cpu")(data[0]), before, 0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wrapper_needs_no_weight(model, owner, data):
+    x, expected = data[0], model.double().familiarity(data[0])
+    owner.linear = nn.Sequential(nn.Dropout(0), owner.linear)
+    for form in model, model.freeze():
+        close(form.familiarity(x), expected)

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
-from functools import partial
-from operator import attrgetter
+from functools import partial, reduce
 from typing import Any, Self, TypeVar
 
 import torch
@@ -341,8 +340,8 @@ class FlexibleQDA(Classifier, TrainableModule):
         }
 
     def _present_mark(self) -> Tensor:
-        """A parameter that is quantised or offloaded cannot be read, and counts as unchanged."""
-        found = (attrgetter(name)(self) for name in self._parameter_names())
+        """A wrapped, quantised or offloaded parameter cannot be read, and counts as unchanged."""
+        found = (reduce(_attribute, name.split("."), self) for name in self._parameter_names())
         marks = (
             mark_of(p).to(stored) if isinstance(p, Tensor) and not p.is_meta else stored
             for p, stored in zip(found, self._mark, strict=True)
@@ -395,6 +394,10 @@ class FlexibleQDA(Classifier, TrainableModule):
         original = loc.index_select(0, (self._row_shares > 0).byte().argmax()[None])
         untrained = (self.priors == 0) & (loc == original).all(1)
         return Limits(reach / self._gain, untrained.to(loc.dtype))
+
+
+def _attribute(owner: Any, name: str) -> Any:
+    return getattr(owner, name, None)
 
 
 def _install(model: FlexibleQDA, fitted: fitting.Fitted) -> None:

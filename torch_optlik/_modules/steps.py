@@ -1,5 +1,6 @@
 """The optional steps that add to the logits, trainable and frozen."""
 
+from itertools import chain
 from typing import Any
 
 import torch
@@ -81,8 +82,10 @@ def linear_layer(n: int, n_classes: int, like: Tensor) -> nn.Linear:
 
 def linear_logits(layer: nn.Module, rows: Tensor) -> Tensor:
     """It calls the module, so that hooks and wrappers work. A quantised one takes float32."""
-    weight = getattr(layer, "weight", None)
-    dtype = weight.dtype if isinstance(weight, Tensor) and weight.is_floating_point() else None
+    tensors = chain([getattr(layer, "weight", None)], layer.parameters())
+    dtype = next(
+        (t.dtype for t in tensors if isinstance(t, Tensor) and t.is_floating_point()), None
+    )
     with without_autocast(rows.device):
         logits: Tensor = layer(rows.to(dtype or torch.float32))
     return logits.to(rows.dtype)
