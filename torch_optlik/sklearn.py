@@ -262,7 +262,9 @@ class FlexibleQDAClassifier(
         check_classification_targets(y)
         draft.classes_ = unique_labels(y if classes is None else classes)
         labels = class_indices(draft.classes_, y)
-        weights = draft._row_weights(labels, sample_weight)
+        weights = as_weights(sample_weight, len(labels))
+        factors = draft._class_factors(torch.from_numpy(labels), weights)
+        weights = as_weights(weights * factors[labels], len(labels))
         if not weights.any() and not resume:
             raise ValueError("sample_weight must have at least one weight that is not zero")
 
@@ -282,7 +284,7 @@ class FlexibleQDAClassifier(
         codes = None if groups is None else group_codes(groups, (len(X),))
         store_of(draft.statistics_).add(Rows.single(*rows, codes))
         source = Source(draft.statistics_, None, Reader(None, None), unlabelled, None, validation)
-        source = source._replace(class_names=draft.classes_.tolist())
+        source = source._replace(class_names=draft.classes_.tolist(), class_factors=factors)
         options |= {"dtype": torch.float64, "device": "cpu"}
         draft.model_ = fitted_model(FlexibleQDA, source, options, standardise=False)
         draft._describe_model()
@@ -310,17 +312,14 @@ class FlexibleQDAClassifier(
         except MemoryError:
             return make(covariance_type="lowrank")
 
-    def _row_weights(self, labels: NDArray[Any], sample_weight: Any) -> torch.Tensor:
-        weights = as_weights(sample_weight, len(labels))
+    def _class_factors(self, labels: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
         if self.class_weight is None:
-            return weights
-        if not hasattr(self.class_weight, "items"):
-            check_choice("class_weight, if not a dict,", self.class_weight, ("balanced",))
-            totals = torch.from_numpy(labels).bincount(weights)
-            factors = (totals.sum() / totals.count_nonzero() / totals).nan_to_num(0.0, 0.0)
-        else:
-            factors = weights.new_tensor(self._by_class("class_weight", default=1.0))
-        return as_weights(weights * factors[torch.from_numpy(labels)], len(labels))
+            return weights.new_ones(len(self.classes_))
+        if hasattr(self.class_weight, "items"):
+            return weights.new_tensor(self._by_class("class_weight", default=1.0))
+        check_choice("class_weight, if not a dict,", self.class_weight, ("balanced",))
+        totals = labels.bincount(weights, len(self.classes_))
+        return (totals.sum() / totals.count_nonzero() / totals).nan_to_num(0.0, 0.0)
 
     def _by_class(self, name: str, default: float | None = None) -> Any:
         """A parameter in the order of `classes_`, if it is a dict or a Series."""

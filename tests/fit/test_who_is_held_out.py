@@ -166,7 +166,8 @@ def test_validation_rows_come_in_any_form_and_are_never_fitted_on():
         x
     )
     for form in (
-        [rows.numpy(), labels.tolist()],
+        [rows.numpy().astype(">f8"), labels.tolist()],
+        (rows, labels[:, None].tolist()),
         tuple(batches(rows, labels, 45)),
         iter(batches(rows, labels)),
     ):
@@ -191,3 +192,11 @@ def test_validation_rows_may_lack_classes_or_have_others(classes):
     assert "3 is held out: the validation data lack it" in str(model.report)
     plain = FlexibleQDA.from_data(x[train], y[train]).evaluate(x[y < 4], y[y < 4])
     assert model.evaluate(x[y < 4], y[y < 4]).accuracy > plain.accuracy - 0.03
+
+
+def test_class_weights_hold_for_validation_rows_too():
+    x, y = blobs([2700, 300], 4, separation=1.5)
+    model, rare = FlexibleQDAClassifier(class_weight="balanced"), x[1500:][y[1500:] == 1]
+    expected = model.fit(x[:500], y[:500]).predict(rare).mean()
+    model.fit(x[:500], y[:500], validation=(x[500:1500], y[500:1500]))
+    assert model.predict(rare).mean() > expected - 0.07

@@ -34,7 +34,7 @@ def _is_pair(data: Any) -> bool:
         return False
     if not isinstance(second := data[1], tuple | list):
         return True
-    return all(map(_is_scalar, second))
+    return is_whole(data[0]) or all(map(_is_scalar, second))
 
 
 def _is_scalar(value: Any) -> bool:

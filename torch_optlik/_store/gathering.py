@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from .._gaussians import STRUCTURES, Tied
 from .._reading.reader import Reader
 from .._reading.request import Request
@@ -28,6 +30,7 @@ class Source(NamedTuple):
     distributed: bool = False
     group: Any = None  # of processes
     class_names: Sequence[object] | None = None  # for messages
+    class_factors: Tensor | None = None  # that the statistics' rows were weighed by
 
 
 @dataclass
@@ -95,6 +98,10 @@ def gather(source: Source, request: Request) -> Gathered:
         assert gathered.store is not None
         gathered.store.add(rows)
 
+    def keep_validation(rows: Rows) -> None:
+        factors = 1 if source.class_factors is None else source.class_factors[rows.labels]
+        gathered.add_validation(rows._replace(weights=rows.weights * factors))
+
     if isinstance(data, ClassStatistics):
         if (
             y is not None
@@ -109,7 +116,7 @@ def gather(source: Source, request: Request) -> Gathered:
         open_store()  # to refuse at once a size that cannot fit
         reader.read(data, y, keep, groups)
     if validation is not None:
-        reader.read_validation(validation, gathered.add_validation)
+        reader.read_validation(validation, keep_validation)
     if unlabelled is not None:
         reader.read_unlabelled(unlabelled, gathered.add_unlabelled)
     return gathered

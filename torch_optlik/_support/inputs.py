@@ -55,7 +55,7 @@ def _stacked(value: Any) -> Tensor:
     array = np.array(_without_mixed_types(value), order="C")
     if array.dtype == object and array.ndim > 0 and not isinstance(value, list | tuple):
         return _stacked(array.tolist())
-    return torch.from_numpy(array)
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
 
 
 def _holds_tensors(value: Any) -> bool:
