@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -160,3 +161,9 @@ def test_skops_saves_all_of_it():
     close(loaded.familiarity(X), model.familiarity(X), 0)
     for step in lambda m: m, lambda m: m.partial_fit(X, NAMES), lambda m: m.model_.fit(X, Y):
         close(step(loaded).predict_proba(X), step(model).predict_proba(X), 0)
+
+
+def test_a_copy_keeps_what_was_done_to_the_torch_model():
+    model = FlexibleQDAClassifier().fit(X, Y)
+    model.model_.register_forward_hook(lambda module, rows, logits: -logits)
+    assert copy.deepcopy(model).score(X, Y) == model.score(X, Y) < 0.1

@@ -35,11 +35,12 @@ def unpacked(value: Any) -> Any:
 
 def _is_plain(model: FlexibleQDA) -> bool:
     """Whether its state is all that there is to it."""
-    state = model.state_dict()
-    as_fitted = all(t.is_cpu and t.dtype == torch.float64 for t in state.values())
-    return as_fitted and {name for name, _ in model.named_parameters()} == {
-        *model._parameter_names()
-    }
+    trained = {name for name, parameter in model.named_parameters() if parameter.requires_grad}
+    return (
+        trained == {*model._parameter_names()}
+        and all(t.is_cpu and t.dtype == torch.float64 for t in model.state_dict().values())
+        and all(m.training and not m._forward_hooks | m._forward_pre_hooks for m in model.modules())
+    )
 
 
 def _arrays(values: dict[str, Any]) -> dict[str, Any]:
