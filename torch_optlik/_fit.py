@@ -75,10 +75,12 @@ def _sizes(data: Usable, held_out: HeldOut) -> Sizes:
     return Sizes(
         whole.n,
         whole.columns.breadth,
+        whole.columns.narrowest,
         held_out.class_sizes,
         len(data.present),
         held_out.size * held_out.can_judge,
         whole.spilled is not None,
+        not whole.kept_weight.all(),
         held_out.is_interpolated,
         data.pool is not None,
     )

@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy
 
 from torch_optlik import FlexibleQDA
 
-from ..helpers import DOUBLE, PAPER_RULE, batches, blobs, close, every_ball, every_structure
+from ..helpers import DOUBLE, PAPER_RULE, batches, blobs, close, every_ball, every_structure, randn
 
 either_rule = pytest.mark.parametrize("settings", [{}, PAPER_RULE], ids=["auto", "paper"])
 
@@ -185,3 +185,26 @@ def test_a_rare_feature_that_a_class_has_not_shown_is_not_taken_as_impossible():
     model = fit(x, y)
     # One such row among the 300 of the class would give this variance.
     close(model.head.covariance[1, 2, 2] / (4**2 / 300), 1, 0.1)
+
+
+@pytest.mark.parametrize("columns", [1, 4])
+@pytest.mark.parametrize("factor", [30, 1e3, 1e4])
+def test_one_very_wide_class_leaves_the_others_apart(factor, columns):
+    x, y = randn(1200, 4), torch.arange(1200) % 2
+    x[:, 0] += 3 * y
+    y[::15], x[::15, :columns] = 2, factor * x[::15, :columns]
+    assert accuracy(FlexibleQDA.from_data(x[:600], y[:600]), x[600:], y[600:]) > 0.9
+
+
+@pytest.mark.parametrize("kept_bytes", [0, 60, 400])
+@pytest.mark.parametrize("options", [{}, {"linear": True}, {"kernel": True}])
+def test_a_fit_with_hardly_any_kept_rows_is_about_as_good(kept_bytes, options):
+    x, y = blobs([400] * 2, 4, separation=3)
+    train, test = (x[:300], y[:300]), (x[300:], y[300:])
+    expected = FlexibleQDA.from_data(*train, covariance_type="tied").evaluate(*test).log_loss
+    for validation in None, test, (x[-4:], y[-4:]):
+        model = FlexibleQDA.from_data(
+            *train, kept_bytes=kept_bytes, validation=validation, **options
+        )
+        # A step that was asked for has next to no rows to learn from, and blurs the Gaussians.
+        assert model.evaluate(*test).log_loss < expected + (0.2 if options else 0.1)

@@ -14,7 +14,7 @@ from .._support.numerics import quick_dtype
 from . import linear
 from .class_gaussians import Distances, ShapeEstimator, Shapes
 from .discriminants import Discriminants
-from .kernel import KernelRegression, KernelTerm
+from .kernel import N_FEATURES, FourierFeatures, KernelRegression, KernelTerm
 from .logistic import Affine
 from .normaliser import Normaliser
 from .settings import Settings
@@ -140,6 +140,12 @@ class Models:
 
     def _regress(self, name: str, target: str, penalty: float, is_final: bool) -> Sequence[Term]:
         recall, data = self._memory.recall, (self._whole, self._problem.data.priors)
+        if not self._whole.kept_weight.all():  # it was asked for, but has nothing to learn from
+            n, zeros = self._whole.n, self._whole.weight.new_zeros
+            width, n_classes = N_FEATURES if name == "kernel" else n, self._whole.n_classes
+            nothing = Affine(zeros(n_classes, width), zeros(n_classes))
+            term = KernelTerm(FourierFeatures.standard(n), nothing) if name == "kernel" else nothing
+            return [term] * len(self._estimators[is_final])
         regression = (
             recall(KernelRegression, *data, key=None)
             if name == "kernel"

@@ -25,10 +25,12 @@ class Sizes(NamedTuple):
 
     n: int
     breadth: float  # from 0 for a few columns to 1 for hundreds
+    narrowest: float  # far below 1 if one class spreads so widely that it sets the pooled variance
     classes: Tensor  # (C,), how many independent rows each has
     n_labels: int  # the model's classes, with those that have no rows
     held_out: float  # independent rows; 0 if they cannot judge
     is_spilled: bool
+    lacks_kept_rows: bool  # of some class
     is_interpolated: bool
     has_pool: bool
 

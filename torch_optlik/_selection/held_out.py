@@ -38,14 +38,15 @@ class HeldOut(NamedTuple):
         return self.weights.sum().item()
 
     @property
-    def has_rivals(self) -> bool:
-        """Whether they are of more than one class, so that they can weigh the logits."""
-        return len(self.labels[self.weights > 0].unique()) > 1
+    def can_judge(self) -> bool:
+        """Whether they are enough, and of more than one class, to compare settings on."""
+        return self.can_weigh and self.size > _LEAST_ROWS
 
     @property
-    def can_judge(self) -> bool:
-        """Whether they are also enough to compare settings on."""
-        return self.has_rivals and self.size > _LEAST_ROWS
+    def can_weigh(self) -> bool:
+        """Whether they can set the temperature. Beside many rows, its prior beats a handful."""
+        is_enough = self.size > min(_LEAST_ROWS, self.class_sizes.sum().item() / 4)
+        return is_enough and len(self.labels[self.weights > 0].unique()) > 1
 
     @property
     def share(self) -> float:
@@ -58,9 +59,10 @@ def hold_out(data: Usable) -> HeldOut:
     training, keys = in_dealing_order(data.training, data.keys)
     grouped, notes = _grouped_rows(training)
     units = Units.of(training, keys, grouped)
-    sizes = (training.rows.totals(units.evidence, training.n_classes) * training.growth).clamp(
-        min=1
-    )
+    sizes = training.rows.totals(units.evidence, training.n_classes) * training.growth
+    if training.spilled is not None:
+        sizes = sizes.where(training.kept_weight > 0, training.spilled.rows)
+    sizes = sizes.clamp(min=1)
     interpolated = torch.zeros_like(sizes, dtype=torch.bool)
     if data.validation is not None:
         whole, folds = training, [validation_fold(training, data.validation)]

@@ -127,8 +127,12 @@ def _gaussian_steps(
             "classes are too small for their cost": is_costly and sizes.typical < 4 * n,
         },
     )
+    # Where one class swamps the pooled covariance, the loss lies flat over the shares above.
+    least = full[0].changes[0] | {"share": 1 - max(sizes.narrowest, 1e-9) / 20}
+    alike = {"classes spread about alike": sizes.narrowest > 0.01}
+    shapes = low_rank, full, (Step("hardly any pooling", (least,), _ERRORS), full[1] | alike)
     # Classes may differ in their rows' lengths alone. But costly shapes are estimated just once.
-    yield from (normalize, low_rank, full) if is_costly else (low_rank, full, normalize)
+    yield from (normalize, *shapes) if is_costly else (*shapes, normalize)
     yield (
         Step("rank", _values("rank", ranks), -_ERRORS, refines="rank"),
         {"only one is allowed, or affordable": len(ranks) == 1},
@@ -136,7 +140,8 @@ def _gaussian_steps(
 
 
 def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacles]]:
-    linear = {"linear is off": request.linear is False}
+    unkept = {"a class has no kept rows": sizes.lacks_kept_rows}
+    linear = {"linear is off": request.linear is False} | unkept
     radii = {"radius is given": request.radius is not None}
     equal = {"classes are of about one size": not _are_unequal(sizes)}
     yield Step("radii by class size", _values("count_radius", _COUNT_RADII)), radii | equal
@@ -145,7 +150,7 @@ def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacl
     few = {"held-out rows are few": sizes.held_out < _ROWS_FOR_CONTRASTS}
     contrasts = Step("contrasts", _values("contrasts", [True]), refines="linear")
     yield contrasts, linear | _against_shrinking(request, sizes) | few
-    kernel = {"kernel is off": request.kernel is False}
+    kernel = {"kernel is off": request.kernel is False} | unkept
     kernel["features are many"] = sizes.n > _WIDEST_FOR_KERNEL and not request.kernel
     penalties = _values("kernel", _PENALTIES)
     yield Step("kernel", penalties, _ERRORS, is_asked=bool(request.kernel)), kernel

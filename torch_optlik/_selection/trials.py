@@ -47,8 +47,8 @@ class Trials:
         self._loss = HeldOutLoss(held_out.labels, held_out.weights, priors * present)
 
     def run(self, settings: Settings) -> Trial | None:
-        """None if the held-out rows are of one class, or a fold's covariance is singular."""
-        if not self._held_out.has_rivals or not (parts := self._parts(settings)):
+        """None if the held-out rows cannot weigh the logits, or a fold's covariance is singular."""
+        if not self._held_out.can_weigh or not (parts := self._parts(settings)):
             return None
         priors = [self._prior(name, settings, parts) for name in parts]
         weights, losses, log_loss = self._loss.minimise(list(parts.values()), priors)

@@ -1,5 +1,6 @@
 """The scale of each column, and which columns say too little to be used."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,9 @@ class Columns(NamedTuple):
     lone: Tensor  # (n,), whether one row of many is not zero, which says nothing about a variance
     dead: Tensor  # (n,), whether it is what is left of a unit that training switched off
     taming: Tensor  # (n,), below 1 for a column in far larger units than most: it undoes them
+    narrowest: (
+        float  # over the columns, the least ratio of a typical class's variance to the pooled
+    )
 
     @classmethod
     def of(cls, moments: Moments) -> "Columns":
@@ -39,7 +43,17 @@ class Columns(NamedTuple):
         total = within + between
         dead = _dead_units(total, between, ~constant & ~lone)
         taming = _taming(total, ~constant & ~lone & ~dead)
-        return cls(center, variance, freedom, total, constant, lone, dead, taming)
+        return cls(
+            center,
+            variance,
+            freedom,
+            total,
+            constant,
+            lone,
+            dead,
+            taming,
+            _narrowest(moments, variance),
+        )
 
     def ignored(self, estimator: object = "auto") -> Tensor:
         """Only the two shrinking estimators leave columns out, and never all of them."""
@@ -72,6 +86,13 @@ def _taming(total: Tensor, varies: Tensor) -> Tensor:
         return torch.ones_like(total)
     ratio = (total / total[varies].quantile(0.75, interpolation="lower")).clamp(min=1)
     return ((_OTHER_UNITS**2 / ratio).clamp(min=1) / ratio).clamp(max=1).sqrt()
+
+
+def _narrowest(moments: Moments, pooled: Tensor) -> float:
+    structure = moments.structure
+    own = structure.variances(moments.scatter) / structure.group_totals(moments.weight).unsqueeze(1)
+    typical = own.where(own > 0, math.nan).nanmedian(0).values
+    return (typical / pooled).nan_to_num(1.0).min().item()
 
 
 def _dead_units(total: Tensor, between: Tensor, varies: Tensor) -> Tensor:
