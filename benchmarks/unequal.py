@@ -1,6 +1,7 @@
 """Classes of unequal size: `from_data` with the radius on and off, against the balanced probe."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,12 @@ from .embeddings import ours
 from .report import Array, print_table
 
 FEW, MANY, SMALL_SHARE = 3, 400, 0.3
-HEADER = ["set", "from_data", "with radius=0", "balanced probe"]
+OURS: dict[str, dict[str, Any]] = {
+    "from_data": {},
+    "with radius=0": {"radius": 0},
+    "Gaussians alone": {"linear": False},
+    "Gaussians alone, radius=0": {"linear": False, "radius": 0},
+}
 
 
 def one_draw(data: Embeddings, seed: int) -> Array:
@@ -18,8 +24,7 @@ def one_draw(data: Embeddings, seed: int) -> Array:
     small = order[: max(round(SMALL_SHARE * data.n_classes), 1)]
     few, many = data.drawn(FEW, seed), data.drawn(MANY, seed)
     chosen = np.r_[few[np.isin(data.y[few], small)], many[~np.isin(data.y[many], small)]]
-    priors = [1] * data.n_classes
-    fits = ours(priors=priors), ours(priors=priors, radius=0), BalancedProbe
+    fits = [*(ours(priors=[1] * data.n_classes, **o) for o in OURS.values()), BalancedProbe]
     jobs = (partial(fit, data.x[chosen], data.y[chosen]) for fit in fits)
     return np.array([measure(job, data.x_test, data.y_test, balanced=True)[:2] for job in jobs])
 
@@ -32,7 +37,7 @@ def main(arguments: list[str] | None = None) -> None:
     }
     results["mean"] = np.mean(list(results.values()), 0)
     rows = ([name, *(f"{a:.2f} / {b:.3f}" for a, b in cells)] for name, cells in results.items())
-    print_table("Percent correct / log loss", HEADER, rows)
+    print_table("Percent correct / log loss", ["set", *OURS, "balanced probe"], rows)
 
 
 if __name__ == "__main__":
