@@ -1,6 +1,5 @@
 """The optional steps that add to the logits, trainable and frozen."""
 
-from itertools import chain
 from typing import Any
 
 import torch
@@ -82,10 +81,8 @@ def linear_layer(n: int, n_classes: int, like: Tensor) -> nn.Linear:
 
 def linear_logits(layer: nn.Module, rows: Tensor) -> Tensor:
     """It calls the module, so that hooks and wrappers work. A quantised one takes float32."""
-    tensors = chain([getattr(layer, "weight", None)], layer.parameters())
-    dtype = next(
-        (t.dtype for t in tensors if isinstance(t, Tensor) and t.is_floating_point()), None
-    )
+    tensors = [getattr(layer, "weight", None), *layer.parameters()]
+    dtypes = (t.dtype for t in tensors if isinstance(t, Tensor) and t.is_floating_point())
     with without_autocast(rows.device):
-        logits: Tensor = layer(rows.to(dtype or torch.float32))
+        logits: Tensor = layer(rows.to(next(dtypes, torch.float32)))
     return logits.to(rows.dtype)

@@ -82,11 +82,9 @@ def without_ids(batch: Any, key: Any) -> tuple[Any, Any]:
     if position not in range(-len(batch), len(batch)):
         return batch, None
     others = [k for k in range(len(batch)) if k != position % len(batch)]
-    if names:
-        return namedtuple("Batch", [names[k] for k in others])(*(batch[k] for k in others)), batch[
-            position
-        ]
-    return [batch[k] for k in others], batch[position]
+    items = [batch[k] for k in others]
+    rest = namedtuple("Batch", [names[k] for k in others])(*items) if names else items
+    return rest, batch[position]
 
 
 def unlabelled_batches(data: Any, has_backbone: bool) -> Iterable[Any]:

@@ -50,6 +50,13 @@ class Units(NamedTuple):
         share = torch.where(grouped, in_group, 1 / unit.bincount(rows.weights)[unit])
         return cls(unit, first_rows, common, rows.weights * torch.where(common, 1, share))
 
+    def class_sizes(self, training: Training) -> Tensor:
+        """(C,), in independent rows. Those that were summed count as the kept ones do."""
+        sizes = training.rows.totals(self.evidence, training.n_classes) * training.growth
+        if training.spilled is not None:
+            sizes = sizes.where(training.kept_weight > 0, training.spilled.rows)
+        return sizes.clamp(min=1)
+
 
 def make_folds(training: Training, units: Units, by_groups: bool) -> tuple[Training, list[Fold]]:
     """The whole, and the folds."""

@@ -59,10 +59,7 @@ def hold_out(data: Usable) -> HeldOut:
     training, keys = in_dealing_order(data.training, data.keys)
     grouped, notes = _grouped_rows(training)
     units = Units.of(training, keys, grouped)
-    sizes = training.rows.totals(units.evidence, training.n_classes) * training.growth
-    if training.spilled is not None:
-        sizes = sizes.where(training.kept_weight > 0, training.spilled.rows)
-    sizes = sizes.clamp(min=1)
+    sizes = units.class_sizes(training)
     interpolated = torch.zeros_like(sizes, dtype=torch.bool)
     if data.validation is not None:
         whole, folds = training, [validation_fold(training, data.validation)]

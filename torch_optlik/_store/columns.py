@@ -24,9 +24,7 @@ class Columns(NamedTuple):
     lone: Tensor  # (n,), whether one row of many is not zero, which says nothing about a variance
     dead: Tensor  # (n,), whether it is what is left of a unit that training switched off
     taming: Tensor  # (n,), below 1 for a column in far larger units than most: it undoes them
-    narrowest: (
-        float  # over the columns, the least ratio of a typical class's variance to the pooled
-    )
+    narrowest: float  # the least ratio of a typical class's variance to the pooled one
 
     @classmethod
     def of(cls, moments: Moments) -> "Columns":
@@ -43,17 +41,8 @@ class Columns(NamedTuple):
         total = within + between
         dead = _dead_units(total, between, ~constant & ~lone)
         taming = _taming(total, ~constant & ~lone & ~dead)
-        return cls(
-            center,
-            variance,
-            freedom,
-            total,
-            constant,
-            lone,
-            dead,
-            taming,
-            _narrowest(moments, variance),
-        )
+        narrowest = _narrowest(moments, variance)
+        return cls(center, variance, freedom, total, constant, lone, dead, taming, narrowest)
 
     def ignored(self, estimator: object = "auto") -> Tensor:
         """Only the two shrinking estimators leave columns out, and never all of them."""

@@ -48,10 +48,9 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
     notes = [
         Note(f"Read {read:,} rows of {store.n} features: {kept:,} kept, {read - kept:,} summed.")
     ]
-    sound = ~_noted(
-        wild_rows(stored.rows, keys, stored.spilled), stored.rows, names, "training", notes
-    )
-    stored, keys = stored.with_rows(stored.rows.where(sound)), keys[sound]
+    wild = wild_rows(stored.rows, keys, stored.spilled)
+    notes += _wild_notes(stored.rows.where(wild), names, "training")
+    stored, keys = stored.with_rows(stored.rows.where(~wild)), keys[~wild]
     refuse_wild_sums(stored.rows, keys, stored.spilled)
 
     if not (present := stored.weight > 0).all():
@@ -75,21 +74,17 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
     return Usable(present, training, keys, pool, validation, request, priors / priors.sum(), notes)
 
 
-def _noted(
-    wild: Tensor, rows: Rows, names: Sequence[object], role: str, notes: list[Note]
-) -> Tensor:
-    """The mask of `wild` rows, of which it adds a note."""
-    if wild.any():
-        first, count = int(wild.nonzero()[0]), round(rows.copies[wild].sum().item())
-        values = ", ".join(f"{value:g}" for value in rows.x[first, :4].tolist())
-        column = int(rows.x[first].abs().argmax())
-        text = (
-            f"left out {count:,} {role} row{'s' * (count > 1)} unlike all the others, as fill "
-            f"values and empty inputs are. One, of class {names[int(rows.labels[first])]}, starts "
-            f"with {values}, and has {rows.x[first, column]:g} in column {column}."
-        )
-        notes.append(Note(text, True))
-    return wild
+def _wild_notes(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
+    if wild.length == 0:
+        return []
+    first, count = wild.x[0], round(wild.copies.sum().item())
+    values, column = ", ".join(f"{value:g}" for value in first[:4]), int(first.abs().argmax())
+    text = (
+        f"left out {count:,} {role} row{'s' * (count > 1)} unlike all the others, as fill values "
+        f"and empty inputs are. One, of class {names[int(wild.labels[0])]}, starts with {values}, "
+        f"and has {first[column]:g} in column {column}."
+    )
+    return [Note(text, True)]
 
 
 def _validation_rows(
@@ -108,7 +103,8 @@ def _validation_rows(
     some = evenly_thinned(training.rows.labels, 8)
     both, keys = [rows, training.rows.where(some)], torch.cat([store.kept.keys[known], keys[some]])
     wild = wild_rows(Rows.joined(both), keys, None)[: rows.length]
-    rows = rows.where(~_noted(wild, rows, names, "validation", notes))
+    notes += _wild_notes(rows.where(wild), names, "validation")
+    rows = rows.where(~wild)
     return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])
 
 

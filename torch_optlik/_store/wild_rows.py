@@ -53,10 +53,8 @@ class Ordinary(NamedTuple):
             for block in ((x < low) | (x > high)).any(1).nonzero()[:, 0].split(1024):
                 ratios = (x[block] - self.center).abs_() / self.reach
                 worst = ratios.nan_to_num(0.0).amax(1) / _ONE_CELL
-                typical = ratios.nanmedian(1).values
-                found[block] = worst.maximum(
-                    typical.where(_are_level(x[block]), typical / few_columns)
-                )
+                margin = torch.where(_are_level(x[block]), 1, few_columns)
+                found[block] = worst.maximum(ratios.nanmedian(1).values / margin)
         return found
 
     def are_far(self, x: Tensor) -> Tensor:
@@ -72,11 +70,9 @@ def wild_rows(rows: Rows, keys: Tensor, sums: Moments | None) -> Tensor:
     count = rows.labels.bincount(rows.copies * wild)[rows.labels]
     total = rows.labels.bincount(rows.copies)[rows.labels]
     total += 0 if sums is None else sums.rows[rows.labels]
-    is_its_class = wild & (count > total / 2)
-    is_its_class[is_its_class.clone()] = (count[is_its_class] > 1) | ~_are_level(
-        rows.x[is_its_class]
-    )
-    return wild & ~is_its_class
+    is_lone_fill = wild & (count <= 1)
+    is_lone_fill[is_lone_fill.clone()] = _are_level(rows.x[is_lone_fill])
+    return is_lone_fill | (wild & (count <= total / 2))
 
 
 def refuse_wild_sums(rows: Rows, keys: Tensor, spilled: Moments | None) -> None:
