@@ -83,8 +83,8 @@ def without_ids(batch: Any, key: Any) -> tuple[Any, Any]:
         return batch, None
     others = [k for k in range(len(batch)) if k != position % len(batch)]
     items = [batch[k] for k in others]
-    rest = namedtuple("Batch", [names[k] for k in others])(*items) if names else items
-    return rest, batch[position]
+    shorter = namedtuple("Batch", [names[k] for k in others])(*items) if names else items
+    return shorter, batch[position]
 
 
 def unlabelled_batches(data: Any, has_backbone: bool) -> Iterable[Any]:
