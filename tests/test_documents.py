@@ -32,15 +32,18 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_has_its_outputs_and_runs(path, tmp_path):
+def test_the_notebooks_have_their_outputs_and_run(tmp_path):
+    """In one kernel, which is cleared between them, since starting one takes most of the time."""
     import nbclient
     import nbformat
 
-    notebook = nbformat.read(path, as_version=4)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    cells = []
+    for path in NOTEBOOKS:
+        notebook = nbformat.read(path, as_version=4)
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        assert any("image/png" in output.get("data", {}) for output in outputs), path.name
+        cells += [nbformat.v4.new_code_cell("%reset -f"), *notebook.cells]
+    nbclient.execute(nbformat.v4.new_notebook(cells=cells), cwd=tmp_path, timeout=300)
 
 
 def test_the_import_is_quiet_and_light_and_a_fit_leaves_multiprocessing_alone():

@@ -35,13 +35,14 @@ def scores_and_gradients(forward, model, x):
     return scores, *torch.autograd.grad(scores.logsumexp(1).mean(), [x, *model.parameters()])
 
 
-@pytest.mark.parametrize("options", [*VARIANTS[:2], LOWRANK])
-def test_compile_forward_and_backward(options):
-    model, x = fitted(**options)
-    compiled = torch.compile(model, fullgraph=True)
-    results = (scores_and_gradients(forward, model, x) for forward in (compiled, model))
-    for found, expected in zip(*results, strict=True):
-        close(found, expected, 1e-4)
+def test_compile_forward_and_backward():
+    """One test, so that only one process pays for setting up the C++ compiler."""
+    for options in *VARIANTS[:2], LOWRANK:
+        model, x = fitted(**options)
+        compiled = torch.compile(model, fullgraph=True, dynamic=False)
+        results = (scores_and_gradients(forward, model, x) for forward in (compiled, model))
+        for found, expected in zip(*results, strict=True):
+            close(found, expected, 1e-4)
 
 
 @every_ball
