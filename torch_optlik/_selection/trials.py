@@ -1,7 +1,7 @@
 """A trial: the held-out rows' loss under one choice of settings, at the logits' best weights."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -122,8 +122,12 @@ class Trials:
 
         So each is expected to get an equal share of the weight that it would have alone.
         """
+        if name == SIZE_BIAS:  # it undoes the regression's bias, so a faint one needs little
+            regression: Any = self._prior("linear", settings, parts)
+            share = min(2 * regression.expected, 1)
+            return SIZE_BIAS_WEIGHT._replace(expected=share * SIZE_BIAS_WEIGHT.expected)
         if name in CORRECTIONS:
-            return SIZE_BIAS_WEIGHT if name == SIZE_BIAS else CONTRAST
+            return CONTRAST
         prior = self._sharpness if name == SCORES else REGRESSION
         count = len(parts.keys() - CORRECTIONS)
         if count == 1 or isinstance(prior, float):
