@@ -39,7 +39,12 @@ def test_operators_that_mps_lacks_run_on_the_cpu(monkeypatch):
 
 def test_a_fit_ignores_the_default_device():
     x, y = blobs([30, 30], 3)
-    for options in {}, PAPER_RULE, {"covariance_estimator": estimators.Ridge(0.1)}:
+    for options in (
+        {},
+        {"kept_bytes": 900},
+        PAPER_RULE,
+        {"covariance_estimator": estimators.Ridge(0.1)},
+    ):
         model, estimator = FlexibleQDA(3, 2, **options), FlexibleQDAClassifier(**options)
         with torch.device("meta"):  # as after torch.set_default_device("cuda")
             found = [

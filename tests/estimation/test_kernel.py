@@ -26,7 +26,7 @@ def test_the_regression_is_scikit_learns_on_the_same_features():
     data = stored(*moons())
     rows, regression = data.training.rows, KernelRegression(data.training, data.priors)
     (term,) = regression.solve(0.5, rows.weights[None])
-    waves = term.features(rows.x)[0]
+    waves = term.features.waves_and_fade(rows.x)[0]
     # Two classes share the penalty between two rows of weights.
     expected = LogisticRegression(C=4, tol=1e-8).fit(waves, rows.labels).predict_proba(waves)
     close(term.affine(waves).softmax(0).T, expected, 0.02)
@@ -35,7 +35,7 @@ def test_the_regression_is_scikit_learns_on_the_same_features():
 def test_products_of_features_approach_the_kernel_of_their_frequencies():
     features, (a, b) = FourierFeatures.standard(3), 0.5 * randn(2, 50, 3)
     expected = ((a - b) @ features.frequencies.T).cos().mean(1)
-    close((features(a)[0] * features(b)[0]).sum(1), expected, 0.12)
+    close((features.waves_and_fade(a)[0] * features.waves_and_fade(b)[0]).sum(1), expected, 0.12)
 
 
 @pytest.mark.parametrize("draw", [lambda rows: moons(rows, rows), chequers])

@@ -45,5 +45,5 @@ class Discriminants(NamedTuple):
         wider.projection[:, :r], wider.means[present, :r], wider.between[:r] = self[1:]
         return wider._replace(center=self.center)
 
-    def __call__(self, rows: Tensor) -> Tensor:
+    def coordinates(self, rows: Tensor) -> Tensor:
         return (rows - self.center.to(rows)) @ self.projection.to(rows)

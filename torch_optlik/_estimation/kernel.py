@@ -56,7 +56,7 @@ class FourierFeatures(NamedTuple):
         reach = ((x - columns.center) * scale).square().sum(1).quantile(0.99).clamp(min=1)
         return cls(columns.center, scale, reach, frequencies, standard.phases)
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def waves_and_fade(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The features (..., N_FEATURES), and a factor (..., 1) that falls to 0 beyond the data.
 
         Cosines repeat, so without it they would be as sure of far rows as of near ones.
@@ -74,7 +74,7 @@ class KernelTerm(NamedTuple):
 
     def __call__(self, x: Tensor) -> Tensor:
         """(m, n) -> (C, m)."""
-        waves, fade = self.features(x)
+        waves, fade = self.features.waves_and_fade(x)
         return self.affine(waves) * fade.T
 
 
@@ -85,8 +85,8 @@ class KernelRegression:
         self.used = regression_rows(whole, N_FEATURES, _MOST_ROWS)
         x = whole.rows.x[self.used].double()
         self._features = FourierFeatures.of(whole.columns, x)
-        dtype = quick_dtype(len(x) * N_FEATURES)
-        waves = torch.cat([self._features(block)[0].to(dtype) for block in x.split(1024)])
+        dtype, waves_of = quick_dtype(len(x) * N_FEATURES), self._features.waves_and_fade
+        waves = torch.cat([waves_of(block)[0].to(dtype) for block in x.split(1024)])
         self._center = waves.mean(0)
         self._logistic = Logistic(waves.sub_(self._center), whole.rows.labels[self.used], priors)
 

@@ -33,7 +33,10 @@ def signals(
     absent = ~present.unsqueeze(1)
     log_det = log_det.expand(len(q)).unsqueeze(1)
     distance = q + (log_det - log_det.masked_fill(absent, math.inf).min())
-    t, means, between = discriminants(rows).T, *(part.to(q) for part in discriminants[2:])
+    t, means, between = (
+        discriminants.coordinates(rows).T,
+        *(part.to(q) for part in discriminants[2:]),
+    )
     to_means = torch.addmm(means.square().sum(1, keepdim=True), means, t, alpha=-2)
     relative = to_means.masked_fill(absent, math.inf).amin(0) + between / (1 + between) @ t.square()
     logits = distance / -2 if linear_logits is None else linear_logits
@@ -61,7 +64,7 @@ class FixedColumns(NamedTuple):
     def allowing_for(self, *dtypes: torch.dtype) -> "FixedColumns":
         """The rounding of these types is no new value."""
         worst = max(torch.finfo(d).eps for d in (torch.float32, *dtypes) if d.is_floating_point)
-        return self._replace(rounding=self.rounding.clamp_min(worst))
+        return FixedColumns(self.fixed, self.values, self.rounding.clamp_min(worst))
 
     def differ(self, x: Tensor) -> Tensor:
         """(m, n) -> (m,)."""

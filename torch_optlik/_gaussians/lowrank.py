@@ -50,7 +50,8 @@ class LowRank(Tied):
         root = torch.where(info[:, None, None] == 0, root, math.nan)
         log_det = shared.log_det + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return cls(
-            **vars(replace(shared, log_det=log_det)),
+            *(shared.loc, log_det, shared.center),
+            *(shared.matrix, shared.precision, shared.means, shared.mean_norms),
             root=root,
             mixing=torch.linalg.solve_triangular(identity + root, root, upper=False),
             unmixing=triangular.invert_lower(root) * pace,

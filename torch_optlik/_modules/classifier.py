@@ -124,7 +124,7 @@ class Classifier(VersionedModule):
         """
         rows = self._for_head(self._as_rows(x))
         with without_autocast(rows.device):
-            return self._discriminants()(rows)
+            return self._discriminants().coordinates(rows)
 
     def _options(self) -> dict[str, Any]:
         steps = {name: getattr(self, name) is not None for name in ("linear", "kernel")}

@@ -97,7 +97,7 @@ def _find(model: nn.Module, name: str) -> tuple[nn.Module, Tensor]:
 def _finish(gathered: Gathered, request: Request, dtype: torch.dtype, source: Source) -> Fitted:
     cpu = torch.device("cpu")
     with (
-        nullcontext() if torch.get_default_device() == cpu else cpu,
+        nullcontext() if torch.empty(0).is_cpu else cpu,
         without_autocast(cpu),
         progress_bar("Fitting", 1, source.reader.progress) as bar,
     ):

@@ -185,8 +185,8 @@ class OptimisticHead(Scorer, TrainableModule):
 def parameters_of(head: OptimisticHead, dtype: torch.dtype) -> Parameters:
     tensors = head.loc, head.log_scale, head.coupling, head.directions, head._pace
     cast: list[Any] = [None if tensor is None else tensor.to(dtype) for tensor in tensors]
-    parameters = Parameters(*cast)
-    return parameters._replace(log_scale=parameters.log_scale * parameters.pace)
+    loc, log_scale, coupling, directions, pace = cast
+    return Parameters(loc, log_scale * pace, coupling, directions, pace)
 
 
 class FisherRaoHead(OptimisticHead):

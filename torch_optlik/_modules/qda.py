@@ -423,7 +423,7 @@ def fitted_model(
     request = Request.checked(**options)._replace(standardise=standardise)
     fitted = fitting.run(source, request, dtype)
     if device is None:
-        device = source.reader.device or torch.get_default_device()
+        device = source.reader.device or torch.empty(0).device
     model = _blank(kind, options | fitted.options, dtype, device)
     model._request = model._request._replace(standardise=standardise)
     _install(model, fitted)

@@ -29,7 +29,7 @@ class Kernel(nn.Module):
         return FourierFeatures(*(getattr(self, name) for name in FourierFeatures._fields))
 
     def forward(self, rows: Tensor) -> Tensor:
-        waves, fade = self.features(rows)
+        waves, fade = self.features.waves_and_fade(rows)
         return linear_logits(self.linear, waves) * fade
 
     @torch.no_grad()
@@ -82,7 +82,7 @@ def linear_layer(n: int, n_classes: int, like: Tensor) -> nn.Linear:
 def linear_logits(layer: nn.Module, rows: Tensor) -> Tensor:
     """It calls the module, so that hooks and wrappers work. A quantised one takes float32."""
     tensors = [getattr(layer, "weight", None), *layer.parameters()]
-    dtypes = (t.dtype for t in tensors if isinstance(t, Tensor) and t.is_floating_point())
+    dtypes = [t.dtype for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
     with without_autocast(rows.device):
-        logits: Tensor = layer(rows.to(next(dtypes, torch.float32)))
+        logits: Tensor = layer(rows.to(dtypes[0] if dtypes else torch.float32))
     return logits.to(rows.dtype)

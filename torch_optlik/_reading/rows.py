@@ -72,7 +72,7 @@ def rank_in_class(sorted_labels: Tensor) -> Tensor:
 def spread(length: int, most: int) -> Tensor:
     """At most so many positions, at even steps."""
     count = min(length, most)
-    return torch.arange(count) * length // count
+    return torch.arange(count, device="cpu") * length // count
 
 
 def evenly_thinned(sorted_labels: Tensor, most: int) -> Tensor:

@@ -46,7 +46,7 @@ class Ordinary(NamedTuple):
 
     def distances(self, x: Tensor) -> Tensor:
         """(m,): the median over the columns, in reaches; 0 where that cannot be far."""
-        found = torch.zeros(len(x), dtype=torch.float64)
+        found = x.new_zeros(len(x), dtype=torch.float64)
         low, high = ((self.center + k * self.reach).to(x) for k in (-_FAR / 2, _FAR / 2))
         if len(x) and ((x.amin(0) < low) | (x.amax(0) > high)).any():
             few_columns = _ONE_COLUMN ** (1 / self.reach.isfinite().sum())
