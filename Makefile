@@ -2,8 +2,10 @@ PYTHON ?= python3
 # As in the dev extra, so that `make test` need not replace it
 TORCH := torch==2.13.0
 BIN := .venv/bin
+OLDEST_PEERS := accelerate datasets loralib matplotlib mpmath pandas pytest pytest-xdist skops \
+	transformers
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-oldest lint notebooks
 
 demo: .venv/package
 	$(BIN)/python -m torch_optlik
@@ -11,6 +13,15 @@ demo: .venv/package
 # One thread for each of the two processes, or their thread pools contend.
 test: .venv/ready
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+
+# The oldest torch and scikit-learn that setup.cfg allows, without the tests that need newer peers
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --disable-pip-version-check --quiet --editable . \
+		"torch==2.6.*" "scikit-learn==1.6.*" $(OLDEST_PEERS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -n 2 \
+		--dist worksteal -k "not (onnx or notebook or page or lightning or speed or compile_forward)" \
+		--ignore tests/test_examples.py
 
 lint: .venv/ready
 	$(BIN)/ruff check .
