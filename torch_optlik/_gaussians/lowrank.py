@@ -50,8 +50,13 @@ class LowRank(Tied):
         root = torch.where(info[:, None, None] == 0, root, math.nan)
         log_det = shared.log_det + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return cls(
-            *(shared.loc, log_det, shared.center),
-            *(shared.matrix, shared.precision, shared.means, shared.mean_norms),
+            loc=shared.loc,
+            log_det=log_det,
+            center=shared.center,
+            matrix=shared.matrix,
+            precision=shared.precision,
+            means=shared.means,
+            mean_norms=shared.mean_norms,
             root=root,
             mixing=torch.linalg.solve_triangular(identity + root, root, upper=False),
             unmixing=triangular.invert_lower(root) * pace,
