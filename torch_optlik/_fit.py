@@ -48,7 +48,7 @@ def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]
     models = cache(partial(Models, problem))
     sharpness = 1 / request.temperature if request.temperature else plan.beliefs.sharpness
     trials = Trials(held_out, priors, models, sharpness)
-    outcome = search(plan, trials.run, announce)
+    outcome = search(plan, trials.run, announce, trials.with_class_radii)
 
     settings = outcome.best.settings if outcome.best else plan.fallback
     model = models(settings.normalize).of_whole(settings)

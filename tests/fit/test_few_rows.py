@@ -10,7 +10,7 @@ from sklearn.metrics import log_loss
 from torch_optlik import ClassStatistics, FlexibleQDA
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
-from ..helpers import close, every_ball, randn
+from ..helpers import PAPER_RULE, close, every_ball, randn
 
 
 def unit_gaussians(n_classes, n, separation):
@@ -85,3 +85,16 @@ def test_rows_that_a_backbone_drew_together_do_not_make_it_far_too_sure(pull, ro
 def test_caution_does_not_bury_a_rare_class_that_lies_far_off(sizes):
     draw, test = unit_gaussians(len(sizes), 4, 30)
     assert FlexibleQDA.from_data(*draw(sizes)).evaluate(*test).accuracy > 0.95
+
+
+@pytest.mark.parametrize("divergence", ["fisher_rao", "kl"])
+def test_with_a_given_temperature_each_class_gets_the_radius_that_suits_it(divergence):
+    y = torch.arange(2400) % 2
+    x = (randn(2400, 6) + 0.7 * y[:, None]).mul(1.2).exp()  # heavy tails, of unlike volumes
+    rule = PAPER_RULE | {"divergence": divergence}
+    model, *common = (
+        FlexibleQDA.from_data(x[:400], y[:400], **rule | {"radius": radius})
+        for radius in ("auto", 0, 0.5, 2, 6)
+    )
+    best = min(other.evaluate(x[400:], y[400:]).log_loss for other in common)
+    assert model.temperature == 1 and model.evaluate(x[400:], y[400:]).log_loss < 0.9 * best

@@ -20,6 +20,7 @@ _MOST_SHAPE_ELEMENTS = 2**24  # that the classes' own shapes may hold unasked
 _COSTLY_FACTORISATIONS = 2**27  # classes × features³, above which full shapes need many rows
 _ROWS_FOR_CONTRASTS = 500  # held out. With fewer, their weights follow the noise.
 _WIDEST_FOR_KERNEL = 256  # features. Embeddings are wider, and gain nothing by it.
+_MOST_FITTED_RADII = 100
 _UNEQUAL = 1.5  # the ratio of class sizes from which their radii differ
 
 Changes = tuple[dict[str, Any], ...]
@@ -34,6 +35,7 @@ class Step(NamedTuple):
     errors: float = 0.0  # by which a change must win; below 0, the incumbent must
     refines: str | None = None  # a setting that an earlier step must have turned on
     is_asked: bool = False  # so that one of its changes is made, whatever the loss
+    is_solved: bool = False  # so that its one change gets its values from the held-out rows
 
 
 class Plan(NamedTuple):
@@ -146,6 +148,12 @@ def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacl
     equal = {"classes are of about one size": not _are_unequal(sizes)}
     yield Step("radii by class size", _values("count_radius", _COUNT_RADII)), radii | equal
     yield Step("common radius", _values("radius", _RADII)), radii
+    obstacles = {
+        "the temperature is free, and serves as well": request.temperature is None,
+        "classes are too many": len(sizes.classes) > min(sizes.held_out / 10, _MOST_FITTED_RADII),
+    }
+    each = Step("radius of each class", _values("class_radii", [()]), is_solved=True)
+    yield each, radii | obstacles
     yield Step("linear term", _values("linear", _PENALTIES), is_asked=bool(request.linear)), linear
     few = {"held-out rows are few": sizes.held_out < _ROWS_FOR_CONTRASTS}
     contrasts = Step("contrasts", _values("contrasts", [True]), refines="linear")

@@ -51,6 +51,7 @@ def _shown(settings: Settings, names: list[str]) -> str:
         "shrinkage": f"{shrinkage:.3g}",
         "share": f"pooling {pooling:.3g}",
         "rank": f"rank {settings.rank}" if settings.uses("rank") else "",
+        "class_radii": "fitted" if settings.class_radii else "none",
     }
     for name in "linear", "kernel":
         penalty = getattr(settings, name)

@@ -25,9 +25,12 @@ class Outcome(NamedTuple):
 
 
 def search(
-    plan: Plan, run: Callable[[Settings], Trial | None], announce: Callable[[str, float], None]
+    plan: Plan,
+    run: Callable[[Settings], Trial | None],
+    announce: Callable[[str, float], None],
+    solve: Callable[[Trial], Settings] = lambda trial: trial.settings,
 ) -> Outcome:
-    """`run` gives None for settings that cannot be judged."""
+    """`run` gives None for settings that cannot be judged. `solve` serves a step that is solved."""
     run, implausibility = cache(run), plan.beliefs.implausibility
 
     def total(trial: Trial | None) -> float:
@@ -45,6 +48,7 @@ def search(
             skipped[step.name] = "what it refines was not chosen"
             continue
         line = [current._replace(**change) for change in step.changes]
+        line = [solve(best)] if step.is_solved and best else line
         start = line.index(current if current in line else min(line, key=implausibility))
         tried = _walk(line, start, run, total)
         rivals = sorted((trial for trial in tried if trial and trial is not best), key=total)

@@ -12,6 +12,7 @@ from .._estimation.models import CORRECTIONS, SCORES, SIZE_BIAS, Model, Models
 from .._estimation.settings import Settings
 from .._support.memory import Memory
 from .beliefs import CONTRAST, DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
+from .class_radii import fitted_lengths
 from .held_out import HeldOut
 from .loss import HeldOutLoss, Prior, SignedPrior
 
@@ -44,7 +45,8 @@ class Trials:
         self._sharpness, self._memory = sharpness, Memory()
         # A class without held-out rows could only lose by its claims, so it does not compete.
         present = held_out.labels.bincount(minlength=len(priors)) > 0
-        self._loss = HeldOutLoss(held_out.labels, held_out.weights, priors * present)
+        self._rivals = priors * present
+        self._loss = HeldOutLoss(held_out.labels, held_out.weights, self._rivals)
 
     def run(self, settings: Settings) -> Trial | None:
         """None if the held-out rows cannot weigh the logits, or a fold's covariance is singular."""
@@ -53,6 +55,11 @@ class Trials:
         priors = [self._prior(name, settings, parts) for name in parts]
         weights, losses, log_loss = self._loss.minimise(list(parts.values()), priors)
         return Trial(settings, dict(zip(parts, weights, strict=True)), losses, log_loss)
+
+    def with_class_radii(self, trial: Trial) -> Settings:
+        folds = [(model, distances) for model, _, distances in self.scored(trial.settings)]
+        lengths = fitted_lengths(folds, self._held_out, self._rivals, trial.weights[SCORES])
+        return trial.settings._replace(class_radii=lengths)
 
     def final_weights(self, best: Trial | None, terms: Iterable[str]) -> dict[str, float]:
         """Less sure than the best trial: it was lucky, and could not judge a class of one row."""
@@ -144,5 +151,5 @@ def _embedded(models: list[Model], rows: list[Tensor]) -> list[Tensor]:
 def _key(name: str, settings: Settings) -> object:
     """All that a part of the logits depends on."""
     if name == SCORES:
-        return settings.of_distances(), settings.radius, settings.count_radius
+        return settings.of_distances(), settings.radius, settings.count_radius, settings.class_radii
     return name, settings.normalize, settings.target, getattr(settings, name, None)
