@@ -42,7 +42,8 @@ def test_the_notebooks_have_their_outputs_and_run(tmp_path):
         notebook = nbformat.read(path, as_version=4)
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         assert any("image/png" in output.get("data", {}) for output in outputs), path.name
-        cells += [nbformat.v4.new_code_cell("%reset -f"), *notebook.cells]
+        code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+        cells += map(nbformat.v4.new_code_cell, ["%reset -f", *code])
     nbclient.execute(nbformat.v4.new_notebook(cells=cells), cwd=tmp_path, timeout=300)
 
 
