@@ -18,6 +18,7 @@ from ._selection.plan import make_plan
 from ._selection.report import Report, make_report
 from ._selection.search import search
 from ._selection.trials import Trials
+from ._store.columns import narrowest
 from ._store.usable import Usable
 
 
@@ -75,7 +76,7 @@ def _sizes(data: Usable, held_out: HeldOut) -> Sizes:
     return Sizes(
         whole.n,
         whole.columns.breadth,
-        whole.columns.narrowest,
+        narrowest(whole.summary, whole.columns.variance),
         held_out.class_sizes,
         len(data.present),
         held_out.size * held_out.can_judge,

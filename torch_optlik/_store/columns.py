@@ -24,7 +24,6 @@ class Columns(NamedTuple):
     lone: Tensor  # (n,), whether one row of many is not zero, which says nothing about a variance
     dead: Tensor  # (n,), whether it is what is left of a unit that training switched off
     taming: Tensor  # (n,), below 1 for a column in far larger units than most: it undoes them
-    narrowest: float  # the least ratio of a typical class's variance to the pooled one
 
     @classmethod
     def of(cls, moments: Moments) -> "Columns":
@@ -41,8 +40,7 @@ class Columns(NamedTuple):
         total = within + between
         dead = _dead_units(total, between, ~constant & ~lone)
         taming = _taming(total, ~constant & ~lone & ~dead)
-        narrowest = _narrowest(moments, variance)
-        return cls(center, variance, freedom, total, constant, lone, dead, taming, narrowest)
+        return cls(center, variance, freedom, total, constant, lone, dead, taming)
 
     def ignored(self, estimator: object = "auto") -> Tensor:
         """Only the two shrinking estimators leave columns out, and never all of them."""
@@ -77,7 +75,8 @@ def _taming(total: Tensor, varies: Tensor) -> Tensor:
     return ((_OTHER_UNITS**2 / ratio).clamp(min=1) / ratio).clamp(max=1).sqrt()
 
 
-def _narrowest(moments: Moments, pooled: Tensor) -> float:
+def narrowest(moments: Moments, pooled: Tensor) -> float:
+    """Over the columns, the least ratio of a typical class's variance to the `pooled` one."""
     structure = moments.structure
     own = structure.variances(moments.scatter) / structure.group_totals(moments.weight).unsqueeze(1)
     typical = own.where(own > 0, math.nan).nanmedian(0).values
