@@ -87,11 +87,12 @@ class Reader:
             bar.update(length is None)
 
     def _labelled(self, key: Any, batch: Any, run: Backbone) -> Iterator[Rows]:
-        batch, ids = batches.without_ids(batch, key)
         if key is None:
-            batch = self._without_ids(batch)
-        elif ids is None:
-            raise ValueError(f"groups={key!r} must be a key or a position of each batch")
+            batch, ids = self._without_ids(batch), None
+        else:
+            batch, ids = batches.without_ids(batch, key)
+            if ids is None:
+                raise ValueError(f"groups={key!r} must be a key or a position of each batch")
         inputs, labels = batches.inputs_and_labels(batch)
         y = as_tensor("y", labels)
         wanted = f"(..., {self.n or 'n'}) that match the labels' shape {tuple(y.shape)}"
