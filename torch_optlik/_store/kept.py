@@ -1,7 +1,10 @@
 """The one store of training rows, under a budget of bytes."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._reading.rows import Rows, rank_in_class
@@ -77,10 +80,16 @@ def _row_bytes(rows: Rows) -> int:
     return rows.x.shape[1] * rows.x.element_size() + _BYTES_BESIDE_A_ROW
 
 
+@lru_cache(maxsize=8)
+def _odd_factors(n: int) -> NDArray[np.uint64]:
+    """Seeding a generator costs more than hashing a small batch."""
+    return np.random.RandomState(0).randint(2**64, size=n, dtype=np.uint64) | np.uint64(1)
+
+
 def _hash(x: Tensor) -> Tensor:
     """64 bits for each row, the same in float32 and float64, and for -0 and 0."""
     n, sums = x.shape[1], []
-    factors = np.random.RandomState(0).randint(2**64, size=n, dtype=np.uint64) | np.uint64(1)
+    factors = _odd_factors(n)
     for block in x.split(2**15 // n + 1):
         bits = np.add(block.numpy(), 0.0, dtype=np.float64).view(np.uint64)
         # Two rounds, since a float's changes lie in its high bits, and a product moves them higher.
