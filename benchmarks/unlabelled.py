@@ -43,7 +43,7 @@ class Task:
 
     def without_balls(self) -> Array:
         """The same fit, in which each M step goes all the way."""
-        solver = "torch_optlik._estimation.unlabelled.mean_shift"
+        solver = "torch_optlik._fit.estimation.unlabelled.mean_shift"
         with mock.patch(solver, lambda q, radii, _: torch.ones_like(q + radii)):
             return self.ours(self.spare)
 

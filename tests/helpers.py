@@ -6,11 +6,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_optlik import ClassStatistics, FisherRaoHead, KLHead
+from torch_optlik._fit.request import Request
+from torch_optlik._fit.store.gathering import Gathered
+from torch_optlik._fit.store.statistics import store_of
+from torch_optlik._fit.store.usable import usable
 from torch_optlik._gaussians import STRUCTURES
-from torch_optlik._reading.request import Request
-from torch_optlik._store.gathering import Gathered
-from torch_optlik._store.statistics import store_of
-from torch_optlik._store.usable import usable
 
 DOUBLE = torch.float64
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -18,6 +18,10 @@ from sklearn.base import (
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from ._fit.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, is_auto
+from ._fit.selection.report import Report
+from ._fit.store.gathering import Source, check_one_way_to_hold_out
+from ._fit.store.statistics import ClassStatistics, store_of
 from ._modules.arrays import packed, unpacked
 from ._modules.classifier import logits_for_prediction
 from ._modules.qda import FlexibleQDA, fitted_model
@@ -30,11 +34,7 @@ from ._reading.batches import (
 )
 from ._reading.groups import group_codes
 from ._reading.reader import Reader
-from ._reading.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, is_auto
 from ._reading.rows import Rows
-from ._selection.report import Report
-from ._store.gathering import Source, check_one_way_to_hold_out
-from ._store.statistics import ClassStatistics, store_of
 from ._support.checks import check_choice
 from ._support.inputs import SEVERAL_LABELS, as_array, as_batch, as_weights, class_indices
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._reading.request import Request
-from .._store.statistics import ClassStatistics
+from .._fit.request import Request
+from .._fit.store.statistics import ClassStatistics
 from .qda import FlexibleQDA
 
 _KIND = "torch_optlik.packed"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._estimation.discriminants import Discriminants
-from .._familiarity.signals import FixedColumns, NoveltyCalibration, log_lengths, signals
+from .._fit.estimation.discriminants import Discriminants
+from .._fit.familiarity.signals import FixedColumns, NoveltyCalibration, log_lengths, signals
 from .._support.checks import check_rows, first_failure
 from .._support.inputs import as_tensor
 from .._support.numerics import (

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .._estimation.discriminants import Discriminants
-from .._estimation.models import SCORES
-from .._estimation.settings import TARGETS
-from .._estimation.unlabelled import distances_moved
-from .._fit import Fit
+from .._fit.estimation.discriminants import Discriminants
+from .._fit.estimation.models import SCORES
+from .._fit.estimation.settings import TARGETS
+from .._fit.estimation.unlabelled import distances_moved
+from .._fit.steps import Fit
+from .._fit.store.usable import Usable
 from .._gaussians import STRUCTURES
 from .._gaussians.base import Gaussians, Parameters
-from .._store.usable import Usable
 from .inspection import Condition, as_buffers
 from .rounding import rounded_parameters
 

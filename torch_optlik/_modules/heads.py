@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
+from .._fit.request import DEFAULT_RANK
 from .._gaussians import STRUCTURES, check_moments, from_moments, scoring, structure_of
 from .._gaussians.base import PARAMETER_NAMES, Gaussians, Parameters
-from .._reading.request import DEFAULT_RANK
 from .._support.checks import (
     Radius,
     as_class_radii,

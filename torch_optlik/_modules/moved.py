@@ -3,8 +3,9 @@
 import sys
 from types import ModuleType, SimpleNamespace
 
-from .._reading.request import Request
-from .._store.statistics import ClassStatistics
+from .._fit.request import Request
+from .._fit.selection.report import Report
+from .._fit.store.statistics import ClassStatistics
 from ..geometry import DescentConstants, DescentResult, FisherRaoBall
 from .evaluation import Evaluation
 from .heads import FisherRaoHead, KLHead
@@ -19,12 +20,13 @@ _MOVED: dict[str, dict[str, type]] = {
     "_qda": {"Evaluation": Evaluation, "FlexibleQDA": FlexibleQDA},
     "_sample": {"Sample": SimpleNamespace},
     "_selection": {"Request": Request},
+    "_selection.report": {"Report": Report},
     "_statistics": {"ClassStatistics": ClassStatistics},
+    "_store.statistics": {"ClassStatistics": ClassStatistics},
 }
 
 
 def register_old_names() -> None:
     for name, classes in _MOVED.items():
-        # `_selection` names a package today.
         path = f"torch_optlik.{name}"
         vars(sys.modules.setdefault(path, ModuleType(path))).update(classes)

@@ -9,16 +9,16 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._estimation.discriminants import Discriminants
-from .._estimation.settings import TARGETS
-from .._familiarity.signals import FixedColumns, NoveltyCalibration
+from .._fit.estimation.discriminants import Discriminants
+from .._fit.estimation.settings import TARGETS
+from .._fit.familiarity.signals import FixedColumns, NoveltyCalibration
+from .._fit.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, as_flag
+from .._fit.selection.report import Report
+from .._fit.store.gathering import Source
 from .._gaussians import STRUCTURES
 from .._gaussians.base import PARAMETER_NAMES, Parameters
 from .._reading.backbones import Backbone
 from .._reading.reader import Reader
-from .._reading.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, as_flag
-from .._selection.report import Report
-from .._store.gathering import Source
 from .._support.checks import Radius, as_count, first_failure
 from .._support.numerics import is_traced, working_dtype
 from . import fitting, header

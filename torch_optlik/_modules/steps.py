@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._estimation.kernel import N_FEATURES, FourierFeatures
+from .._fit.estimation.kernel import N_FEATURES, FourierFeatures
 from .._reading.backbones import evaluating
 from .._support.numerics import without_autocast
 

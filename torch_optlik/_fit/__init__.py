@@ -1,0 +1,1 @@
+"""The fit of `FlexibleQDA`. `steps.py` lists what it does, in order."""

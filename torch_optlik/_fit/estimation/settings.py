@@ -1,0 +1,81 @@
+"""All that decides a model, besides its rows and the weights of its logits."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..request import Request
+
+# A saved state stores the position in this list.
+TARGETS = ("diagonal", "spherical")
+
+
+class Settings(NamedTuple):
+    """The shared covariance is the pooled one, moved towards a target by `shrinkage`.
+
+    A class's covariance is the shared one, moved towards its own by `share`.
+    """
+
+    normalize: bool
+    target: str
+    shrinkage: float
+    structure: str
+    rank: int
+    share: float = 0.0
+    radius: float = 0.0  # a Fisher-Rao length, for all classes
+    count_radius: float = 0.0  # how much of its expected error a smaller class is forgiven
+    class_radii: tuple[float, ...] = ()  # a length for each class, in place of those two
+    linear: float | None = None  # the penalty of the regression, if there is one
+    contrasts: bool = False
+    kernel: float | None = None  # the penalty of the regression on Fourier features, likewise
+    move: float = 0.0  # of the means by unlabelled rows, as a share of their expected error
+
+    def uses(self, setting: str) -> bool:
+        """Whether it is on, and has any effect."""
+        if setting == "rank":
+            return self.structure == "lowrank" and self.share > 0
+        return bool(getattr(self, setting))
+
+    def of_distances(self) -> tuple[object, ...]:
+        """Those that the rows' distances to the classes depend on."""
+        own = (self.structure, self.rank, self.share) if self.share else ()
+        return self.normalize, self.target, self.shrinkage, self.move, *own
+
+    def pooling_and_shrinkage(self) -> tuple[float, float]:
+        """As users see them: (1 - shrinkage) ((1 - pooling) own + pooling pooled) + the rest."""
+        if self.structure == "lowrank":
+            return 1 - self.share, self.shrinkage
+        pooled = (1 - self.share) * (1 - self.shrinkage)
+        return pooled / (pooled + self.share), (1 - self.share) * self.shrinkage
+
+    def with_pooling(self, pooling: float, shrinkage: float) -> "Settings":
+        """The inverse of `pooling_and_shrinkage`."""
+        if self.structure == "lowrank":
+            return self._replace(share=1 - pooling, shrinkage=shrinkage)
+        share = (1 - pooling) * (1 - shrinkage)
+        return self._replace(share=share, shrinkage=shrinkage and min(shrinkage / (1 - share), 1))
+
+    def radii(self, sizes: Tensor, n: int, request: Request) -> Tensor:
+        """(C,), for classes of so many independent rows. A ball undoes a class's `excess`."""
+        if request.radius is not None:
+            return request.radius
+        unit = math.sqrt(n) / 2 if request.ambiguity == "mean" else math.sqrt(1 / 2)
+        lengths = self.radius + self.count_radius * unit * excess(sizes)
+        lengths = lengths.new_tensor(self.class_radii) if self.class_radii else lengths
+        return radius_of_length(lengths, request.divergence)
+
+
+def excess(sizes: Tensor) -> Tensor:
+    """The mean of N rows is off, so its class's rows look farther by a factor of about 1 + 1 / N.
+
+    This is the factor's logarithm, less the largest class's, which is left to the temperature.
+    """
+    logarithms = torch.log1p(1 / sizes)
+    return logarithms - logarithms.min()
+
+
+def radius_of_length(lengths: Tensor, divergence: str) -> Tensor:
+    """The KL ball that is as large as a Fisher-Rao one of radius d has the radius d² / 2."""
+    return lengths.square() / 2 if divergence == "kl" else lengths

@@ -1,0 +1,124 @@
+"""The user's settings for a fit, checked, with None for each that is left at "auto"."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._gaussians import structure_of
+from .._support.checks import as_count, as_number, as_radius, check_ball, check_choice, max_radius
+from .._support.inputs import as_tensor
+
+Estimator = str | Callable[[Tensor], Tensor]
+NAMED_ESTIMATORS = ("auto", "ledoit_wolf", "empirical")
+DEFAULT_RANK = 8
+DEFAULT_KEPT_BYTES = 2**28
+
+
+class Request(NamedTuple):
+    """The first six fields are those of format 1, whose pickles fill them by position."""
+
+    divergence: str
+    ambiguity: str
+    estimator: Estimator
+    radius: Tensor | None  # () or (C,)
+    pooling: float | None
+    temperature: float | None
+    priors: Tensor | None = None
+    covariance_type: str | None = None
+    rank: int | None = DEFAULT_RANK
+    normalize: bool | None = False
+    linear: bool | None = False
+    kept_bytes: int = DEFAULT_KEPT_BYTES
+    standardise: bool = False  # give the parameters units that suit fine-tuning
+    kernel: bool | None = False
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        divergence: str = "fisher_rao",
+        ambiguity: str = "covariance",
+        radius: Any = "auto",
+        covariance_estimator: Estimator = "auto",
+        pooling: float | str = "auto",
+        temperature: float | str = "auto",
+        priors: Any = None,
+        covariance_type: str = "auto",
+        rank: int | str = "auto",
+        normalize: bool | str = "auto",
+        linear: bool | str = "auto",
+        kernel: bool | str = False,
+        kept_bytes: int = DEFAULT_KEPT_BYTES,
+    ) -> "Request":
+        check_ball(divergence, ambiguity)
+        if isinstance(radius, str):
+            check_choice("radius, if not a number,", radius, ("auto",))
+        if not callable(covariance_estimator) or isinstance(covariance_estimator, type):
+            name = "covariance_estimator, if not a callable such as estimators.Ridge(0.1),"
+            check_choice(name, covariance_estimator, NAMED_ESTIMATORS)
+        limits = torch.float64, torch.device("cpu"), max_radius(divergence, ambiguity)
+        request = cls(
+            divergence,
+            ambiguity,
+            covariance_estimator,
+            None if is_auto(radius) else as_radius(radius, *limits).detach(),
+            None if is_auto(pooling) else as_number("pooling", pooling, high=1),
+            None if is_auto(temperature) else as_number("temperature", temperature, positive=True),
+            None if priors is None else _as_priors(priors),
+            None if is_auto(covariance_type) else structure_of(covariance_type).name,
+            None if is_auto(rank) else as_count("rank", rank),
+            None if is_auto(normalize) else as_flag("normalize", normalize),
+            None if is_auto(linear) else as_flag("linear", linear),
+            int(as_number("kept_bytes", kept_bytes)),
+            kernel=None if is_auto(kernel) else as_flag("kernel", kernel),
+        )
+        if request.leaves_regularising_open:
+            return request
+        # Someone who sets one of those three wants the paper's model.
+        return request._replace(
+            covariance_type=request.covariance_type or "full",
+            rank=request.rank or DEFAULT_RANK,
+            normalize=bool(request.normalize),
+            linear=bool(request.linear),
+            kernel=bool(request.kernel),
+        )
+
+    @property
+    def leaves_regularising_open(self) -> bool:
+        """Whether the estimator, the pooling and the temperature are all "auto"."""
+        return is_auto(self.estimator) and self.pooling is None and self.temperature is None
+
+    def for_classes(self, n_classes: int) -> "Request":
+        """With a radius for each class."""
+        radius, expected = self.radius, f"shape ({n_classes},), one for each class"
+        if radius is not None and radius.shape not in ((), (n_classes,)):
+            raise ValueError(
+                f"radius must be a number or have {expected}; got shape {tuple(radius.shape)}"
+            )
+        if self.priors is not None and self.priors.shape != (n_classes,):
+            raise ValueError(f"priors must have {expected}; got {tuple(self.priors.shape)}")
+        return self if radius is None else self._replace(radius=radius.expand(n_classes).clone())
+
+
+def is_auto(setting: Any) -> bool:
+    return isinstance(setting, str) and setting == "auto"
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if value not in (False, True):
+        raise ValueError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
+def _as_priors(priors: Any) -> Tensor:
+    if hasattr(priors, "items") and set(dict(priors.items())) == set(range(len(priors))):
+        priors = [priors[c] for c in range(len(priors))]  # by label, as `value_counts` needs
+    values = as_tensor("priors", priors).detach().cpu().double()
+    if not (values.isfinite().all() and (values >= 0).all() and values.any()):
+        raise ValueError(
+            "priors must be finite, not negative and not all 0; got "
+            f"{values.flatten()[:20].tolist()}"
+        )
+    return values / values.sum()

@@ -1,0 +1,212 @@
+"""What a fit will try, decided from sizes and the user's options alone."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from ..estimation.settings import TARGETS, Settings
+from ..request import DEFAULT_RANK, Request
+from .beliefs import Beliefs, Sizes
+
+_SHRINKAGES = (0.95, 0.85, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8)
+_SHARES = (0.005, 0.02, 0.06, 0.2, 0.5, 0.8, 0.95, 0.99)
+_RANKS = (DEFAULT_RANK, 32, 128)
+_PENALTIES = tuple(4.0**-k for k in range(1, 8))  # for rows of mean square length 1
+_COUNT_RADII = (0.2, 0.4, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0)
+_RADII = (0.0, 0.5, 2.0, 6.0)
+_MOVES = (0.5, 1.0)
+
+_ERRORS = 0.5  # standard errors by which a costlier or a less likely model must win
+_MOST_SHAPE_ELEMENTS = 2**24  # that the classes' own shapes may hold unasked
+_COSTLY_FACTORISATIONS = 2**27  # classes × features³, above which full shapes need many rows
+_ROWS_FOR_CONTRASTS = 500  # held out. With fewer, their weights follow the noise.
+_WIDEST_FOR_KERNEL = 256  # features. Embeddings are wider, and gain nothing by it.
+_MOST_FITTED_RADII = 100
+_UNEQUAL = 1.5  # the ratio of class sizes from which their radii differ
+
+Changes = tuple[dict[str, Any], ...]
+Obstacles = dict[str, bool]  # reasons to skip a step, and whether each holds
+
+
+class Step(NamedTuple):
+    """An ordered list of changes to the settings."""
+
+    name: str
+    changes: Changes
+    errors: float = 0.0  # by which a change must win; below 0, the incumbent must
+    refines: str | None = None  # a setting that an earlier step must have turned on
+    is_asked: bool = False  # so that one of its changes is made, whatever the loss
+    is_solved: bool = False  # so that its one change gets its values from the held-out rows
+
+
+class Plan(NamedTuple):
+    start: Settings  # of the search: the Gaussians alone
+    fallback: Settings  # if nothing can be judged: with the terms that were asked for
+    steps: tuple[Step, ...]
+    skipped: dict[str, str]  # the reason for each step that is not taken
+    beliefs: Beliefs
+    most_rank: int
+
+
+def make_plan(request: Request, sizes: Sizes) -> Plan:
+    beliefs, ranks = Beliefs.of(sizes, request.covariance_type is not None), _ranks(request, sizes)
+    start = _start(request, sizes, beliefs, ranks[0])
+    steps, skipped, fallback = [], {}, start
+    for step, obstacles in (
+        *_gaussian_steps(request, sizes, start, ranks),
+        *_later_steps(request, sizes),
+    ):
+        if step.is_asked:
+            fallback = _likeliest(fallback, step.changes, beliefs)
+        obstacles = obstacles | {"too few rows are held out": sizes.held_out == 0}
+        if reason := next((reason for reason, holds in obstacles.items() if holds), None):
+            skipped[step.name] = reason
+        else:
+            steps.append(step)
+    return Plan(start, fallback, tuple(steps), skipped, beliefs, ranks[-1])
+
+
+def _start(request: Request, sizes: Sizes, beliefs: Beliefs, rank: int) -> Settings:
+    """The simplest model that the request allows, with the likeliest settings."""
+    normalize = beliefs.for_normalize > 0 and not sizes.is_spilled
+    start = Settings(
+        normalize if request.normalize is None else request.normalize,
+        "diagonal" if beliefs.for_diagonal > 0 or request.estimator != "auto" else "spherical",
+        0.0,
+        request.covariance_type or "tied",
+        rank,
+        move=_MOVES[-1] if sizes.has_pool and sizes.held_out == 0 else 0.0,
+    )
+    if _are_unequal(sizes):
+        start = _likeliest(start, _values("count_radius", _COUNT_RADII), beliefs)
+    return _likeliest(start, _shrinkages(request, start), beliefs)
+
+
+def _likeliest(settings: Settings, changes: Changes, beliefs: Beliefs) -> Settings:
+    return min((settings._replace(**change) for change in changes), key=beliefs.implausibility)
+
+
+def _gaussian_steps(
+    request: Request, sizes: Sizes, start: Settings, ranks: list[int]
+) -> Iterator[tuple[Step, Obstacles]]:
+    n, asked, shrinks = sizes.n, request.covariance_type, _against_shrinking(request, sizes)
+    shrinkages = _shrinkages(request, start)
+
+    def own_shapes(name: str, structure: str, unasked: Obstacles) -> tuple[Step, Obstacles]:
+        # A rare class makes the evidence rest on few rows.
+        errors = max(1 - sizes.typical / sizes.classes.mean().item(), 0 if asked else _ERRORS)
+        shape = {"structure": structure, "rank": ranks[-1]}
+        step = Step(name, tuple(shape | share for share in _shares(request)), errors)
+        obstacles = {"covariance_type is given": asked not in (None, structure)}
+        return step, obstacles | _against_shapes(request, sizes) | ({} if asked else unasked)
+
+    yield Step("target", _values("target", TARGETS)), shrinks
+    # Where one direction swamps the others, the loss lies flat over all but the least shrinkages.
+    hardly_any = Step("hardly any shrinkage", shrinkages[-2:-1])
+    yield hardly_any, shrinks | {"rows are fewer than features": sizes.rows < n}
+    yield Step("shrinkage", shrinkages), shrinks
+    is_costly = len(sizes.classes) * n**3 > _COSTLY_FACTORISATIONS
+    normalize = (
+        Step("normalize", _values("normalize", [not start.normalize]), _ERRORS),
+        {
+            "normalize is given": request.normalize is not None,
+            "some rows were not kept": sizes.is_spilled,  # and were summed about no centre
+            "features are few": n <= 2,
+        },
+    )
+    low_rank = own_shapes(
+        "low-rank shapes",
+        "lowrank",
+        {
+            "features are few": n <= 2 * ranks[0],
+            "most classes have no rows": sizes.n_labels > 2 * len(sizes.classes),
+        },
+    )
+    full = own_shapes(
+        "class shapes",
+        "diag" if asked == "diag" else "full",
+        {
+            "they would be too large": sizes.n_labels * n * n > _MOST_SHAPE_ELEMENTS,
+            "classes are too small for their cost": is_costly and sizes.typical < 4 * n,
+        },
+    )
+    # Where one class swamps the pooled covariance, the loss lies flat over the shares above.
+    least = full[0].changes[0] | {"share": 1 - max(sizes.narrowest, 1e-9) / 20}
+    alike = {"classes spread about alike": sizes.narrowest > 0.01}
+    shapes = low_rank, full, (Step("hardly any pooling", (least,), _ERRORS), full[1] | alike)
+    # Classes may differ in their rows' lengths alone. But costly shapes are estimated just once.
+    yield from (normalize, *shapes) if is_costly else (*shapes, normalize)
+    yield (
+        Step("rank", _values("rank", ranks), -_ERRORS, refines="rank"),
+        {"only one is allowed, or affordable": len(ranks) == 1},
+    )
+
+
+def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacles]]:
+    unkept = {"a class has no kept rows": sizes.lacks_kept_rows}
+    linear = {"linear is off": request.linear is False} | unkept
+    radii = {"radius is given": request.radius is not None}
+    equal = {"classes are of about one size": not _are_unequal(sizes)}
+    yield Step("radii by class size", _values("count_radius", _COUNT_RADII)), radii | equal
+    yield Step("common radius", _values("radius", _RADII)), radii
+    obstacles = {
+        "the temperature is free, and serves as well": request.temperature is None,
+        "classes are too many": len(sizes.classes) > min(sizes.held_out / 10, _MOST_FITTED_RADII),
+    }
+    each = Step("radius of each class", _values("class_radii", [()]), is_solved=True)
+    yield each, radii | obstacles
+    yield Step("linear term", _values("linear", _PENALTIES), is_asked=bool(request.linear)), linear
+    few = {"held-out rows are few": sizes.held_out < _ROWS_FOR_CONTRASTS}
+    contrasts = Step("contrasts", _values("contrasts", [True]), refines="linear")
+    yield contrasts, linear | _against_shrinking(request, sizes) | few
+    kernel = {"kernel is off": request.kernel is False} | unkept
+    kernel["features are many"] = sizes.n > _WIDEST_FOR_KERNEL and not request.kernel
+    penalties = _values("kernel", _PENALTIES)
+    yield Step("kernel", penalties, _ERRORS, is_asked=bool(request.kernel)), kernel
+    no_pool = {"there are no unlabelled rows": not sizes.has_pool}
+    yield Step("moved means", _values("move", _MOVES)), no_pool
+
+
+def _against_shrinking(request: Request, sizes: Sizes) -> Obstacles:
+    return {"covariance_estimator is given": request.estimator != "auto"} | _without_spread(sizes)
+
+
+def _against_shapes(request: Request, sizes: Sizes) -> Obstacles:
+    given = {"pooling is given": request.pooling is not None}
+    return given | {"rows are interpolated": sizes.is_interpolated} | _without_spread(sizes)
+
+
+def _without_spread(sizes: Sizes) -> Obstacles:
+    """A fold then leaves one row a class."""
+    return {"classes have under 3 rows": bool(sizes.classes.max() < 2.5)}
+
+
+def _are_unequal(sizes: Sizes) -> bool:
+    """Whether their sizes differ clearly, and set typical squared distances apart by 1/2."""
+    least, most = sizes.classes.aminmax()
+    return bool(most > _UNEQUAL * least and sizes.n / least - sizes.n / most > 0.5)
+
+
+def _values(setting: str, values: Sequence[Any]) -> Changes:
+    return tuple({setting: value} for value in values)
+
+
+def _shares(request: Request) -> Changes:
+    """A given estimator needs no help from the shared covariance."""
+    return _values("share", _SHARES if request.estimator == "auto" else (*_SHARES[:-1], 1.0))
+
+
+def _shrinkages(request: Request, start: Settings) -> Changes:
+    grid = _SHRINKAGES if request.estimator == "auto" else (0.0,)
+    if request.pooling is None or start.structure == "tied":
+        return _values("shrinkage", grid)
+    line = (start.with_pooling(request.pooling, shrinkage) for shrinkage in grid)
+    return tuple({"shrinkage": s.shrinkage, "share": s.share} for s in line)
+
+
+def _ranks(request: Request, sizes: Sizes) -> list[int]:
+    """Unasked, the directions of all classes may cost as much as the shared covariance."""
+    if request.rank is not None:
+        return [request.rank]
+    affordable = sizes.n // max(sizes.n_labels, 4)
+    most = max(min(affordable, round(sizes.typical) - 1), DEFAULT_RANK)
+    return sorted({min(rank, most) for rank in _RANKS})

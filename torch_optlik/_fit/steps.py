@@ -1,0 +1,87 @@
+"""A fit, step by step: from the stored rows to everything that a model holds."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import torch
+
+from .estimation.covariances import refuse_singular_classes
+from .estimation.models import Model, Models, Problem
+from .estimation.normaliser import Normaliser
+from .estimation.settings import Settings
+from .familiarity.calibration import calibrate, fixed_columns
+from .familiarity.signals import FixedColumns, NoveltyCalibration
+from .selection.beliefs import Sizes
+from .selection.held_out import HeldOut, hold_out
+from .selection.plan import make_plan
+from .selection.report import Report, make_report
+from .selection.search import search
+from .selection.trials import Trials
+from .store.columns import narrowest
+from .store.usable import Usable
+
+
+class Fit(NamedTuple):
+    """In float64, and for the classes that have rows."""
+
+    settings: Settings
+    normaliser: Normaliser | None
+    model: Model
+    weights: dict[str, float]  # of the model's scores, which is 1 / temperature, and of its terms
+    fixed_columns: FixedColumns  # of the raw rows
+    novelty: NoveltyCalibration | None
+    report: Report
+    warnings: list[str]
+
+
+def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]) -> Fit:
+    """`announce` is told each step of the search, and the share of them that are done."""
+    request, priors = data.request, data.priors
+    refuse_singular_classes(data.training, request)
+
+    held_out = hold_out(data)
+    plan = make_plan(request, _sizes(data, held_out))
+
+    whole, subsets = held_out.whole, [fold.training for fold in held_out.folds]
+    normaliser = Normaliser.of(whole.columns, dtype)
+    problem = Problem(data, whole, subsets, held_out.class_sizes, normaliser, plan.most_rank, dtype)
+    models = cache(partial(Models, problem))
+    sharpness = 1 / request.temperature if request.temperature else plan.beliefs.sharpness
+    trials = Trials(held_out, priors, models, sharpness)
+    outcome = search(plan, trials.run, announce, trials.with_class_radii)
+
+    settings = outcome.best.settings if outcome.best else plan.fallback
+    model = models(settings.normalize).of_whole(settings)
+    weights = trials.final_weights(outcome.best, model.terms)
+
+    used_normaliser = normaliser if settings.normalize else None
+    novelty = calibrate(held_out, trials.scored(settings), model, weights, used_normaliser)
+    scores = trials.accuracy_and_log_loss(settings, weights)
+    notes = [*data.notes, *held_out.notes]
+    return Fit(
+        settings,
+        used_normaliser,
+        model,
+        weights,
+        fixed_columns(whole.columns),
+        novelty,
+        make_report(notes, scores, outcome),
+        [note.text for note in notes if note.is_warning],
+    )
+
+
+def _sizes(data: Usable, held_out: HeldOut) -> Sizes:
+    whole = held_out.whole
+    return Sizes(
+        whole.n,
+        whole.columns.breadth,
+        narrowest(whole.summary, whole.columns.variance),
+        held_out.class_sizes,
+        len(data.present),
+        held_out.size * held_out.can_judge,
+        whole.spilled is not None,
+        not whole.kept_weight.all(),
+        held_out.is_interpolated,
+        data.pool is not None,
+    )

@@ -1,0 +1,133 @@
+"""What a fit needs from the data, gathered in one pass."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ..._reading.rows import Rows
+from ..._support.checks import as_count, as_number
+from ..._support.formats import check_same_options
+from ..._support.inputs import as_batch
+from ..request import DEFAULT_KEPT_BYTES
+from . import saved_statistics
+from .store import Store
+
+
+class ClassStatistics:
+    """The training rows up to a budget of bytes, and the exact class moments of any beyond it.
+
+    Everything is held on the CPU. The rows are kept as they came, so treat saved statistics as you
+    treat the data.
+
+    Args:
+        in_features: the number of features n.
+        n_classes: the number of classes C.
+        covariance_type: "full" statistics serve a fit of any type, and beyond the budget take
+            24 C n² bytes. "tied" and "lowrank" ones serve both of those, and "diag" ones their own.
+        kept_bytes: the budget for rows. Settings are chosen on those that are kept.
+
+    Example:
+        >>> import torch
+        >>> stats = ClassStatistics(1, 2)
+        >>> _ = stats.update(torch.tensor([[1.0], [3.0], [7.0]]), torch.tensor([0, 0, 1]))
+        >>> stats.counts.tolist(), stats.means.tolist()
+        ([2.0, 1.0], [[2.0], [7.0]])
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        n_classes: int,
+        *,
+        covariance_type: str = "full",
+        kept_bytes: int = DEFAULT_KEPT_BYTES,
+    ) -> None:
+        self.in_features = as_count("in_features", in_features)
+        self.covariance_type = covariance_type
+        budget = int(as_number("kept_bytes", kept_bytes))
+        n_classes = as_count("n_classes", n_classes)
+        self._store = Store(self.in_features, n_classes, covariance_type, budget, ledoit_wolf=True)
+
+    @property
+    def n_classes(self) -> int:
+        return self._store.n_classes
+
+    @property
+    def counts(self) -> Tensor:
+        """The total weight of each class, (C,)."""
+        return self._store.training().weight
+
+    @property
+    def means(self) -> Tensor:
+        """(C, n), with zeros for a class without rows."""
+        return self._store.training().summary.mean
+
+    @property
+    def scatter(self) -> Tensor:
+        """The weighted sum of (x - mean)(x - mean)ᵀ: (C, n, n); (C, n) if diag; else (n, n)."""
+        structure = self._store.structure
+        return structure.unstack(self._store.training().moments(structure).scatter)
+
+    def update(self, x: Tensor, y: Tensor, weight: Tensor | None = None) -> "ClassStatistics":
+        """Add rows (B, n) with their labels (B,). A weight of 2 counts as the row twice.
+
+        A batch that is refused changes nothing.
+        """
+        self._store.add(Rows.single(*as_batch(x, y, weight, self.in_features, self.n_classes)))
+        return self
+
+    def merge(self, other: "ClassStatistics") -> "ClassStatistics":
+        """Add the rows that `other` has seen. `other` stays as it is."""
+        if not isinstance(other, ClassStatistics):
+            raise TypeError(f"other must be a ClassStatistics; got {type(other).__name__}")
+        check_same_options(other._options(), self._options(), "other")
+        self._store.merge(copy.deepcopy(other._store) if other is self else other._store)
+        return self
+
+    def add_classes(self, count: int) -> "ClassStatistics":
+        """Make room for `count` new labels after the present ones."""
+        self._store.widen(self.n_classes + as_count("count", count))
+        return self
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """A copy of the state as plain tensors, for `torch.save` or safetensors."""
+        return saved_statistics.write(self._store)
+
+    def load_state_dict(self, state: Mapping[str, Tensor]) -> "ClassStatistics":
+        """Replace the state with one that was saved with the same options."""
+        loaded = ClassStatistics.from_state_dict(state)
+        check_same_options(loaded._options(), self._options(), "the saved state")
+        self._store = loaded._store
+        return self
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Tensor]) -> "ClassStatistics":
+        """Statistics with the options and the contents of a saved state."""
+        statistics = cls.__new__(cls)
+        statistics._adopt(saved_statistics.read(state))
+        return statistics
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = {name: value for name, value in vars(self).items() if name != "_store"}
+        return attributes | {"state": self.state_dict()}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        state = attributes.pop("state", None) or saved_statistics.pop_format_1(attributes)
+        vars(self).update(attributes)
+        self._adopt(saved_statistics.read(state))
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{key}={value!r}" for key, value in self._options().items())
+        return f"ClassStatistics({options}, rows={round(self._store.row_count())})"
+
+    def _adopt(self, store: Store) -> None:
+        self.in_features, self.covariance_type, self._store = store.n, store.structure.name, store
+
+    def _options(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("in_features", "n_classes", "covariance_type")}
+
+
+def store_of(statistics: ClassStatistics) -> Store:
+    return statistics._store

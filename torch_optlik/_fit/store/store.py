@@ -1,0 +1,76 @@
+"""Where rows go as they are read: kept while the budget lasts, and summed up beyond it."""
+
+import math
+
+import torch
+
+from ..._gaussians import Full, structure_of
+from ..._reading.rows import Rows
+from ..._support.checks import LIGHTER_STRUCTURES, check_memory
+from .kept import KeptRows
+from .moments import Moments
+from .training import Training
+
+
+class Store:
+    """Every row is either in `kept` or in `spilled`, so a fold is never subtracted from a sum."""
+
+    def __init__(
+        self, n: int, n_classes: int, covariance_type: str, budget: int, *, ledoit_wolf: bool
+    ) -> None:
+        self.n, self.structure = n, structure_of(covariance_type)
+        self.higher = ledoit_wolf and self.structure is Full
+        self.kept = KeptRows(n, budget)
+        self.spilled: Moments | None = None
+        self.n_classes = 0
+        self.widen(n_classes)
+
+    @torch.inference_mode(False)
+    def widen(self, n_classes: int) -> None:
+        """Make room for this many labels."""
+        if n_classes <= self.n_classes:
+            return
+        # The sums, the two working copies that a fit makes of the scatter, and a block of rows
+        stack = math.prod(self.structure.stack_shape(n_classes, self.n))
+        elements = (5 if self.higher else 3) * stack + 3 * (n_classes + 4096) * self.n
+        subject = (
+            f"Fitting {n_classes} classes of {self.n} features, with labels up to {n_classes - 1},"
+        )
+        remedy = f"If few of those occur, number the labels from 0. {LIGHTER_STRUCTURES}"
+        check_memory(subject, 8 * elements, remedy)
+        self.spilled = self.spilled and self.spilled.with_classes(n_classes)
+        self.n_classes = n_classes
+
+    @torch.inference_mode(False)
+    def add(self, rows: Rows) -> None:
+        """Copy rows in. Labels beyond the present ones add classes."""
+        for block in rows.blocks():
+            self.widen(int(block.labels[-1]) + 1)
+            self._spill(self.kept.add(block, self.spilled))
+
+    @torch.inference_mode(False)
+    def merge(self, other: "Store") -> None:
+        self.widen(other.n_classes)
+        theirs = other.training()
+        if theirs.spilled is not None:
+            self._sums().add(theirs.spilled.with_classes(self.n_classes))
+        self.add(theirs.rows)
+
+    @torch.inference_mode(False)
+    def training(self) -> Training:
+        self._spill(self.kept.settle(self.spilled))
+        return Training(self.kept.rows, self.spilled, range(self.n_classes))
+
+    def row_count(self) -> float:
+        training = self.training()
+        spilled = 0.0 if training.spilled is None else training.spilled.rows.sum().item()
+        return training.rows.copies.sum().item() + spilled
+
+    def _spill(self, rows: Rows | None) -> None:
+        if rows is not None:
+            self._sums().add_rows(rows)
+
+    def _sums(self) -> Moments:
+        if self.spilled is None:
+            self.spilled = Moments.empty(self.structure, self.n, self.n_classes, self.higher)
+        return self.spilled

@@ -1,0 +1,124 @@
+"""The data as a fit sees them: the kept rows, and the exact moments of those that were spilled."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._gaussians import Diagonal, Tied
+from ..._gaussians.base import Gaussians
+from ..._reading.rows import Rows
+from ..._support.memory import Memory
+from .columns import Columns
+from .moments import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    rows: Rows  # sorted by label; those that a subset leaves out have the weight 0
+    spilled: Moments | None
+    names: Sequence[object]  # of the classes, for messages
+    # The part that several subsets have in common, which is summed only once
+    core: "Training | None" = None
+    _memory: Memory = field(default_factory=Memory, init=False)
+
+    @property
+    def n(self) -> int:
+        return self.rows.x.shape[1]
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def kept_weight(self) -> Tensor:
+        return self.rows.totals(self.rows.weights, self.n_classes)
+
+    @cached_property
+    def weight(self) -> Tensor:
+        return self.kept_weight if self.spilled is None else self.kept_weight + self.spilled.weight
+
+    @property
+    def growth(self) -> Tensor:
+        """(C,): how much weight each unit of kept weight stands for; 0 if none is kept."""
+        return (self.weight / self.kept_weight).nan_to_num(0.0, 0.0)
+
+    @cached_property
+    def pooled(self) -> Moments:
+        return self.moments(Tied)
+
+    @cached_property
+    def summary(self) -> Moments:
+        """The cheapest moments that give exact means and pooled variances."""
+        served = self.spilled is None or Diagonal.can_be_made_from(self.spilled.structure)
+        return self.moments(Diagonal) if served else self.pooled
+
+    @property
+    def has_spread(self) -> bool:
+        return bool(self.summary.scatter.any())
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns.of(self.summary)
+
+    def moments(self, structure: type[Gaussians], higher: bool = False) -> Moments:
+        """Exact, unless the spilled sums lack this structure: then the kept rows give the scatter.
+
+        With `higher`, they include any third and fourth moments that were spilled.
+        """
+        spilled, rows, core = self.spilled, self.rows, self.core
+        if spilled is not None and not structure.can_be_made_from(spilled.structure):
+            weights = rows.weights * self.growth[rows.labels]
+            grown = Training(rows._replace(weights=weights), None, self.names).moments(structure)
+            return replace(self.summary, structure=structure, scatter=grown.scatter)
+        if core is not None:
+            spilled = core._memory.recall(core.moments, structure, higher, key=(structure, higher))
+            rows = rows.reweighted(rows.weights * (core.rows.weights == 0))
+        if spilled is None:
+            moments = Moments.empty(structure, self.n, self.n_classes)
+        else:
+            moments = spilled.copy_as(structure, higher)
+        moments.add_rows(rows)
+        return moments
+
+    def residuals(self, chosen: Tensor) -> Tensor:
+        """Rows whose outer products sum to the scatter of the chosen kept ones, a mask."""
+        rows = self.rows.take(chosen.nonzero()[:, 0])
+        means = self.summary.mean.index_select(0, rows.labels)
+        return torch.sub(rows.x, means, out=means).mul_(rows.weights.sqrt().unsqueeze(1))
+
+    def with_rows(self, rows: Rows) -> "Training":
+        return Training(rows, self.spilled, self.names)
+
+    def with_subsets(self, removed: Sequence[Tensor]) -> list["Training"]:
+        """This one, and then one without each of these weights of the kept rows."""
+        weights = self.rows.weights
+        touched = sum(removed, torch.zeros_like(weights)) > 0
+        core = None if touched.all() else self.with_rows(self.rows.reweighted(weights * ~touched))
+        parts = [self.rows, *(self.rows.reweighted(weights - taken) for taken in removed)]
+        return [Training(rows, self.spilled, self.names, core) for rows in parts]
+
+    @staticmethod
+    def with_features(
+        family: Sequence["Training"], transform: Callable[[Tensor], Tensor]
+    ) -> list["Training"]:
+        """Of subsets of the same rows, none of them spilled."""
+        x, core = transform(family[0].rows.x), family[0].core
+        core = core and core.with_rows(core.rows._replace(x=x))
+        return [Training(t.rows._replace(x=x), None, t.names, t.core and core) for t in family]
+
+    def of_classes(self, present: Tensor, names: Sequence[object]) -> "Training":
+        """With just these classes, which hold all the rows, numbered from 0."""
+        rows = self.rows._replace(labels=(present.cumsum(0) - 1)[self.rows.labels])
+        spilled = self.spilled and self.spilled.of_classes(present)
+        return Training(rows, spilled, [names[c] for c in present.nonzero()[:, 0].tolist()])
+
+    def kept_alone(self, reason: str) -> "Training":
+        """In the classes' true proportions, but standing for no more rows than they are."""
+        if (self.kept_weight == 0).ne(self.weight == 0).any():
+            raise ValueError(f"{reason} needs kept rows of every class: raise kept_bytes")
+        growth = self.growth[self.rows.labels]
+        weights = self.rows.weights * growth / growth.max()
+        return Training(self.rows._replace(weights=weights), None, self.names)

@@ -1,0 +1,114 @@
+"""From all that was stored to what a fit works on: sound rows, of the classes that have any."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._reading.rows import Rows, evenly_thinned
+from ..request import Request
+from .gathering import Gathered
+from .store import Store
+from .training import Training
+from .wild_rows import refuse_wild_sums, wild_rows
+
+
+class Note(NamedTuple):
+    """A sentence for the report."""
+
+    text: str
+    is_warning: bool = False
+
+
+class Usable(NamedTuple):
+    """Its classes are numbered anew, so that labels without rows cost nothing."""
+
+    present: Tensor  # for each of the model's classes, whether it has rows
+    training: Training
+    keys: Tensor  # equal for kept rows of equal values
+    pool: Rows | None
+    validation: Rows | None  # a sample that weighs as much as all of them
+    request: Request
+    priors: Tensor
+    notes: list[Note]
+
+
+def usable(gathered: Gathered, request: Request, names: Sequence[object] | None) -> Usable:
+    """`names` are the labels by which messages call the classes."""
+    store = gathered.store
+    if store is None or not (stored := store.training()).weight.any():
+        raise ValueError("data must hold at least one row of positive weight, but it is empty")
+    request = request.for_classes(store.n_classes)
+    if not store.structure.correlates:  # such statistics serve nothing else
+        request = request._replace(covariance_type=store.structure.name)
+    gathered.check_is_complete()
+    names, keys = names or range(store.n_classes), store.kept.keys
+    read, kept = round(store.row_count()), round(stored.rows.copies.sum().item())
+    notes = [
+        Note(f"Read {read:,} rows of {store.n} features: {kept:,} kept, {read - kept:,} summed.")
+    ]
+    wild = wild_rows(stored.rows, keys, stored.spilled)
+    notes += _wild_notes(stored.rows.where(wild), names, "training")
+    stored, keys = stored.with_rows(stored.rows.where(~wild)), keys[~wild]
+    refuse_wild_sums(stored.rows, keys, stored.spilled)
+
+    if not (present := stored.weight > 0).all():
+        empty = f"there are no rows of class {listed(names, ~present)}"
+        notes.append(Note(f"{empty}, which will not be predicted until it is trained.", True))
+    training = stored.of_classes(present, names)
+    priors = training.weight if request.priors is None else request.priors[present]
+    if not priors.any():
+        raise ValueError("priors must be above 0 for at least one class that has rows")
+    if request.radius is not None:
+        request = request._replace(radius=request.radius[present])
+    if request.normalize and training.spilled is not None:  # summed rows cannot be normalised
+        training = training.kept_alone("normalize=True")
+
+    validation, pool = None, None
+    if gathered.validation is not None:
+        validation = _validation_rows(gathered.validation, stored, keys, names, notes)
+    if gathered.pool is not None:
+        gathered.pool.settle()
+        pool = gathered.pool.rows
+    return Usable(present, training, keys, pool, validation, request, priors / priors.sum(), notes)
+
+
+def _wild_notes(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
+    if wild.length == 0:
+        return []
+    first, count = wild.x[0], round(wild.copies.sum().item())
+    values, column = ", ".join(f"{value:g}" for value in first[:4]), int(first.abs().argmax())
+    text = (
+        f"left out {count:,} {role} row{'s' * (count > 1)} unlike all the others, as fill values "
+        f"and empty inputs are. One, of class {names[int(wild.labels[0])]}, starts with {values}, "
+        f"and has {first[column]:g} in column {column}."
+    )
+    return [Note(text, True)]
+
+
+def _validation_rows(
+    store: Store, training: Training, keys: Tensor, names: Sequence[object], notes: list[Note]
+) -> Rows:
+    stored, present = store.training(), training.weight > 0
+    rows = stored.rows._replace(weights=stored.rows.weights * stored.growth[stored.rows.labels])
+    known = torch.isin(rows.labels, present.nonzero()[:, 0])
+    if not known.all():
+        count = round(rows.weights[~known].sum().item())
+        notes.append(
+            Note(f"left out {count:,} validation rows of classes without training rows.", True)
+        )
+    rows = rows.where(known)
+    # Beside some training rows, which show where each class lies
+    some = evenly_thinned(training.rows.labels, 8)
+    both, keys = [rows, training.rows.where(some)], torch.cat([store.kept.keys[known], keys[some]])
+    wild = wild_rows(Rows.joined(both), keys, None)[: rows.length]
+    notes += _wild_notes(rows.where(wild), names, "validation")
+    rows = rows.where(~wild)
+    return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])
+
+
+def listed(names: Sequence[object], chosen: Tensor) -> str:
+    """The first few of the classes in a mask."""
+    classes = chosen.nonzero()[:, 0]
+    return ", ".join(str(names[c]) for c in classes[:10].tolist()) + ", ..." * (len(classes) > 10)

@@ -1,0 +1,115 @@
+"""Rows that are no data: fill values such as -9999, corrupt cells, and empty inputs' zeros."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._reading.rows import Rows, spread
+from .columns import Columns
+from .moments import Moments
+
+_SAMPLE, _ENOUGH = 256, 32  # rows, which show what is ordinary; with too few, any sums do
+_FAR = 10.0  # times the deviation that nine in ten values stay within, in most columns
+# A single cell must be so many times farther, as must the only column; k columns, the k-th root.
+_ONE_CELL, _ONE_COLUMN = 2e2, 1e2
+_GAP = 10.0  # a heavy tail thins out gradually, but a wild row lies this far beyond the next
+_IMPOSSIBLE = -60.0  # the log probability of a row of one value, by the columns' own frequencies
+
+
+class Ordinary(NamedTuple):
+    """What most rows look like."""
+
+    sample: Tensor  # (k, n), of distinct rows
+    center: Tensor  # (n,)
+    reach: Tensor  # (n,), from the centre; NaN where too few values show it
+
+    @classmethod
+    def of(cls, x: Tensor, keys: Tensor, sums: Moments | None = None) -> "Ordinary":
+        """`keys` are the rows' hashes, so the smallest pick a fair sample in any order."""
+        keys, order = keys.sort()
+        distinct = order[keys.diff(prepend=keys[:1] - 1) != 0]
+        sample = x[distinct[spread(len(distinct), _SAMPLE)]].double()
+        if len(sample) < _ENOUGH and sums is not None and sums.rows.sum() >= _ENOUGH:
+            columns = Columns.of(sums)
+            reach = 2 * columns.total_variance.sqrt().masked_fill(columns.constant, math.nan)
+            return cls(sample, columns.center, reach)
+        center = sample.median(0).values
+        deviations = (sample - center).abs_().T.contiguous().sort().values
+        # A column that is mostly at one value is judged by its other values.
+        count = (deviations > 0).sum(1, keepdim=True)
+        reach = deviations.gather(1, (len(sample) - 2 - count // 10).clamp(min=0))[:, 0]
+        reach = reach.masked_fill(count[:, 0] < 3, math.nan)
+        # What is left of a dead unit may flicker by any factor.
+        return cls(sample, center, reach.maximum(1e-6 * reach.nanmedian()))
+
+    def distances(self, x: Tensor) -> Tensor:
+        """(m,): the median over the columns, in reaches; 0 where that cannot be far."""
+        found = x.new_zeros(len(x), dtype=torch.float64)
+        low, high = ((self.center + k * self.reach).to(x) for k in (-_FAR / 2, _FAR / 2))
+        if len(x) and ((x.amin(0) < low) | (x.amax(0) > high)).any():
+            few_columns = _ONE_COLUMN ** (1 / self.reach.isfinite().sum())
+            for block in ((x < low) | (x > high)).any(1).nonzero()[:, 0].split(1024):
+                ratios = (x[block] - self.center).abs_() / self.reach
+                worst = ratios.nan_to_num(0.0).amax(1) / _ONE_CELL
+                margin = torch.where(_are_level(x[block]), 1, few_columns)
+                found[block] = worst.maximum(ratios.nanmedian(1).values / margin)
+        return found
+
+    def are_far(self, x: Tensor) -> Tensor:
+        return self.distances(x) > _FAR
+
+
+def wild_rows(rows: Rows, keys: Tensor, sums: Moments | None) -> Tensor:
+    """A mask. Rows that make up most of their class are that class, bar a lone fill."""
+    if rows.length == 0:
+        return torch.zeros(0, dtype=torch.bool)
+    ordinary = Ordinary.of(rows.x, keys, sums)
+    wild = _beyond_a_gap(ordinary.distances(rows.x)) | _are_blank(rows.x, ordinary.sample)
+    count = rows.labels.bincount(rows.copies * wild)[rows.labels]
+    total = rows.labels.bincount(rows.copies)[rows.labels]
+    total += 0 if sums is None else sums.rows[rows.labels]
+    is_lone_fill = wild & (count <= 1)
+    is_lone_fill[is_lone_fill.clone()] = _are_level(rows.x[is_lone_fill])
+    return is_lone_fill | (wild & (count <= total / 2))
+
+
+def refuse_wild_sums(rows: Rows, keys: Tensor, spilled: Moments | None) -> None:
+    """Wild rows are held back from the sums, but that takes rows to compare them with."""
+    if spilled is None or rows.length < _ENOUGH:
+        return
+    variances = spilled.structure.variances(spilled.scatter).sum(0) / spilled.weight.sum()
+    ordinary = Ordinary.of(rows.x, keys)
+    if (ratio := (variances.sqrt() / ordinary.reach).nanmedian()) > _FAR:
+        raise ValueError(
+            f"the rows beyond kept_bytes spread {ratio:.0e} times as far as the kept ones, so some "
+            "must be fill values or corrupt. They are summed, and can no longer be left out: "
+            "remove them from the data, or raise kept_bytes."
+        )
+
+
+def _are_level(x: Tensor) -> Tensor:
+    """Whether each row is one value in several columns, as a fill is."""
+    return (x == x[:, :1]).all(1) & (x.shape[1] > 1)
+
+
+def _beyond_a_gap(distances: Tensor) -> Tensor:
+    values = torch.cat([distances.new_ones(1), distances[distances > 1].sort().values])
+    starts = values[1:][(values[1:] > _GAP * values[:-1]) & (values[1:] > 2 * _FAR)]
+    return distances >= (starts[0] if len(starts) else math.inf)
+
+
+def _are_blank(x: Tensor, sample: Tensor) -> Tensor:
+    """Rows of a single value, in columns that otherwise hardly ever take it."""
+    blank, level = torch.zeros(len(x), dtype=torch.bool), (x[:, 0] == x[:, -1]).nonzero()[:, 0]
+    if -x.shape[1] * math.log(len(sample)) > _IMPOSSIBLE:
+        return blank
+    level = torch.cat([part[_are_level(x[part])] for part in level.split(4096)])
+    if len(level) > len(x) / 2:
+        return blank
+    for value in x[level, 0].unique().tolist():
+        others = sample[(sample != value).any(1)]
+        shares = ((others == value).sum(0) + 1) / (len(others) + 1)
+        blank[level[x[level, 0] == value]] = shares.log().sum() < _IMPOSSIBLE
+    return blank
