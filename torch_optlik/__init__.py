@@ -1,10 +1,10 @@
 """Optimistic Gaussian likelihoods for PyTorch."""
 
 from . import estimators, functional, geometry
+from ._classifier.qda import FlexibleQDA
 from ._fit.store.statistics import ClassStatistics
-from ._modules.heads import FisherRaoHead, KLHead
-from ._modules.moved import register_old_names as _register_old_names
-from ._modules.qda import FlexibleQDA
+from ._heads.trainable import FisherRaoHead, KLHead
+from ._old_names import register_old_names as _register_old_names
 
 _register_old_names()
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._modules.classifier import HeadView
-from .._modules.qda import FlexibleQDA
+from .._classifier.base import HeadView
+from .._classifier.qda import FlexibleQDA
 from .._support.decompositions import principal_axes
 
 

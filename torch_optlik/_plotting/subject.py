@@ -4,7 +4,7 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from .._modules.qda import FlexibleQDA
+from .._classifier.qda import FlexibleQDA
 from .._reading.batches import labelled_batches
 from .._reading.reader import Reader
 from .._reading.rows import Rows

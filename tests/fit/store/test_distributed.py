@@ -144,7 +144,7 @@ def test_a_process_group_is_required():
 
 
 def test_the_torchrun_example():
-    script = Path(__file__).parents[2] / "examples" / "distributed.py"
+    script = Path(__file__).parents[3] / "examples" / "distributed.py"
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK}

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .._reading.reader import Reader
-from .._reading.rows import Rows
-from .classifier import Classifier, logits_for_prediction
+from .._classifier.base import Classifier, logits_for_prediction
+from .reader import Reader
+from .rows import Rows
 
 
 class Evaluation(NamedTuple):

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.familiarity.signals import FixedColumns, NoveltyCalibration, log_lengths, signals
+from .._heads.base import Scorer, nominal_gaussians
+from .._saving.versioned import VersionedModule, options_of
 from .._support.checks import check_rows, first_failure
 from .._support.inputs import as_tensor
 from .._support.numerics import (
@@ -18,10 +20,8 @@ from .._support.numerics import (
     without_autocast,
     working_dtype,
 )
-from .inspection import Condition, as_buffers, from_buffers, warn_of
-from .scorer import Scorer, nominal_gaussians
-from .steps import Kernel, linear_logits
-from .versioned import VersionedModule, options_of
+from .staleness import Condition, as_buffers, from_buffers, warn_of
+from .terms import Kernel, linear_logits
 
 
 class LogitTerms(NamedTuple):

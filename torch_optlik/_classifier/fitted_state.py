@@ -14,8 +14,8 @@ from .._fit.steps import Fit
 from .._fit.store.usable import Usable
 from .._gaussians import STRUCTURES
 from .._gaussians.base import Gaussians, Parameters
-from .inspection import Condition, as_buffers
-from .rounding import rounded_parameters
+from .._heads.parameters import rounded_parameters
+from .staleness import Condition, as_buffers
 
 # A class without rows starts as a copy of another, at this share of the least prior.
 _RESERVE = 1e-3

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from .._gaussians import STRUCTURES, scoring
 from .._gaussians.base import Gaussians
+from .._heads.base import Scorer, nominal_gaussians
+from .._saving.versioned import VersionedModule, options_of
 from .._solvers.table import Table
 from .._support.numerics import without_autocast
-from .classifier import Classifier, Limits, LogitTerms, serving_constants
-from .inspection import from_buffers
-from .scorer import Scorer, nominal_gaussians
-from .steps import FrozenLinear
-from .versioned import VersionedModule, options_of
+from .base import Classifier, Limits, LogitTerms, serving_constants
+from .staleness import from_buffers
+from .terms import FrozenLinear
 
 
 class _Constants(VersionedModule):

@@ -17,19 +17,20 @@ from .._fit.selection.report import Report
 from .._fit.store.gathering import Source
 from .._gaussians import STRUCTURES
 from .._gaussians.base import PARAMETER_NAMES, Parameters
+from .._heads.trainable import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
 from .._reading.backbones import Backbone
+from .._reading.evaluation import Evaluation, evaluate
 from .._reading.reader import Reader
+from .._saving import header
+from .._saving.hugging_face import TrainableModule
+from .._saving.versioned import initial_state, saved_header
 from .._support.checks import Radius, as_count, first_failure
 from .._support.numerics import is_traced, working_dtype
-from . import fitting, header
-from .classifier import Classifier, Limits
-from .evaluation import Evaluation, evaluate
+from . import fitting
+from .base import Classifier, Limits
 from .frozen import FrozenQDA
-from .heads import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
-from .inspection import MARK_LENGTH, Condition, as_buffers, mark_of, summary
-from .pretrained import TrainableModule
-from .steps import Kernel, linear_layer
-from .versioned import initial_state, saved_header
+from .staleness import MARK_LENGTH, Condition, as_buffers, mark_of, summary
+from .terms import Kernel, linear_layer
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._gaussians import STRUCTURES, scoring
 from .._gaussians.base import Gaussians
+from .._saving.versioned import VersionedModule
 from .._support.checks import check_rows
 from .._support.numerics import without_autocast, working_dtype
-from .versioned import VersionedModule
 
 
 class Scorer(VersionedModule):

@@ -3,19 +3,26 @@
 import sys
 from types import ModuleType, SimpleNamespace
 
-from .._fit.request import Request
-from .._fit.selection.report import Report
-from .._fit.store.statistics import ClassStatistics
-from ..geometry import DescentConstants, DescentResult, FisherRaoBall
-from .evaluation import Evaluation
-from .heads import FisherRaoHead, KLHead
-from .qda import FlexibleQDA
+from ._classifier.frozen import FrozenHead, FrozenQDA
+from ._classifier.qda import FlexibleQDA
+from ._classifier.terms import FrozenLinear, Kernel
+from ._fit.request import Request
+from ._fit.selection.report import Report
+from ._fit.store.statistics import ClassStatistics
+from ._heads.trainable import FisherRaoHead, KLHead
+from ._reading.evaluation import Evaluation
+from .geometry import DescentConstants, DescentResult, FisherRaoBall
 
 _MOVED: dict[str, dict[str, type]] = {
     "_ball": {"FisherRaoBall": FisherRaoBall},
     "_descent": {"DescentConstants": DescentConstants, "DescentResult": DescentResult},
     "_fitting.statistics": {"ClassStatistics": ClassStatistics},
     "_heads": {"FisherRaoHead": FisherRaoHead, "KLHead": KLHead},
+    "_modules.evaluation": {"Evaluation": Evaluation},
+    "_modules.frozen": {"FrozenHead": FrozenHead, "FrozenQDA": FrozenQDA},
+    "_modules.heads": {"FisherRaoHead": FisherRaoHead, "KLHead": KLHead},
+    "_modules.qda": {"FlexibleQDA": FlexibleQDA},
+    "_modules.steps": {"FrozenLinear": FrozenLinear, "Kernel": Kernel},
     "_moments": {"Moments": SimpleNamespace},
     "_qda": {"Evaluation": Evaluation, "FlexibleQDA": FlexibleQDA},
     "_sample": {"Sample": SimpleNamespace},
@@ -28,5 +35,6 @@ _MOVED: dict[str, dict[str, type]] = {
 
 def register_old_names() -> None:
     for name, classes in _MOVED.items():
+        # `_heads` names a package today.
         path = f"torch_optlik.{name}"
         vars(sys.modules.setdefault(path, ModuleType(path))).update(classes)

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
+from .._classifier.frozen import FrozenHead
 from .._fit.request import DEFAULT_RANK
 from .._gaussians import STRUCTURES, check_moments, from_moments, scoring, structure_of
 from .._gaussians.base import PARAMETER_NAMES, Gaussians, Parameters
+from .._saving.hugging_face import TrainableModule
 from .._support.checks import (
     Radius,
     as_class_radii,
@@ -21,10 +23,8 @@ from .._support.checks import (
     max_radius,
 )
 from .._support.numerics import without_autocast, working_dtype
-from .frozen import FrozenHead
-from .pretrained import TrainableModule
-from .rounding import rounded_parameters
-from .scorer import Scorer, nominal_gaussians
+from .base import Scorer, nominal_gaussians
+from .parameters import rounded_parameters
 
 Device = torch.device | str | int | None
 

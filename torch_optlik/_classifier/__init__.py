@@ -1,0 +1,1 @@
+"""`FlexibleQDA` and its frozen form: a head, with the further terms of a logit."""

@@ -1,0 +1,1 @@
+"""The paper's optimistic likelihoods as layers. They know nothing of fitting."""

@@ -1,1 +1,0 @@
-"""The `nn.Module`s, and their saved forms."""
