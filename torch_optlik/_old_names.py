@@ -3,14 +3,16 @@
 import sys
 from types import ModuleType, SimpleNamespace
 
-from ._classifier.frozen import FrozenHead, FrozenQDA
+from ._classifier.frozen import FrozenQDA
 from ._classifier.qda import FlexibleQDA
-from ._classifier.terms import FrozenLinear, Kernel
+from ._classifier.terms import Kernel
 from ._fit.request import Request
 from ._fit.selection.report import Report
 from ._fit.store.statistics import ClassStatistics
+from ._heads.frozen import FrozenHead
 from ._heads.trainable import FisherRaoHead, KLHead
 from ._reading.evaluation import Evaluation
+from ._saving.frozen_linear import FrozenLinear
 from .geometry import DescentConstants, DescentResult, FisherRaoBall
 
 _MOVED: dict[str, dict[str, type]] = {

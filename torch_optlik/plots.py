@@ -18,10 +18,10 @@ try:
 except ImportError as error:
     raise ImportError("torch_optlik.plots needs matplotlib: pip install matplotlib") from error
 
-from ._classifier.base import HeadView
 from ._classifier.qda import FlexibleQDA
 from ._heads.base import nominal_gaussians
 from ._heads.trainable import OptimisticHead
+from ._plotting.head_view import HeadView
 from ._plotting.planes import plane_of
 from ._plotting.subject import Model, Subject, numbered
 from ._support.checks import as_class_radii, as_count, max_radius

@@ -21,10 +21,11 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from ._classifier.arrays import packed, unpacked
 from ._classifier.base import logits_for_prediction
 from ._classifier.qda import FlexibleQDA, fitted_model
-from ._fit.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, is_auto
+from ._fit.request import DEFAULT_KEPT_BYTES, Estimator, Request, is_auto
 from ._fit.selection.report import Report
 from ._fit.store.gathering import Source, check_one_way_to_hold_out
 from ._fit.store.statistics import ClassStatistics, store_of
+from ._gaussians import DEFAULT_RANK
 from ._reading.batches import (
     as_given,
     inputs_alone,

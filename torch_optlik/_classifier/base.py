@@ -186,28 +186,6 @@ class Classifier(VersionedModule):
         return from_buffers(Discriminants, self)
 
 
-class HeadView:
-    """A model in the space of the rows that its head sees, for drawing it."""
-
-    def __init__(self, model: Classifier) -> None:
-        self._model = model
-
-    def rows(self, x: Any) -> Tensor:
-        return self._model._for_head(self._model._as_rows(x))
-
-    def in_user_units(self, rows: Tensor) -> Tensor:
-        """The inverse of `rows`. Normalised rows stay so, since their lengths are lost."""
-        model = self._model
-        return rows / model._gain + (0 if model.normalize else model._center)
-
-    def logits(self, rows: Tensor) -> Tensor:
-        model = self._model
-        return _without_untrained(model, model._logits(rows), model._limits().untrained)
-
-    def discriminants(self) -> Discriminants:
-        return self._model._discriminants()
-
-
 def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
     """The logits, in which untrained classes have no chance, and no distance overflows.
 
@@ -218,10 +196,10 @@ def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
         centred = x - model._center
         ratio = (farthest / centred.abs()).amin(-1, keepdim=True)
         x = torch.where(ratio < 1, torch.addcmul(model._center.to(x), centred, ratio), x)
-    return _without_untrained(model, model(x), untrained)
+    return without_untrained(model, model(x), untrained)
 
 
-def _without_untrained(model: Classifier, logits: Tensor, untrained: Tensor) -> Tensor:
+def without_untrained(model: Classifier, logits: Tensor, untrained: Tensor) -> Tensor:
     return torch.where(untrained > 0, logits.clamp_max(model._logit_terms().floor * 2), logits)
 
 

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._fit.request import DEFAULT_RANK, Request
+from .._fit.request import Request
 from .._fit.selection.report import Report
 from .._fit.steps import fit
 from .._fit.store.distributed import fit_on_all_ranks
 from .._fit.store.gathering import Gathered, Source, gather
 from .._fit.store.usable import usable
+from .._gaussians import DEFAULT_RANK
 from .._reading.progress import progress_bar
 from .._support.checks import warn
 from .._support.numerics import without_autocast

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.estimation.settings import TARGETS
 from .._fit.familiarity.signals import FixedColumns, NoveltyCalibration
-from .._fit.request import DEFAULT_KEPT_BYTES, DEFAULT_RANK, Estimator, Request, as_flag
+from .._fit.request import DEFAULT_KEPT_BYTES, Estimator, Request, as_flag
 from .._fit.selection.report import Report
 from .._fit.store.gathering import Source
-from .._gaussians import STRUCTURES
+from .._gaussians import DEFAULT_RANK, STRUCTURES
 from .._gaussians.base import PARAMETER_NAMES, Parameters
 from .._heads.trainable import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
 from .._reading.backbones import Backbone

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._fit.estimation.kernel import N_FEATURES, FourierFeatures
 from .._reading.backbones import evaluating
+from .._saving.frozen_linear import FrozenLinear
 from .._support.numerics import without_autocast
 
 
@@ -41,35 +42,20 @@ class Kernel(nn.Module):
 
     def frozen(self, like: Tensor) -> "Kernel":
         features = FourierFeatures(*(t.to(like, copy=True) for t in self.features))
-        return Kernel(FrozenLinear.of(self.linear, N_FEATURES, like), features)
+        return Kernel(frozen_linear(self.linear, N_FEATURES, like), features)
 
 
-class FrozenLinear(nn.Module):
-    """A linear map that is held in buffers."""
-
-    weight: Tensor
-    bias: Tensor
-
-    def __init__(self, weight: Tensor, bias: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("weight", weight)
-        self.register_buffer("bias", bias)
-
-    @classmethod
-    def of(cls, layer: Any, n: int, like: Tensor) -> "FrozenLinear":
-        """A layer that was wrapped or hooked is asked what it does to each axis."""
-        is_plain = type(layer) is nn.Linear and "forward" not in vars(layer)
-        if is_plain and not (layer._forward_hooks or layer._forward_pre_hooks):
-            weight, bias = layer.weight, layer.bias
-        else:
-            axes = torch.eye(n + 1, n, dtype=like.dtype, device=like.device)
-            with evaluating(layer):
-                logits = linear_logits(layer, axes)
-            weight, bias = (logits[:n] - logits[n]).T, logits[n]
-        return cls(*(t.detach().to(like, copy=True).contiguous() for t in (weight, bias)))
-
-    def forward(self, rows: Tensor) -> Tensor:
-        return nn.functional.linear(rows, self.weight, self.bias)
+def frozen_linear(layer: Any, n: int, like: Tensor) -> FrozenLinear:
+    """A layer that was wrapped or hooked is asked what it does to each axis."""
+    is_plain = type(layer) is nn.Linear and "forward" not in vars(layer)
+    if is_plain and not (layer._forward_hooks or layer._forward_pre_hooks):
+        weight, bias = layer.weight, layer.bias
+    else:
+        axes = torch.eye(n + 1, n, dtype=like.dtype, device=like.device)
+        with evaluating(layer):
+            logits = linear_logits(layer, axes)
+        weight, bias = (logits[:n] - logits[n]).T, logits[n]
+    return FrozenLinear(*(t.detach().to(like, copy=True).contiguous() for t in (weight, bias)))
 
 
 def linear_layer(n: int, n_classes: int, like: Tensor) -> nn.Linear:

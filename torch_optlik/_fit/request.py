@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._gaussians import structure_of
+from .._gaussians import DEFAULT_RANK, structure_of
 from .._support.checks import as_count, as_number, as_radius, check_ball, check_choice, max_radius
 from .._support.inputs import as_tensor
 
 Estimator = str | Callable[[Tensor], Tensor]
 NAMED_ESTIMATORS = ("auto", "ledoit_wolf", "empirical")
-DEFAULT_RANK = 8
 DEFAULT_KEPT_BYTES = 2**28
 
 

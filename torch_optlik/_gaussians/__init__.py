@@ -13,6 +13,8 @@ from .tied import Tied
 
 __all__ = ["STRUCTURES", "Diagonal", "Full", "LowRank", "Tied"]
 
+DEFAULT_RANK = 8
+
 # A saved header stores the position in this list, so only ever append to it.
 STRUCTURES: dict[str, type[Gaussians]] = {
     "full": Full,

@@ -7,9 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
-from .._classifier.frozen import FrozenHead
-from .._fit.request import DEFAULT_RANK
-from .._gaussians import STRUCTURES, check_moments, from_moments, scoring, structure_of
+from .._gaussians import (
+    DEFAULT_RANK,
+    STRUCTURES,
+    check_moments,
+    from_moments,
+    scoring,
+    structure_of,
+)
 from .._gaussians.base import PARAMETER_NAMES, Gaussians, Parameters
 from .._saving.hugging_face import TrainableModule
 from .._support.checks import (
@@ -24,6 +29,7 @@ from .._support.checks import (
 )
 from .._support.numerics import without_autocast, working_dtype
 from .base import Scorer, nominal_gaussians
+from .frozen import FrozenHead
 from .parameters import rounded_parameters
 
 Device = torch.device | str | int | None

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._classifier.base import HeadView
 from .._classifier.qda import FlexibleQDA
 from .._support.decompositions import principal_axes
+from .head_view import HeadView
 
 
 class Plane(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._gaussians import DEFAULT_RANK
 from ..estimation.settings import Settings
-from ..request import DEFAULT_RANK
 from .loss import Prior, SignedPrior
 
 # On the weights of the logits' parts

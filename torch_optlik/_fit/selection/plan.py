@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from ..._gaussians import DEFAULT_RANK
 from ..estimation.settings import TARGETS, Settings
-from ..request import DEFAULT_RANK, Request
+from ..request import Request
 from .beliefs import Beliefs, Sizes
 
 _SHRINKAGES = (0.95, 0.85, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8)

@@ -1,0 +1,61 @@
+"""A head for serving."""
+
+from dataclasses import fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._gaussians import STRUCTURES, scoring
+from .._gaussians.base import Gaussians
+from .._saving.constants import ConstantsModule
+from .._saving.versioned import options_of
+from .._solvers.table import Table
+from .._support.numerics import without_autocast
+from .base import Scorer, nominal_gaussians
+
+
+class FrozenHead(ConstantsModule, Scorer):
+    """What `freeze` makes of a head. It gives the same scores, and later training passes it by."""
+
+    radius: Tensor
+
+    @torch.no_grad()
+    def __init__(self, head: Scorer) -> None:
+        super().__init__()
+        vars(self).update(options_of(head), solver=head.solver)
+        gaussians = _served(head)
+        values = {field.name: getattr(gaussians, field.name) for field in fields(gaussians)}
+        tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        self._tensor_names = list(tensors)
+        self._others = {name: value for name, value in values.items() if name not in tensors}
+        self._keep(tensors | {"radius": head.radius}, gaussians.loc)
+        # The table is exact to float32 only.
+        table = None
+        if gaussians.loc.dtype == torch.float32:
+            table = scoring.tabulated(gaussians, self._ball(torch.float32))
+        self._table_names = [f"table_{name}" for name in Table._fields] if table else []
+        self._keep(dict(zip(self._table_names, table or (), strict=True)), gaussians.loc)
+
+    def _score(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        buffers: dict[str, Any] = self._buffers
+        if not self._table_names or dtype != torch.float32:
+            return super()._score(x, dtype)
+        table = Table(*[buffers[name] for name in self._table_names])
+        return scoring.log_prob(x, self._gaussians(dtype), table)
+
+    def _gaussians(self, dtype: torch.dtype) -> Gaussians:
+        buffers: dict[str, Any] = self._buffers
+        tensors = {name: buffers[name] for name in self._tensor_names}
+        if tensors["loc"].dtype != dtype:
+            tensors = {name: tensor.to(dtype) for name, tensor in tensors.items()}
+        return STRUCTURES[self.covariance_type](**tensors, **self._others)
+
+    def _derive(self) -> None:
+        gaussians = _served(self)
+        self._others = {name: getattr(gaussians, name) for name in self._others}
+
+
+def _served(head: Scorer) -> Gaussians:
+    with without_autocast(head.loc.device):
+        return nominal_gaussians(head).for_serving()
