@@ -9,6 +9,8 @@ from torch import Tensor
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.familiarity.signals import FixedColumns, NoveltyCalibration, log_lengths, signals
 from .._heads.base import Scorer, nominal_gaussians
+from .._saving import records
+from .._saving.records import as_buffers, from_buffers
 from .._saving.versioned import VersionedModule, options_of
 from .._support.checks import check_rows, first_failure
 from .._support.inputs import as_tensor
@@ -20,7 +22,7 @@ from .._support.numerics import (
     without_autocast,
     working_dtype,
 )
-from .staleness import Condition, as_buffers, from_buffers, warn_of
+from .staleness import Condition, warn_of
 from .terms import Kernel, linear_logits
 
 
@@ -87,9 +89,7 @@ class Classifier(VersionedModule):
         scores = self.head(self._for_head(x))
         if self.normalize:
             lengths = log_lengths(x, self._center, self._used_columns, True)
-            scores = scores - from_buffers(NoveltyCalibration, self).length_penalty(
-                lengths
-            ).unsqueeze(-1)
+            scores = scores - self._calibration().length_penalty(lengths).unsqueeze(-1)
         return (scores + self.priors.to(scores).log()).logsumexp(-1) + self._log_gain()
 
     @torch.no_grad()
@@ -104,8 +104,7 @@ class Classifier(VersionedModule):
         x = as_tensor("x", x)
         fixed, x = self._fixed_columns().allowing_for(x.dtype), self._as_rows(x)
         gaussians, present = nominal_gaussians(self.head, x), self._reserve_priors == 0
-        calibration = from_buffers(NoveltyCalibration, self)
-        discriminants, found = from_buffers(Discriminants, self), []
+        calibration, discriminants, found = self._calibration(), self._fitted_discriminants(), []
         with without_autocast(x.device):
             for block in row_blocks(x.reshape(-1, self.in_features), gaussians.elements_per_row()):
                 rows = self._for_head(block)
@@ -174,7 +173,14 @@ class Classifier(VersionedModule):
         return LogitTerms(priors.log() + self._log_gain() / self.temperature, floor)
 
     def _fixed_columns(self) -> FixedColumns:
-        return from_buffers(FixedColumns, self).allowing_for(self._center.dtype)
+        fixed = FixedColumns(*from_buffers(records.FIXED_COLUMNS, self))
+        return fixed.allowing_for(self._center.dtype)
+
+    def _calibration(self) -> NoveltyCalibration:
+        return NoveltyCalibration(*from_buffers(records.NOVELTY, self))
+
+    def _fitted_discriminants(self) -> Discriminants:
+        return Discriminants(*from_buffers(records.DISCRIMINANTS, self))
 
     def _limits(self) -> Limits:
         raise NotImplementedError
@@ -183,7 +189,7 @@ class Classifier(VersionedModule):
         return self._condition
 
     def _discriminants(self) -> Discriminants:
-        return from_buffers(Discriminants, self)
+        return self._fitted_discriminants()
 
 
 def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
@@ -205,6 +211,10 @@ def without_untrained(model: Classifier, logits: Tensor, untrained: Tensor) -> T
 
 def serving_constants(model: Classifier) -> dict[str, Tensor]:
     """The buffers that a frozen model holds beside the original's, or in their place."""
-    records = model._logit_terms(), model._limits(), model._discriminants(), model._fixed_columns()
-    buffers = {name: value for record in records for name, value in as_buffers(record).items()}
-    return buffers | {"_condition": model._present_condition()}
+    return {
+        **as_buffers(records.LOGIT_TERMS, model._logit_terms()),
+        **as_buffers(records.LIMITS, model._limits()),
+        **as_buffers(records.DISCRIMINANTS, model._discriminants()),
+        **as_buffers(records.FIXED_COLUMNS, model._fixed_columns()),
+        "_condition": model._present_condition(),
+    }

@@ -15,7 +15,9 @@ from .._fit.store.usable import Usable
 from .._gaussians import STRUCTURES
 from .._gaussians.base import Gaussians, Parameters
 from .._heads.parameters import rounded_parameters
-from .staleness import Condition, as_buffers
+from .._saving import records
+from .._saving.records import as_buffers
+from .staleness import Condition
 
 # A class without rows starts as a copy of another, at this share of the least prior.
 _RESERVE = 1e-3
@@ -55,9 +57,10 @@ def state_of(fit: Fit, data: Usable, dtype: torch.dtype) -> dict[str, Tensor]:
         state |= {f"kernel.linear.{name}": value for name, value in kernel.affine._asdict().items()}
     center, projection, *others = model.discriminants()
     in_units = Discriminants((center - origin) * gain, projection / gain.unsqueeze(1), *others)
-    state |= as_buffers(in_units.for_all(data.present)) | as_buffers(fit.fixed_columns)
+    state |= as_buffers(records.DISCRIMINANTS, in_units.for_all(data.present))
+    state |= as_buffers(records.FIXED_COLUMNS, fit.fixed_columns)
     if fit.novelty is not None:
-        state |= as_buffers(fit.novelty)
+        state |= as_buffers(records.NOVELTY, fit.novelty)
     pooling, shrinkage = fit.settings.pooling_and_shrinkage()
     is_given = data.request.pooling is not None and fit.settings.structure != "tied"
     numbers = {

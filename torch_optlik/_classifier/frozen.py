@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from .._heads.frozen import FrozenHead
+from .._saving import records
 from .._saving.constants import ConstantsModule
 from .._saving.frozen_linear import FrozenLinear
 from .base import Classifier, Limits, LogitTerms, serving_constants
-from .staleness import from_buffers
 from .terms import frozen_linear
 
 
@@ -40,8 +40,8 @@ class FrozenQDA(ConstantsModule, Classifier):
         return x if is_needless else super()._for_head(x)
 
     def _logit_terms(self) -> LogitTerms:
-        buffers: dict[str, Any] = self._buffers
-        return LogitTerms(buffers["_logitterms_offset"], buffers["_logitterms_floor"])
+        buffers: dict[str, Any] = self._buffers  # quicker than attributes, and this is a hot path
+        return LogitTerms(*[buffers[key] for key in records.LOGIT_TERMS])
 
     def _limits(self) -> Limits:
-        return from_buffers(Limits, self)
+        return Limits(*records.from_buffers(records.LIMITS, self))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.estimation.settings import TARGETS
-from .._fit.familiarity.signals import FixedColumns, NoveltyCalibration
+from .._fit.familiarity.signals import NoveltyCalibration
 from .._fit.request import DEFAULT_KEPT_BYTES, Estimator, Request, as_flag
 from .._fit.selection.report import Report
 from .._fit.store.gathering import Source
@@ -21,15 +21,16 @@ from .._heads.trainable import Device, FisherRaoHead, KLHead, OptimisticHead, pa
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation, evaluate
 from .._reading.reader import Reader
-from .._saving import header
+from .._saving import header, records
 from .._saving.hugging_face import TrainableModule
+from .._saving.records import as_buffers
 from .._saving.versioned import initial_state, saved_header
 from .._support.checks import Radius, as_count, first_failure
 from .._support.numerics import is_traced, working_dtype
 from . import fitting
 from .base import Classifier, Limits
 from .frozen import FrozenQDA
-from .staleness import MARK_LENGTH, Condition, as_buffers, mark_of, summary
+from .staleness import MARK_LENGTH, Condition, mark_of, summary
 from .terms import Kernel, linear_layer
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")
@@ -330,9 +331,9 @@ class FlexibleQDA(Classifier, TrainableModule):
             "moved": like.new_zeros(n_classes),
             "_condition": like.new_tensor(Condition.UNFITTED),
             "_mark": like.new_zeros(len(self._parameter_names()), MARK_LENGTH),
-            **as_buffers(Discriminants.blank(n, n_classes, like)),
-            **as_buffers(FixedColumns(like.new_zeros(n), like.new_zeros(n), like.new_zeros(()))),
-            **as_buffers(NoveltyCalibration.gaussian(n, like)),
+            **as_buffers(records.DISCRIMINANTS, Discriminants.blank(n, n_classes, like)),
+            **as_buffers(records.FIXED_COLUMNS, map(like.new_zeros, [(n,), (n,), ()])),
+            **as_buffers(records.NOVELTY, NoveltyCalibration.gaussian(n, like)),
         }
 
     def _buffers_for_format_1(self, like: Tensor) -> dict[str, Tensor]:

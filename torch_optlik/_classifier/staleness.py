@@ -1,18 +1,13 @@
 """Whether a classifier's Gaussians still describe its data, and the buffers that say how."""
 
 from enum import IntEnum
-from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support.checks import first_failure, warn
 
-_Record = TypeVar("_Record", bound=tuple[Tensor, ...])
 MARK_LENGTH = 64
-_SAVED_NAMES = {
-    "NoveltyCalibration": "yardstick"
-}  # records whose keys in a state are not their names
 
 
 class Condition(IntEnum):
@@ -70,17 +65,3 @@ def mark_of(parameter: Tensor) -> Tensor:
     """A few of its entries. A cast changes them as it does a stored copy."""
     steps = torch.arange(MARK_LENGTH, device=parameter.device)
     return parameter.detach().flatten()[steps * (parameter.numel() - 1) // (MARK_LENGTH - 1)]
-
-
-def as_buffers(record: Any) -> dict[str, Tensor]:
-    """A named tuple of tensors, under the names that they have in a `state_dict`."""
-    return dict(zip(_names(type(record)), record, strict=True))
-
-
-def from_buffers(kind: type[_Record], module: nn.Module) -> _Record:
-    return kind(*(getattr(module, name) for name in _names(kind)))
-
-
-def _names(kind: Any) -> list[str]:
-    prefix = _SAVED_NAMES.get(kind.__name__, kind.__name__.lower())
-    return [f"_{prefix}_{field}" for field in kind._fields]
