@@ -129,10 +129,6 @@ class Classifier(VersionedModule):
         steps = {name: getattr(self, name) is not None for name in ("linear", "kernel")}
         return options_of(self.head) | {"normalize": self.normalize} | steps
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        added = {} if "kernel" in state["_modules"] else {"kernel": None}  # in format 3
-        super().__setstate__(added | state)
-
     def _as_rows(self, x: Any) -> Tensor:
         x = as_tensor("x", x)
         check_rows("x", x, self.in_features)

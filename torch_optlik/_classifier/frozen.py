@@ -3,12 +3,11 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._heads.frozen import FrozenHead
 from .._saving import records
 from .._saving.constants import ConstantsModule
-from .._saving.frozen_linear import FrozenLinear
 from .base import Classifier, Limits, LogitTerms, serving_constants
 from .terms import frozen_linear
 
@@ -29,11 +28,6 @@ class FrozenQDA(ConstantsModule, Classifier):
 
     def _derive(self) -> None:
         self._is_plain = not (self.normalize or self._center.any() or self._log2_gain.any())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if type(self.linear) is nn.Module:  # format 2 held the map in a module without `forward`
-            self.linear = FrozenLinear(**dict(self.linear.named_buffers()))
 
     def _for_head(self, x: Tensor) -> Tensor:
         is_needless = self._is_plain and self.linear is None and self.kernel is None

@@ -79,7 +79,6 @@ class FlexibleQDA(Classifier, TrainableModule):
     _mark: Tensor  # of the parameters as the fit left them
     _report: tuple[Any, ...] | None = None  # plain values, so that a pickle names no private class
     _last_discriminants: tuple[object, Discriminants] | None = None  # and what they were made from
-    _FORMAT_1_BUFFERS = "priors", "temperature", "pooling", "shrinkage", "_target_index"
 
     def __init__(
         self,
@@ -288,12 +287,8 @@ class FlexibleQDA(Classifier, TrainableModule):
         plain = {"_request": self._request._asdict(), "_last_discriminants": None}
         return super().__getstate__() | plain
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        request = state["_request"]
-        request = Request(**request) if isinstance(request, dict) else request
-        super().__setstate__(state | {"_request": request})
-        if self.linear is not None:  # see `linear_layer`, which format 2 lacked
-            vars(self.linear)["_is_hf_initialized"] = True
+    def _from_plain_values(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        return attributes | {"_request": Request(**attributes["_request"])}
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         state, prefix, *_ = args
@@ -307,11 +302,6 @@ class FlexibleQDA(Classifier, TrainableModule):
         layers = {"linear": self.linear, "kernel.linear": self.kernel}
         used = (layer for layer, step in layers.items() if step is not None)
         return names + [f"{layer}.{name}" for layer in used for name in ("weight", "bias")]
-
-    def _upgrade_attributes(self) -> None:
-        self.normalize, self.linear = False, None
-        self._request = self._request._replace(priors=vars(self).pop("_given_priors"))
-        self._target_index = self._target_index.to(self.priors)
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         n, n_classes, request = self.in_features, self.n_classes, self._request
@@ -334,11 +324,6 @@ class FlexibleQDA(Classifier, TrainableModule):
             **as_buffers(records.DISCRIMINANTS, Discriminants.blank(n, n_classes, like)),
             **as_buffers(records.FIXED_COLUMNS, map(like.new_zeros, [(n,), (n,), ()])),
             **as_buffers(records.NOVELTY, NoveltyCalibration.gaussian(n, like)),
-        }
-
-    def _buffers_for_format_1(self, like: Tensor) -> dict[str, Tensor]:
-        return super()._buffers_for_format_1(like) | {
-            "_condition": like.new_tensor(Condition.UNKNOWN)
         }
 
     def _present_mark(self) -> Tensor:

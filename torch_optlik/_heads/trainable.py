@@ -51,7 +51,6 @@ class OptimisticHead(Scorer, TrainableModule):
     # It multiplies the parameters of the covariances, and so slows their training. A step in their
     # n² entries adds up, and would diverge at the rates that suit `nn.Linear`.
     _pace: Tensor
-    _FORMAT_1_BUFFERS = "base_radius", "log_radius_gain"
 
     def __init__(
         self,
@@ -180,12 +179,6 @@ class OptimisticHead(Scorer, TrainableModule):
         own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
         own["_pace"] = like.new_tensor(self.in_features**-0.5)
         return own | super()._initial_buffers(like)
-
-    def _buffers_for_format_1(self, like: Tensor) -> dict[str, Tensor]:
-        return super()._buffers_for_format_1(like) | {"_pace": like.new_ones(())}
-
-    def _upgrade_attributes(self) -> None:
-        self.rank, self.directions = DEFAULT_RANK, None
 
 
 def parameters_of(head: OptimisticHead, dtype: torch.dtype) -> Parameters:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._support.formats import check_same_options
-from . import header
-from .versioned import SIZES, VersionedModule
+from . import header, upgrades
+from .versioned import VersionedModule
 
 _LOADED = "_is_hf_initialized"  # on each tensor that came from the checkpoint
 
@@ -38,17 +38,17 @@ class TrainableModule(VersionedModule):
     def _fill_raw_tensors(self, tensors: dict[str, Tensor]) -> None:
         raw = {name for name, tensor in tensors.items() if not getattr(tensor, _LOADED, False)}
         if "_header" not in raw:
-            saved, expected = header.decode(self._header)[1], self._options()
-            is_resized = any(saved[key] != expected[key] for key in SIZES)
-            if not is_resized:
-                check_same_options(saved, expected, "the checkpoint")
+            saved = header.decode(self._header)[1]
+            if not (is_resized := self._has_other_sizes(saved)):
+                check_same_options(saved, self._options(), "the checkpoint")
         else:
-            added = self._buffers_for_format_1(self._header)
+            added = upgrades.buffers_after_format_1(self._initial_buffers(self._header))
             if raw in (added.keys(), {"_header"}):
                 for name in raw:
                     setattr(tensors[name].copy_(added[name]), _LOADED, True)
                 return
-            # Without a header, other sizes show as the means and more having been left out.
+            # With no header we cannot compare sizes. If `loc` is missing, and so is `base_radius`
+            # or `log_scale`, assume that their shapes did not match.
             lacking = {name.removeprefix("head.") for name in raw - added.keys()}
             is_resized = lacking > {"loc"} and bool(lacking & {"base_radius", "log_scale"})
         if raw and not is_resized:
@@ -56,7 +56,7 @@ class TrainableModule(VersionedModule):
                 f"the checkpoint lacks the entries {sorted(raw)} of its {type(self).__name__}, and "
                 "the others mean nothing without them. To start anew, remove those too."
             )
-        if raw:  # a new head. A flag would shield what was loaded from the reset.
+        if raw:  # a new head. transformers makes `nn.init` skip the tensors that are flagged.
             for tensor in tensors.values():
                 setattr(tensor, _LOADED, False)
             self.reset_parameters()

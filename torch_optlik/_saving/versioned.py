@@ -1,15 +1,13 @@
 """Modules whose checkpoints and pickles carry a header, and open in every later release."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._support.formats import FORMAT_VERSION, check_same_options, check_version
-from . import header
-
-SIZES = "in_features", "n_classes"
+from . import header, upgrades
 
 
 class VersionedModule(nn.Module):
@@ -18,7 +16,6 @@ class VersionedModule(nn.Module):
     in_features: int
     n_classes: int
     _header: Tensor
-    _FORMAT_1_BUFFERS: ClassVar[tuple[str, ...]] = ()
 
     @property
     def out_features(self) -> int:
@@ -52,17 +49,18 @@ class VersionedModule(nn.Module):
         state, prefix, *_ = args
         if (found := saved_header(state, prefix)) is not None:
             version, saved = header.decode(found)
-            expected = self._options()
-            resized = any(saved[key] != expected[key] for key in SIZES)
-            if resized and self._is_filtered_by_shape(state, prefix):
+            if self._has_other_sizes(saved) and self._is_filtered_by_shape(state, prefix):
                 # The caller kept the entries whose shapes match. Alone, they mean nothing.
                 for key in [key for key in state if key.startswith(prefix)]:
                     del state[key]
             else:
-                check_same_options(saved, expected, "the checkpoint")
-                if version == 1:
-                    self._migrate(state, prefix)
+                check_same_options(saved, self._options(), "the checkpoint")
+                if version < FORMAT_VERSION:
+                    self._upgrade(state, prefix, version)
         super()._load_from_state_dict(*args, **kwargs)
+
+    def _has_other_sizes(self, saved: Mapping[str, Any]) -> bool:
+        return (saved["in_features"], saved["n_classes"]) != (self.in_features, self.n_classes)
 
     def _is_filtered_by_shape(self, state: Mapping[str, Any], prefix: str) -> bool:
         own = self.state_dict(prefix=prefix)
@@ -70,32 +68,27 @@ class VersionedModule(nn.Module):
         lacks_parameters = any(prefix + name not in state for name, _ in self.named_parameters())
         return lacks_parameters and all(state[key].shape == own[key].shape for key in shared)
 
-    def _migrate(self, state: dict[str, Any], prefix: str) -> None:
-        del state[prefix + "_extra_state"]
-        # With assign=True, a module on the meta device takes these tensors as they are.
+    def _upgrade(self, state: dict[str, Any], prefix: str, version: int) -> None:
+        # With assign=True, a module on the meta device takes the added tensors as they are.
         loaded = (v for k, v in state.items() if k.startswith(prefix) and v.is_floating_point())
-        added = self._buffers_for_format_1(next(loaded, self._header))
-        state.update({prefix + name: value for name, value in added.items()})
-
-    def _buffers_for_format_1(self, like: Tensor) -> dict[str, Tensor]:
-        """Those that it lacks."""
-        return {
-            k: v for k, v in self._initial_buffers(like).items() if k not in self._FORMAT_1_BUFFERS
-        }
+        initial = self._initial_buffers(next(loaded, self._header))
+        upgrades.upgrade_state(state, prefix, version, initial)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"format": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(version := state.pop("format", 1))
-        super().__setstate__(state)
+        upgrades.upgrade_attributes(state, version)
+        super().__setstate__(self._from_plain_values(state))
         if version == 1:
-            self._upgrade_attributes()
-            for name, value in self._buffers_for_format_1(next(self.parameters()).detach()).items():
+            initial = self._initial_buffers(next(self.parameters()).detach())
+            for name, value in upgrades.buffers_after_format_1(initial).items():
                 self.register_buffer(name, value)
 
-    def _upgrade_attributes(self) -> None:
-        """Give an object that was pickled in format 1 the attributes that it lacks."""
+    def _from_plain_values(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        """The way back, for a subclass that pickles an attribute as plain values."""
+        return attributes
 
 
 def saved_header(state: Mapping[str, Any], prefix: str = "") -> Tensor | None:

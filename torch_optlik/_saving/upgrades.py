@@ -1,0 +1,65 @@
+"""What each older format of a saved module lacks, as functions of plain dictionaries.
+
+A `state` is a `state_dict`, and `attributes` are what a pickle holds of one module.
+docs/architecture.md says how the formats differ.
+"""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._gaussians import DEFAULT_RANK
+from .frozen_linear import FrozenLinear
+
+_FORMAT_1_BUFFERS = {
+    *("base_radius", "log_radius_gain"),
+    *("priors", "temperature", "pooling", "shrinkage", "_target_index"),
+}
+# Its parameters had no scale, and it did not record whether a model was fitted.
+_FORMAT_1_VALUES = {"_pace": 1, "_condition": 4}
+
+
+def buffers_after_format_1(initial: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Of a module's `initial` buffers, those that were added later, with the values they imply."""
+    return {
+        name: value.new_tensor(_FORMAT_1_VALUES[name]) if name in _FORMAT_1_VALUES else value
+        for name, value in initial.items()
+        if name not in _FORMAT_1_BUFFERS
+    }
+
+
+def upgrade_state(
+    state: dict[str, Any], prefix: str, version: int, initial: dict[str, Tensor]
+) -> None:
+    """In place, for the module whose keys start with `prefix`."""
+    if version == 1:
+        del state[prefix + "_extra_state"]
+        state.update({prefix + k: v for k, v in buffers_after_format_1(initial).items()})
+
+
+def upgrade_attributes(attributes: dict[str, Any], version: int) -> None:
+    """In place. After format 1, the module must still register `buffers_after_format_1`."""
+    if version < 2:
+        _attributes_of_format_1(attributes)
+    if version < 3:
+        _attributes_of_format_2(attributes)
+
+
+def _attributes_of_format_1(attributes: dict[str, Any]) -> None:
+    buffers = attributes["_buffers"]
+    if "priors" not in buffers:  # a head
+        attributes.update(rank=DEFAULT_RANK, directions=None)
+        return
+    request = attributes["_request"]._asdict() | {"priors": attributes.pop("_given_priors")}
+    attributes.update(normalize=False, linear=None, _request=request)
+    buffers["_target_index"] = buffers["_target_index"].to(buffers["priors"])
+
+
+def _attributes_of_format_2(attributes: dict[str, Any]) -> None:
+    if "priors" not in attributes["_buffers"]:
+        return
+    attributes["kernel"], modules = None, attributes["_modules"]
+    if type(linear := modules.get("linear")) is nn.Module:  # frozen, and without a `forward`
+        modules["linear"] = FrozenLinear(**dict(linear.named_buffers()))
+    elif linear is not None:  # so that Hugging Face does not draw its weights anew
+        vars(linear)["_is_hf_initialized"] = True
