@@ -19,7 +19,7 @@ def packed(value: Any) -> Any:
         return {_KIND: "statistics", "state": _arrays(value.state_dict())}
     if type(value) is not FlexibleQDA or not _is_plain(value):
         return value
-    state, request = _arrays(value.state_dict()), _arrays(value._request._asdict())
+    state, request = _arrays(value.state_dict()), value._request.to_plain()
     return {_KIND: "model", "state": state, "request": request, "report": value._report}
 
 
@@ -29,7 +29,7 @@ def unpacked(value: Any) -> Any:
     if value[_KIND] == "statistics":
         return ClassStatistics.from_state_dict(_tensors(value["state"]))
     model = FlexibleQDA.from_state_dict(_tensors(value["state"]))
-    model._request, model._report = Request(**_tensors(value["request"])), value["report"]
+    model._request, model._report = Request.from_plain(value["request"]), value["report"]
     return model
 
 

@@ -284,11 +284,11 @@ class FlexibleQDA(Classifier, TrainableModule):
         return "\n".join(lines)
 
     def __getstate__(self) -> dict[str, Any]:
-        plain = {"_request": self._request._asdict(), "_last_discriminants": None}
+        plain = {"_request": self._request.to_plain(), "_last_discriminants": None}
         return super().__getstate__() | plain
 
     def _from_plain_values(self, attributes: dict[str, Any]) -> dict[str, Any]:
-        return attributes | {"_request": Request(**attributes["_request"])}
+        return attributes | {"_request": Request.from_plain(attributes["_request"])}
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         state, prefix, *_ = args

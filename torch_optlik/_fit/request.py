@@ -84,6 +84,16 @@ class Request(NamedTuple):
             kernel=bool(request.kernel),
         )
 
+    def to_plain(self) -> dict[str, Any]:
+        """For a pickle, with no tensor that `map_location` could move off the CPU."""
+        return {k: v.tolist() if isinstance(v, Tensor) else v for k, v in self._asdict().items()}
+
+    @classmethod
+    def from_plain(cls, values: dict[str, Any]) -> "Request":
+        """The way back. Older pickles hold tensors or arrays in place of the lists."""
+        given = (key for key in ("radius", "priors") if values[key] is not None)
+        return cls(**values | {key: as_tensor(key, values[key]).cpu().double() for key in given})
+
     @property
     def leaves_regularising_open(self) -> bool:
         """Whether the estimator, the pooling and the temperature are all "auto"."""
