@@ -1,12 +1,10 @@
-import pickle
-
 import pytest
 import torch
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from torch_optlik import FlexibleQDA
 
-from ..helpers import DOUBLE, Calls, Operations, blobs, close, every_structure
+from ..helpers import DOUBLE, Calls, blobs, close, every_structure
 
 
 @pytest.mark.parametrize(("n", "n_classes"), [(6, 4), (2, 5)])
@@ -37,21 +35,6 @@ def test_after_training_it_follows_the_parameters(covariance_type):
 def test_a_single_class_has_no_coordinates():
     x, y = blobs([20], 3)
     assert FlexibleQDA.from_data(x, y).transform(x).shape == (20, 0)
-
-
-def test_the_axes_of_a_trained_model_are_found_once_for_each_change():
-    x, y = blobs([40] * 3, 5)
-    model = FlexibleQDA(5, 3).fit(x, y)
-    for _ in range(2):
-        model.head.coupling.data[1, 3, 1] += 1
-        model.head.loc.data += 0.1
-        with torch.inference_mode():
-            first = model.transform(x)
-        with Operations() as operations:
-            model.transform(x.clone().requires_grad_()).sum().backward()
-        assert not any("linalg" in name for name in operations.names)
-        close(first, FlexibleQDA.from_state_dict(model.state_dict()).transform(x), 0)
-    assert b"_estimation" not in pickle.dumps(model)
 
 
 @every_structure

@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import pytest
 import torch
@@ -56,8 +57,8 @@ def test_heads_check_the_divergence_and_the_version_but_not_learn_radius():
     assert fixed.radius.equal(learnt.radius)
     with pytest.raises(ValueError, match="divergence='kl'"):
         FisherRaoHead(3, 2).load_state_dict(state)
-    state["_header"][0] = 4
-    with pytest.raises(ValueError, match="format version 4"):
+    state["_header"][0] = 5
+    with pytest.raises(ValueError, match="format version 5"):
         fixed.load_state_dict(state)
 
 
@@ -127,8 +128,13 @@ def test_another_rank_and_a_foreign_state_are_named():
         FlexibleQDA.from_state_dict({f"top.{key}": value for key, value in state.items()})
 
 
-def test_a_pickle_names_no_helper_and_a_later_format_is_refused():
-    model = FlexibleQDA(3, 2, pooling=0.5)
-    assert b"_reading" not in pickle.dumps(model)
-    with pytest.raises(ValueError, match="format version 4"):
-        FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 4})
+def test_the_modules_that_a_pickle_names_are_known_and_a_later_format_is_refused():
+    """Whoever moves one of these must add it to `_old_names.py`."""
+    model = FlexibleQDA.from_data(*blobs([20, 20], 3), radius=0.3, linear=True, kernel=True)
+    named = set(re.findall(r"torch_optlik\.([a-z_.]+)", str(pickle.dumps([model, model.freeze()]))))
+    assert named == {
+        *("_classifier.qda", "_classifier.frozen", "_classifier.terms"),
+        *("_heads.trainable", "_heads.frozen", "_saving.frozen_linear"),
+    }
+    with pytest.raises(ValueError, match="format version 5"):
+        FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 5})

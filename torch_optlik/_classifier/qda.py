@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import torch
@@ -23,14 +23,16 @@ from .._reading.evaluation import Evaluation, evaluate
 from .._reading.reader import Reader
 from .._saving import header, records
 from .._saving.hugging_face import TrainableModule
+from .._saving.marks import MARK_LENGTH, mark_of
 from .._saving.records import as_buffers
 from .._saving.versioned import initial_state, saved_header
 from .._support.checks import Radius, as_count, first_failure
 from .._support.numerics import is_traced, working_dtype
+from .._support.text import summary
 from . import fitting
 from .base import Classifier, Limits
 from .frozen import FrozenQDA
-from .staleness import MARK_LENGTH, Condition, mark_of, summary
+from .staleness import Condition, changes_since, present_condition
 from .terms import Kernel, linear_layer
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")
@@ -76,9 +78,8 @@ class FlexibleQDA(Classifier, TrainableModule):
     moved: Tensor  # (C,), by how many deviations unlabelled rows moved each mean
     _target_index: Tensor
     _row_shares: Tensor  # (C,), of the classes in the fit; zeros before one
-    _mark: Tensor  # of the parameters as the fit left them
+    _mark: Tensor  # a row for each parameter, which shows if it has changed since the fit
     _report: tuple[Any, ...] | None = None  # plain values, so that a pickle names no private class
-    _last_discriminants: tuple[object, Discriminants] | None = None  # and what they were made from
 
     def __init__(
         self,
@@ -284,8 +285,7 @@ class FlexibleQDA(Classifier, TrainableModule):
         return "\n".join(lines)
 
     def __getstate__(self) -> dict[str, Any]:
-        plain = {"_request": self._request.to_plain(), "_last_discriminants": None}
-        return super().__getstate__() | plain
+        return super().__getstate__() | {"_request": self._request.to_plain()}
 
     def _from_plain_values(self, attributes: dict[str, Any]) -> dict[str, Any]:
         return attributes | {"_request": Request.from_plain(attributes["_request"])}
@@ -326,45 +326,24 @@ class FlexibleQDA(Classifier, TrainableModule):
             **as_buffers(records.NOVELTY, NoveltyCalibration.gaussian(n, like)),
         }
 
-    def _present_mark(self) -> Tensor:
-        """A wrapped, quantised or offloaded parameter cannot be read, and counts as unchanged."""
-        found = (reduce(_attribute, name.split("."), self) for name in self._parameter_names())
-        marks = (
-            mark_of(p).to(stored) if isinstance(p, Tensor) and not p.is_meta else stored
-            for p, stored in zip(found, self._mark, strict=True)
-        )
-        return torch.stack(list(marks))
-
     def _present_condition(self) -> Tensor:
-        condition = self._condition.round()
-        was_fitted = (condition == Condition.FITTED.value) | (
-            condition == Condition.UNCALIBRATED.value
-        )
-        # An average of equal states may round a parameter and its copy apart.
-        mark = self._present_mark()
-        changed = ((mark - self._mark).abs() > 1e-6 * mark.abs()).any()
-        return torch.where(was_fitted & changed, Condition.TRAINED.value, condition)
+        changes = changes_since(self, self._parameter_names(), self._mark)
+        return present_condition(self._condition, changes)
 
     @torch.no_grad()
     def _discriminants(self) -> Discriminants:
         """Those of the fit, or else those of the parameters as they are."""
         fitted = super()._discriminants()
-        is_fitted = self._present_condition() == Condition.FITTED.value
+        condition = self._present_condition()
+        is_fitted = (condition == Condition.FITTED.value) | (
+            condition == Condition.LINEAR_TRAINED.value
+        )
         if is_traced():  # a graph cannot tell which, and must stay right through later training
             if torch.onnx.is_in_onnx_export():  # which has no decompositions
                 return Discriminants(*(part.where(is_fitted, math.nan) for part in fitted))
             pairs = zip(fitted, self._present_discriminants(), strict=True)
             return Discriminants(*(a.where(is_fitted, b.to(a)) for a, b in pairs))
-        if first_failure(is_fitted[None]) is None:
-            return fitted
-        # Values, since a change through `.data` leaves a parameter's version as it was
-        tensors = [*self.head.parameters(), self.head._pace, self.priors, self._row_shares]
-        parts = (part for t in tensors for part in (mark_of(t), t.sum(dtype=working_dtype(t))))
-        key = [part.tolist() for part in parts]
-        if self._last_discriminants is None or self._last_discriminants[0] != key:
-            with torch.inference_mode(False), torch.no_grad():
-                self._last_discriminants = key, self._present_discriminants()
-        return self._last_discriminants[1]
+        return fitted if first_failure(is_fitted[None]) is None else self._present_discriminants()
 
     def _present_discriminants(self) -> Discriminants:
         parameters = parameters_of(self.head, working_dtype(self.head.loc))
@@ -383,14 +362,11 @@ class FlexibleQDA(Classifier, TrainableModule):
         return Limits(reach / self._gain, untrained.to(loc.dtype))
 
 
-def _attribute(owner: Any, name: str) -> Any:
-    return getattr(owner, name, None)
-
-
 def _install(model: FlexibleQDA, fitted: fitting.Fitted) -> None:
     fitting.write(model, initial_state(model) | fitted.state)
+    marks = [mark_of(model.get_parameter(name)) for name in model._parameter_names()]
+    fitting.write(model, {"_mark": torch.stack([mark.to(model._mark) for mark in marks])})
     model._report = astuple(fitted.report)
-    fitting.write(model, {"_mark": model._present_mark()})
 
 
 def _blank(

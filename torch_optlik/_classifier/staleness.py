@@ -1,13 +1,13 @@
-"""Whether a classifier's Gaussians still describe its data, and the buffers that say how."""
+"""Whether a classifier still is as its fit left it, and the warnings if not."""
 
 from enum import IntEnum
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._saving.marks import has_changed
 from .._support.checks import first_failure, warn
-
-MARK_LENGTH = 64
 
 
 class Condition(IntEnum):
@@ -16,8 +16,9 @@ class Condition(IntEnum):
     UNFITTED = 0
     FITTED = 1
     UNCALIBRATED = 2  # fitted, but no rows could be held out
-    TRAINED = 3  # since the fit
+    TRAINED = 3  # the Gaussians have changed since the fit
     UNKNOWN = 4  # saved in format 1
+    LINEAR_TRAINED = 5  # the linear term has changed, but the Gaussians have not
 
 
 _SECOND_HEAD = (
@@ -29,6 +30,10 @@ _COMPLAINTS = {
     Condition.TRAINED: (
         "has been trained since its fit, so its Gaussians no longer describe the data and the "
         f"score can be worse than chance. {_SECOND_HEAD}"
+    ),
+    Condition.LINEAR_TRAINED: (
+        "has been trained since its fit. Its linear term has changed, so the p-value is no longer "
+        f"calibrated. {_SECOND_HEAD}"
     ),
     Condition.UNCALIBRATED: (
         "could not hold out 10 rows in its fit, so the p-value takes the classes to be exactly "
@@ -50,18 +55,31 @@ def warn_of(condition: Tensor, score: str, *faults: Condition) -> None:
             warn(f"{score}: this model {_COMPLAINTS[fault]}")
 
 
-def summary(values: Tensor) -> str:
-    """For a `repr`: one number if all agree, a short list, or else their range."""
-    numbers = values.flatten().tolist()
-    texts = [f"{number:.3g}" for number in numbers]
-    if len(set(texts)) == 1:
-        return texts[0]
-    return (
-        f"[{', '.join(texts)}]" if len(texts) <= 5 else f"{min(numbers):.3g} to {max(numbers):.3g}"
-    )
+def present_condition(saved: Tensor, changes: dict[str, Tensor]) -> Tensor:
+    """From the condition that the fit left, and whether each parameter has changed, by name.
+
+    No score but the logits depends on the kernel step, so its changes do not count.
+    """
+    condition = saved.round()
+    is_calibrated = condition == Condition.FITTED.value
+    was_fitted = is_calibrated | (condition == Condition.UNCALIBRATED.value)
+    for part, applies, result in (
+        ("linear.", is_calibrated, Condition.LINEAR_TRAINED),
+        ("head.", was_fitted, Condition.TRAINED),
+    ):
+        for name, changed in changes.items():
+            if name.startswith(part):
+                condition = torch.where(applies & changed, result.value, condition)
+    return condition
 
 
-def mark_of(parameter: Tensor) -> Tensor:
-    """A few of its entries. A cast changes them as it does a stored copy."""
-    steps = torch.arange(MARK_LENGTH, device=parameter.device)
-    return parameter.detach().flatten()[steps * (parameter.numel() - 1) // (MARK_LENGTH - 1)]
+def changes_since(model: nn.Module, names: list[str], marks: Tensor) -> dict[str, Tensor]:
+    """A wrapped, quantised or offloaded parameter cannot be read, and is left out."""
+    changes = {}
+    for name, mark in zip(names, marks, strict=True):
+        found: Any = model
+        for step in name.split("."):
+            found = getattr(found, step, None)
+        if isinstance(found, Tensor) and found.is_floating_point() and not found.is_meta:
+            changes[name] = has_changed(found, mark)
+    return changes

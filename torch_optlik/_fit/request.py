@@ -91,8 +91,11 @@ class Request(NamedTuple):
     @classmethod
     def from_plain(cls, values: dict[str, Any]) -> "Request":
         """The way back. Older pickles hold tensors or arrays in place of the lists."""
-        given = (key for key in ("radius", "priors") if values[key] is not None)
-        return cls(**values | {key: as_tensor(key, values[key]).cpu().double() for key in given})
+        values = dict(values)
+        for key in "radius", "priors":
+            if values[key] is not None:
+                values[key] = as_tensor(key, values[key]).cpu().double()
+        return cls(**values)
 
     @property
     def leaves_regularising_open(self) -> bool:

@@ -38,9 +38,11 @@ class TrainableModule(VersionedModule):
     def _fill_raw_tensors(self, tensors: dict[str, Tensor]) -> None:
         raw = {name for name, tensor in tensors.items() if not getattr(tensor, _LOADED, False)}
         if "_header" not in raw:
-            saved = header.decode(self._header)[1]
+            version, saved = header.decode(self._header)
             if not (is_resized := self._has_other_sizes(saved)):
                 check_same_options(saved, self._options(), "the checkpoint")
+                if version < 4 and "_mark" in tensors and not raw:
+                    tensors["_mark"].copy_(upgrades.marks_with_checksums(tensors))
         else:
             added = upgrades.buffers_after_format_1(self._initial_buffers(self._header))
             if raw in (added.keys(), {"_header"}):

@@ -4,12 +4,15 @@ A `state` is a `state_dict`, and `attributes` are what a pickle holds of one mod
 docs/architecture.md says how the formats differ.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .._gaussians import DEFAULT_RANK
 from .frozen_linear import FrozenLinear
+from .marks import MARKED_PARAMETERS, has_changed, mark_of
 
 _FORMAT_1_BUFFERS = {
     *("base_radius", "log_radius_gain"),
@@ -35,6 +38,18 @@ def upgrade_state(
     if version == 1:
         del state[prefix + "_extra_state"]
         state.update({prefix + k: v for k, v in buffers_after_format_1(initial).items()})
+    elif version < 4 and prefix + "_mark" in state:
+        state[prefix + "_mark"] = marks_with_checksums(state, prefix)
+
+
+def marks_with_checksums(state: Mapping[str, Any], prefix: str = "") -> Tensor:
+    """Format 3's marks, renewed. One that shows a change stays, and so goes on showing it."""
+    old = state[prefix + "_mark"]
+    parameters = [state[prefix + name] for name in MARKED_PARAMETERS if prefix + name in state]
+    if len(parameters) != len(old) or any(t.is_meta for t in (old, *parameters)):
+        return old  # some are wrapped or offloaded
+    pairs = zip(parameters, old, strict=True)
+    return torch.stack([mark if has_changed(p, mark) else mark_of(p).to(mark) for p, mark in pairs])
 
 
 def upgrade_attributes(attributes: dict[str, Any], version: int) -> None:
@@ -43,6 +58,9 @@ def upgrade_attributes(attributes: dict[str, Any], version: int) -> None:
         _attributes_of_format_1(attributes)
     if version < 3:
         _attributes_of_format_2(attributes)
+    if version < 4 and "_mark" in (buffers := attributes["_buffers"]):
+        parts = nn.ModuleDict(attributes["_modules"])
+        buffers["_mark"] = marks_with_checksums(dict(parts.named_parameters()) | buffers)
 
 
 def _attributes_of_format_1(attributes: dict[str, Any]) -> None:

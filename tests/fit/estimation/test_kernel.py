@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -93,7 +95,7 @@ def test_far_from_the_data_and_for_familiarity_only_the_gaussians_count():
     far = torch.nn.functional.normalize(randn(40, 2)) * torch.logspace(1, 15, 40)[:, None]
     close(model(far), without(far), 1e-6)
     assert (model(x) - without(x)).abs().mean() > 0.5
-    with pytest.warns(UserWarning, match="trained since"):
+    with warnings.catch_warnings(action="error"):
         close(model.log_density(x), without.log_density(x), 0)
         close(model.familiarity(x), without.familiarity(x), 0)
 
