@@ -11,7 +11,8 @@ from typing import NoReturn, Self
 import torch
 from torch import Tensor
 
-from .._support.numerics import gram, product, sum_of_squares
+from .._support.derivatives import gram
+from .._support.numerics import product, sum_of_squares
 from . import triangular
 from .base import Parameters, Shape
 from .tied import Tied

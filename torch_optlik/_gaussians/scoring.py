@@ -11,7 +11,8 @@ from .._solvers import scalar, spectral
 from .._solvers.table import Table, tabulate
 from .._support.checks import check_memory, check_rows, check_tensor, first_failure
 from .._support.decompositions import qr, svd, svdvals
-from .._support.numerics import first_order_only, row_blocks
+from .._support.derivatives import first_order_only
+from .._support.numerics import row_blocks
 from ..geometry._descent import geodesic_spectral_solver
 from .base import Gaussians
 from .full import Full

@@ -8,14 +8,8 @@ from torch import Tensor
 
 from .._support.checks import as_radius, check_tensor, checked_cholesky
 from .._support.decompositions import eigh, svd
-from .._support.numerics import (
-    SQRT2,
-    first_order_only,
-    from_spectrum,
-    ignores_autocast,
-    symmetrise,
-    working_dtype,
-)
+from .._support.derivatives import first_order_only
+from .._support.numerics import SQRT2, from_spectrum, ignores_autocast, symmetrise, working_dtype
 
 with warnings.catch_warnings():
     # geoopt 0.5 uses TorchScript, and our users can do nothing about that.
