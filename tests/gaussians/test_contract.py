@@ -167,3 +167,14 @@ def test_freezing_copies(covariance_type):
         tensor += 1
     close(frozen(x), before)
     assert not list(frozen.parameters())
+
+
+def test_second_derivatives_agree_in_forward_and_reverse_mode(covariance_type):
+    head, x = random_head(3, 2, covariance_type, rank=2), randn(3, 3)
+    for name, parameter in head.named_parameters():
+
+        def total(value, name=name):
+            return torch.func.functional_call(head, {name: value}, x).sum()
+
+        expected = torch.autograd.functional.hessian(total, parameter.detach(), vectorize=True)
+        close(torch.func.jacfwd(torch.func.jacfwd(total))(parameter.detach()), expected)

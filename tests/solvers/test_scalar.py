@@ -23,7 +23,6 @@ PUBLISHED = [
 
 @pytest.fixture(params=[True, False], ids=["grad", "no_grad"])
 def either_grad_mode(request):
-    """Without gradients the solvers take a step less."""
     with torch.set_grad_enabled(request.param):
         yield
 
@@ -123,3 +122,37 @@ def test_the_joint_fisher_rao_optimum_is_the_only_stationary_point(n):
     v = torch.linspace(-60, 60, 3000, dtype=DOUBLE)[:, None]
     curve = scalar._JointCurve(v, torch.logspace(-6, 14, 100, dtype=DOUBLE), n)
     assert (curve.radius.diff(dim=0) > 0).all()
+
+
+SOLVED = [("fisher_rao", "covariance"), ("kl", "covariance"), ("fisher_rao", "joint")]
+
+
+@pytest.mark.parametrize("ball", SOLVED, ids="-".join)
+@pytest.mark.parametrize("n", [1, 2, 5, 8, 30, 2048])
+def test_the_quick_first_derivatives_hold_in_float32(ball, n):
+    q, radius = torch.logspace(-6, 12, 200), torch.logspace(-3, 1.69, 40)[:, None]
+
+    def slopes(dtype, create_graph):
+        inputs = [t.to(dtype).clone().requires_grad_() for t in torch.broadcast_tensors(q, radius)]
+        loss = scalar.optimistic_loss(inputs[0], n, inputs[1], *ball)
+        return torch.autograd.grad(loss.sum(), inputs, create_graph=create_graph)
+
+    found, expected = slopes(torch.float32, False), slopes(DOUBLE, True)
+    close(found[0].log(), expected[0].log(), 1e-4)
+    close(found[1], expected[1], 1e-4)
+
+
+@pytest.mark.parametrize("ball", SOLVED, ids="-".join)
+@pytest.mark.parametrize("order", [2, 3, 4, 5])
+@pytest.mark.parametrize("argument", [0, 1], ids=["q", "radius"])
+def test_each_derivative_is_the_slope_of_the_one_before(ball, order, argument):
+    def derivative(count, step):
+        inputs = [torch.tensor(value, dtype=DOUBLE) for value in ([0.3, 3, 40], [0.7, 0.4, 1.5])]
+        inputs[argument].add_(step).requires_grad_()
+        value = scalar.optimistic_loss(inputs[0], 6, inputs[1], *ball)
+        for _ in range(count):
+            (value,) = torch.autograd.grad(value.sum(), inputs[argument], create_graph=True)
+        return value
+
+    slope = (derivative(order - 1, 1e-5) - derivative(order - 1, -1e-5)) / 2e-5
+    close(derivative(order, 0), slope, 1e-7)

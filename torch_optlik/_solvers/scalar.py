@@ -1,30 +1,32 @@
 """The optimistic loss L* of one observation, from its squared Mahalanobis distance q.
 
 The nominal Gaussian is N(0, I) in n dimensions; docs/mathematics.md derives each formula. Every
-solver takes a fixed number of branch-free steps. Only the last Newton step is recorded by autograd,
-and the loss is stationary in the root, so first and second derivatives are both right.
+solver takes a fixed number of branch-free steps. The loss is stationary in the root, so its first
+derivatives need no derivative of the root. Each Newton step that autograd records adds two orders.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from .._support.numerics import SQRT2, bisect, log1p
+from .._support.derivatives import quick_or_thorough
+from .._support.numerics import SQRT2, bisect, is_traced, log1p
 
 
 def optimistic_loss(q: Tensor, n: int, radius: Tensor, divergence: str, ambiguity: str) -> Tensor:
     """min L over the ball. `radius` broadcasts against `q`."""
     if ambiguity == "mean":
         return q * (1 - mean_shift(q, radius, divergence)).square()
-    if divergence == "kl":
+    if divergence == "kl" and ambiguity == "joint":
         # A mean is the cross-covariance with one more coordinate that is always 1.
-        return _kl(q + 1, n + 1, radius) - 1 if ambiguity == "joint" else _kl(q, n, radius)
-    if ambiguity == "joint":
-        return torch.where(q == math.inf, q, fisher_rao_joint(q, n, radius).loss)
-    return _fisher_rao(q, n, radius)
+        return optimistic_loss(q + 1, n + 1, radius, "kl", "covariance") - 1
+    solver = _kl if divergence == "kl" else _joint_loss if ambiguity == "joint" else _fisher_rao
+    thorough = partial(solver, n=n, recorded=1 if is_traced() else 2)
+    return quick_or_thorough(partial(solver, n=n, recorded=0), thorough, q, radius)
 
 
 def mean_shift(q: Tensor, radius: Tensor, divergence: str) -> Tensor:
@@ -39,7 +41,12 @@ def _newton_steps(q: Tensor) -> int:
     return 5 if q.dtype == torch.float64 else 3
 
 
-def _fisher_rao(q: Tensor, n: int, radius: Tensor) -> Tensor:
+def _inputs_of_steps(count: int, recorded: int, *inputs: Tensor) -> list[tuple[Tensor, ...]]:
+    """For each Newton step, the inputs: detached, except in the last `recorded` steps."""
+    return [tuple(t.detach() for t in inputs)] * (count - recorded) + [inputs] * recorded
+
+
+def _fisher_rao(q: Tensor, radius: Tensor, n: int, recorded: int) -> Tensor:
     """Solve v + a = log q, where a = r (e^v - 1) / hypot(e^v - 1, √(n-1)) is the log variance."""
     limits = torch.finfo(q.dtype)
     r = radius * SQRT2
@@ -50,9 +57,9 @@ def _fisher_rao(q: Tensor, n: int, radius: Tensor) -> Tensor:
 
     # An operation with a Python number takes twice as long as one with a tensor.
     one, rest = q.new_ones(()), q.new_full((), n - 1)
-    fixed = log_q.detach(), r.detach()
-    v = _fisher_rao_start(*fixed, n, rest)
-    for target, reach in [fixed] * (_newton_steps(q) - 1) + [(log_q, r)]:
+    v = _fisher_rao_start(log_q.detach(), r.detach(), n, rest)
+    # The slope in q is only as exact as the root, and with few features the start is further off.
+    for target, reach in _inputs_of_steps(_newton_steps(q) + (n < 8), recorded, log_q, r):
         w = v.exp()
         excess = w - one
         norm_squared = torch.addcmul(rest, excess, excess)
@@ -80,7 +87,7 @@ def _fisher_rao_start(log_q: Tensor, r: Tensor, n: int, rest: Tensor) -> Tensor:
     return torch.maximum(linear, saturated).clamp(1e-30, 1e15).log()
 
 
-def _kl(q: Tensor, n: int, radius: Tensor) -> Tensor:
+def _kl(q: Tensor, radius: Tensor, n: int, recorded: int) -> Tensor:
     """Solve for y = 1/γ at which the divergence is the radius, and return the dual value."""
     eps = torch.finfo(q.dtype).eps
     true_budget = radius + radius
@@ -92,12 +99,12 @@ def _kl(q: Tensor, n: int, radius: Tensor) -> Tensor:
 
     one = q.new_ones(())
     finite_q = q.nan_to_num(0.0, 0.0)  # q itself carries infinity and NaN into the value
-    fixed = finite_q.detach(), budget.detach()
-    y = _kl_start(*fixed, n, one)
-    for _ in range(_newton_steps(q) - 1):
-        y = y * _kl_newton_factor(y, *fixed, n, one)
+    y = _kl_start(finite_q.detach(), budget.detach(), n, one)
+    *earlier, last = _inputs_of_steps(_newton_steps(q), recorded, finite_q, budget)
+    for step_q, step_budget in earlier:
+        y = y * _kl_newton_factor(y, step_q, step_budget, n, one)
     # The factor stays apart from y, whose square underflows in the backward pass of a far row.
-    factor = _kl_newton_factor(y, finite_q, budget, n, one) * rescale
+    factor = _kl_newton_factor(y, last[0], last[1], n, one) * rescale
     log_ratio = torch.add(log1p(q * y * factor), log1p(y * factor), alpha=-n)
     return torch.addcdiv(log_ratio, (log_ratio - true_budget) / factor, y).add(one, alpha=n)
 
@@ -130,11 +137,10 @@ def _kl_extremes(budget: Tensor, axes: int) -> tuple[Tensor, Tensor]:
 
 def _kl_one_feature(q: Tensor, budget: Tensor, rescale: Tensor) -> Tensor:
     """The ball is an interval of log variances, whose ends solve e^-t + t - 1 = budget."""
-    fixed = budget.detach()
-    narrowest, widest = _kl_extremes(fixed, 1)
+    narrowest, widest = _kl_extremes(budget.detach(), 1)
     ends = torch.stack([-narrowest.log1p(), widest])
-    # The loss is not stationary in the ends, so second derivatives need two recorded steps.
-    for target in [fixed] * (_newton_steps(q) - 2) + [budget] * 2:
+    # The loss is not stationary in the ends, but three recorded steps give seven orders.
+    for (target,) in _inputs_of_steps(_newton_steps(q), 3, budget):
         slope = -(-ends).expm1()
         ends = ends - (ends - slope - target) / slope
     low, high = (ends * rescale).unbind()
@@ -181,7 +187,11 @@ class _JointCurve:
         return d_h / self.h - d_log_gain * self.across / (2 + self.across)
 
 
-def fisher_rao_joint(q: Tensor, n: int, radius: Tensor) -> JointOptimum:
+def _joint_loss(q: Tensor, radius: Tensor, n: int, recorded: int) -> Tensor:
+    return torch.where(q == math.inf, q, fisher_rao_joint(q, n, radius, recorded).loss)
+
+
+def fisher_rao_joint(q: Tensor, n: int, radius: Tensor, recorded: int = 0) -> JointOptimum:
     """Follow the curve of optima to the given radius, and return the dual value there."""
     half_q = q / 2
     # The dual value is off by only the square of this floor.
@@ -196,8 +206,7 @@ def fisher_rao_joint(q: Tensor, n: int, radius: Tensor) -> JointOptimum:
         return _JointCurve(v, fixed_q, n).radius.nan_to_num(0.0) - fixed_reach  # e^v may underflow
 
     v = bisect(overshoot, estimate - 14, 16, 7)
-    steps = _newton_steps(q) - 1
-    for step_q, step_reach in [(fixed_q, fixed_reach)] * (steps - 1) + [(half_q, reach)]:
+    for step_q, step_reach in _inputs_of_steps(_newton_steps(q) - 1, recorded, half_q, reach):
         point = _JointCurve(v, step_q, n)
         v = v - (point.radius / step_reach).log() / point.log_slope().detach()
 

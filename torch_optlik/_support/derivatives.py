@@ -1,38 +1,74 @@
 """Functions whose derivatives autograd would find too slowly, or wrongly."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .numerics import is_traced
 
+_Function = Callable[..., Tensor]
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def _is_plain_autograd() -> bool:
+    """Shortcuts serve nothing else. A custom `jvp` would silently give 0 when it is nested."""
+    return not is_traced() and not is_transformed()
+
 
 class _Gram(torch.autograd.Function):
-    generate_vmap_rule = True
-
     @staticmethod
-    def forward(rows: Tensor) -> Tensor:
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
         return rows @ rows.mT
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         return (gradient + gradient.mT) @ ctx.saved_tensors[0]
 
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor) -> Tensor:
-        half = tangent @ ctx.saved_tensors[0].mT
-        return half + half.mT
-
 
 def gram(rows: Tensor) -> Tensor:
     """rows rowsᵀ. Autograd's own backward pass would take two products, and add them crosswise."""
-    return rows @ rows.mT if is_traced() else _Gram.apply(rows)
+    return _Gram.apply(rows) if _is_plain_autograd() else rows @ rows.mT
+
+
+class _ThoroughOnDemand(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, thorough: _Function, *inputs: Tensor) -> Tensor:
+        ctx.thorough = thorough
+        ctx.save_for_backward(*inputs)
+        return value.view_as(value)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        inputs = ctx.saved_tensors
+        if not torch.is_grad_enabled():  # it is enabled here only by create_graph=True
+            return gradient, None, *[None] * len(inputs)
+        # Views, so that each derivative is partial even if one input came from another.
+        inputs = [t.view_as(t) for t in inputs]
+        wanted = [t for t in inputs if t.requires_grad]
+        found = iter(
+            torch.autograd.grad(ctx.thorough(*inputs), wanted, gradient, create_graph=True)
+        )
+        return None, None, *(next(found) if t.requires_grad else None for t in inputs)
+
+
+def quick_or_thorough(quick: _Function, thorough: _Function, *inputs: Tensor) -> Tensor:
+    """Of two forms of one function. `quick` need only be right in its first derivatives.
+
+    An ordinary backward pass goes through `quick`. One that will be differentiated again calls
+    `thorough` at that time, and so does everything that is not plain autograd.
+    """
+    if not _is_plain_autograd():
+        return thorough(*inputs)
+    value = quick(*inputs)
+    return _ThoroughOnDemand.apply(value, thorough, *inputs) if value.requires_grad else value
 
 
 class _RefuseDerivative(torch.autograd.Function):
