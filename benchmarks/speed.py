@@ -109,22 +109,16 @@ def training(shape: Shape, seconds: float) -> list[str]:
     return [label(shape), f"{ms['normal']:.3g}", *(f"{ms[d] / ms['normal']:.2f}" for d in models)]
 
 
-def against_linear(shape: Shape, covariance_type: str, trains: bool, seconds: float) -> list[str]:
-    x, y = make_rows(*shape)
-    models: dict[str, Any] = {"linear": torch.nn.Linear(shape[2], shape[1])}
+@torch.no_grad()
+def against_linear(shape: Shape, covariance_type: str, seconds: float) -> list[str]:
+    x, _ = make_rows(*shape)
+    work = {"linear": partial(torch.nn.Linear(shape[2], shape[1]), x)}
     for name in DIVERGENCES:
         model = FlexibleQDA(shape[2], shape[1], divergence=name, covariance_type=covariance_type)
-        models[name] = model if trains else model.freeze()
-    x.requires_grad_(trains)
-    work = {
-        name: partial(step, model, list(model.parameters()), x, y) if trains else partial(model, x)
-        for name, model in models.items()
-    }
-    with torch.set_grad_enabled(trains):
-        ms = race(work, seconds)
-    title = f"{'forward and backward' if trains else 'frozen'}, {covariance_type}"
+        work[name] = partial(model.freeze(), x)
+    ms = race(work, seconds)
     ratios = (f"{ms[name] / ms['linear']:.1f}" for name in DIVERGENCES)
-    return [title, label(shape), f"{ms['linear']:.3g}", *ratios]
+    return [covariance_type, label(shape), f"{ms['linear']:.3g}", *ratios]
 
 
 def fitting(shape: Shape, name: str, seconds: float) -> list[str]:
@@ -175,21 +169,22 @@ def main(arguments: list[str] | None = None) -> None:
     scored = [(4096, 2, 20), (4096, 10, 64), (256, 100, 128), (1024, 10, 512), (1, 10, 64)]
     trained, fit, sizes = [(128, 10, 64), (256, 100, 128)], (60_000, 10, 128), [10, 30, 100]
     light = [
-        ((1024, 150, 384), "lowrank", False),
-        ((256, 1000, 2048), "lowrank", False),
-        ((256, 1000, 2048), "tied", False),
-        ((1, 150, 384), "lowrank", False),
-        ((64, 100, 512), "lowrank", True),
+        ((1024, 150, 384), "lowrank"),
+        ((256, 1000, 2048), "lowrank"),
+        ((256, 1000, 2048), "tied"),
+        ((1, 150, 384), "lowrank"),
     ]
     seconds = 3.0
     if options.quick:
         scored, trained, fit, sizes, seconds = [(8, 2, 3)] * 2, [(8, 2, 3)], (40, 2, 3), [3], 0
-        light = [((8, 2, 3), "lowrank", trains) for trains in (False, True)]
+        light = [((8, 2, 3), "lowrank")]
 
     ours = ["Fisher-Rao, ×", "KL, ×"]
     with threadpool_limits(options.threads):
         rows = (against_linear(*job, seconds) for job in light)
-        print_table("Against nn.Linear", ["work", "shape", "nn.Linear, ms", *ours], rows)
+        print_table(
+            "Frozen, against nn.Linear", ["structure", "shape", "nn.Linear, ms", *ours], rows
+        )
         peers = ["scikit-learn, ms", "MultivariateNormal, ms"]
         frozen = [name.replace(",", ", frozen,") for name in ours]
         rows = (scoring(shape, seconds) for shape in scored)

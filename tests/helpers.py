@@ -53,12 +53,11 @@ def make_head(ball, loc, covariance, radius, **options):
 def random_head(n, n_classes, covariance_type, radius=0.5, divergence="fisher_rao", **options):
     options = {"dtype": DOUBLE, "covariance_type": covariance_type} | options
     head = HEADS[divergence](n, n_classes, radius, **options)
-    if head.directions is not None:
-        head.directions.data *= head._pace
-    head._pace.fill_(1)
-    for parameter in head.parameters():
-        parameter.data += 0.5 * torch.randn_like(parameter) / math.sqrt(n)  # above the diagonal too
-    return head
+    for name, parameter in head.named_parameters():
+        deviation = (1.1 if name in ("loc", "directions") else 0.5) / math.sqrt(n)
+        is_scaled = name in ("log_scale", "coupling", "directions")
+        parameter.data.normal_(std=deviation / (head._pace.item() if is_scaled else 1))
+    return head  # with values above the coupling's diagonal too
 
 
 def dense_covariance(head):

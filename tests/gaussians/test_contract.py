@@ -9,8 +9,8 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.distributions import MultivariateNormal
 
 from torch_optlik import FisherRaoHead, KLHead
-from torch_optlik._gaussians import STRUCTURES
-from torch_optlik._gaussians.base import Parameters
+from torch_optlik._gaussians import STRUCTURES, factored
+from torch_optlik._heads.trainable import parameters_of
 from torch_optlik.functional import optimistic_log_prob, optimistic_set_log_prob
 
 from ..helpers import (
@@ -47,9 +47,12 @@ def test_sets_are_those_of_the_dense_covariances(covariance_type, ball):
     close(rows.sum(0), expected)
 
 
-@pytest.mark.parametrize(("rows", "classes"), [(1, 2), (17, 2), (40, 60), (9000, 2)])
-def test_every_size_gives_the_plain_density_and_its_gradients(covariance_type, rows, classes):
-    head, x = random_head(70, classes, covariance_type, 0), randn(rows, 70).requires_grad_()
+@pytest.mark.parametrize(
+    ("rows", "classes", "n"),
+    [(1, 2, 70), (17, 2, 70), (40, 60, 70), (9000, 2, 70), (5, 3, 131), (3200, 3, 131)],
+)
+def test_every_size_gives_the_plain_density_and_its_gradients(covariance_type, rows, classes, n):
+    head, x = random_head(n, classes, covariance_type, 0), randn(rows, n).requires_grad_()
     expected = MultivariateNormal(head.loc, dense_covariance(head)).log_prob(x[:, None])
     with torch.no_grad():
         close(head(x), expected)
@@ -61,7 +64,9 @@ def test_every_size_gives_the_plain_density_and_its_gradients(covariance_type, r
 
 
 @pytest.mark.parametrize("start", ["random", "identity", "far apart"])
-def test_first_and_second_derivatives(covariance_type, start):
+@pytest.mark.parametrize("in_bands", [False, True])
+def test_first_and_second_derivatives(covariance_type, start, in_bands, monkeypatch):
+    monkeypatch.setattr(factored, "_LEAST_BANDED", 1 if in_bands else 100)
     head = random_head(3, 2, covariance_type, rank=2)
     for name, parameter in head.named_parameters():
         parameter.data *= start != "identity" or name == "loc"
@@ -72,12 +77,13 @@ def test_first_and_second_derivatives(covariance_type, start):
     def call(x, *values):
         return torch.func.functional_call(head, dict(zip(names, values, strict=True)), x)
 
-    assert gradcheck(call, inputs, check_forward_ad=True) and gradgradcheck(call, inputs)
+    assert gradcheck(call, inputs, check_forward_ad=True, check_batched_grad=True)
+    assert gradgradcheck(call, inputs)
 
 
 def test_parameters_survive_the_way_through_gaussians(covariance_type):
     head = random_head(5, 3, covariance_type)
-    given = Parameters(**dict(head.named_parameters()))
+    given = parameters_of(head, DOUBLE)
     gaussians = STRUCTURES[covariance_type].from_parameters(given)
     for form in gaussians, gaussians.for_serving():
         close(type(form).from_parameters(form.parameters()).covariance(), head.covariance)
@@ -111,7 +117,7 @@ def test_units_at_the_edge_of_float32(covariance_type, unit):
     head, x = random_head(4, 3, covariance_type).float(), torch.randn(5, 4)
     expected = head(x) - 4 * math.log(unit)
     head.loc.data *= unit
-    head.log_scale.data += math.log(unit)
+    head.log_scale.data += math.log(unit) / head._pace
     close(head(x * unit), expected, 1e-5)
 
 

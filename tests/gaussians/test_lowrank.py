@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -8,8 +10,11 @@ from ..helpers import close, eye, randn, random_head
 
 def test_the_covariance_is_the_shared_one_plus_the_directions():
     head = random_head(5, 3, "lowrank", rank=2)
-    scale = ((eye(5) + head.coupling[0].tril(-1)) / head.log_scale.exp()).inverse()
-    own = eye(5) + head.directions.mT @ head.directions
+    coupling, log_scale, directions = (
+        parameter / math.sqrt(5) for parameter in (head.coupling, head.log_scale, head.directions)
+    )
+    scale = ((eye(5) + coupling[0].tril(-1)) / log_scale.exp()).inverse()
+    own = eye(5) + directions.mT @ directions
     close(head.covariance, scale @ own @ scale.T)
 
 

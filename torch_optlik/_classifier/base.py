@@ -90,7 +90,9 @@ class Classifier(VersionedModule):
         if self.normalize:
             lengths = log_lengths(x, self._center, self._used_columns, True)
             scores = scores - self._calibration().length_penalty(lengths).unsqueeze(-1)
-        return (scores + self.priors.to(scores).log()).logsumexp(-1) + self._log_gain()
+        # The gain turns the head's log-densities into those of the rows before it.
+        log_gain = self._log2_gain.sum(dtype=scores.dtype) * math.log(2)
+        return (scores + self.priors.to(scores).log()).logsumexp(-1) + log_gain
 
     @torch.no_grad()
     def familiarity(self, x: Tensor) -> Tensor:
@@ -142,7 +144,7 @@ class Classifier(VersionedModule):
 
     def _logits(self, rows: Tensor) -> Tensor:
         offset, floor = self._logit_terms()
-        logits = torch.addcdiv(offset, self.head(rows), self.temperature)
+        logits = self.head(rows) / self.temperature + offset
         if self.linear is not None:
             # Where a row overflows, the scores are -inf, and must not meet an infinite term.
             logits = logits + self._linear_logits(rows).nan_to_num()
@@ -158,15 +160,13 @@ class Classifier(VersionedModule):
     def _gain(self) -> Tensor:
         return self._log2_gain.to(working_dtype(self._log2_gain)).exp2()
 
-    def _log_gain(self) -> Tensor:
-        """What turns the head's log-densities into those of the rows before the gain."""
-        return self._log2_gain.sum(dtype=working_dtype(self._log2_gain)) * math.log(2)
-
     def _logit_terms(self) -> LogitTerms:
         priors = self.priors.to(working_dtype(self.priors))
         priors = torch.where(priors > 0, priors, self._reserve_priors)
-        floor = (2 - priors.sign()) * (torch.finfo(priors.dtype).min / 2e3)
-        return LogitTerms(priors.log() + self._log_gain() / self.temperature, floor)
+        lowest = torch.finfo(priors.dtype).min / 2e3
+        floor = torch.rsub(priors.sign(), 2 * lowest, alpha=lowest)
+        bits = self._log2_gain.sum(dtype=priors.dtype)  # see `log_density`
+        return LogitTerms(priors.log().addcdiv(bits, self.temperature, value=math.log(2)), floor)
 
     def _fixed_columns(self) -> FixedColumns:
         fixed = FixedColumns(*from_buffers(records.FIXED_COLUMNS, self))

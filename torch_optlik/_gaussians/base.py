@@ -27,7 +27,9 @@ class Parameters(NamedTuple):
     log_scale: Tensor
     coupling: Tensor | None = None
     directions: Tensor | None = None
-    pace: Tensor | float = 1.0  # multiplies those two, at whichever point costs least
+    # The true `coupling` and `directions` are the ones above times this. A product with it costs
+    # less later on, but `log_scale` arrives already multiplied.
+    parameter_scale: Tensor | float = 1.0
 
 
 PARAMETER_NAMES = Parameters._fields[:-1]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.checks import first_failure
 from .base import Parameters, Shape
-from .expanded import ExpandedGaussians
+from .expanded import ExpandedGaussians, Expansion, center_of
 
 
 @dataclass
@@ -22,7 +22,6 @@ class Diagonal(ExpandedGaussians):
     precision: Tensor  # (C, n), the inverse deviations
     unit: Tensor  # (n,), the largest of each column, so that no units overflow in the squares
     weights: Tensor  # (C, 2n), of the squares of a scaled row, and of the row itself
-    mean_norms: Tensor  # (C, 1), squared
 
     @classmethod
     def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
@@ -31,12 +30,12 @@ class Diagonal(ExpandedGaussians):
     @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
         loc, log_scale, *_ = parameters
-        center, precision = loc.detach().mean(0), log_scale.neg().exp()
+        center, precision = center_of(loc), log_scale.neg().exp()
         unit = precision.detach().amax(0)
         means, relative = (loc - center) * precision, precision / unit
         weights = torch.cat([relative * relative, -2 * relative * means], 1)
         norms = (means * means).sum(1, keepdim=True)
-        return cls(loc, 2 * log_scale.sum(-1), center, precision, unit, weights, norms)
+        return cls(loc, 2 * log_scale.sum(-1), center, norms, precision, unit, weights)
 
     @classmethod
     def from_scale(cls, loc: Tensor, scale: Tensor) -> Self:
@@ -60,10 +59,11 @@ class Diagonal(ExpandedGaussians):
     def solve_pooled(self, rows: Tensor, shares: Tensor) -> Tensor:
         return rows / (shares @ self.covariance())
 
-    def _expanded_distances(self, centred: Tensor) -> tuple[Tensor, Tensor]:
-        scaled = centred * self.unit
+    def _expand(self, x: Tensor) -> Expansion:
+        scaled = (x - self.center) * self.unit
         powers = torch.cat([scaled * scaled, scaled], 1)
-        return torch.addmm(self.mean_norms, self.weights, powers.T), self.mean_norms
+        q = torch.addmm(self.mean_norms, self.weights, powers.T)
+        return Expansion(q, self.mean_norms, lambda classes: self._exact(x, classes))
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         return differences * self.precision[classes]

@@ -7,64 +7,107 @@ Those few pairs are computed again from their differences.
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from .._support.numerics import is_traced
+from .._support.derivatives import is_transformed
+from .._support.numerics import is_traced, may_read_back
 from .base import Gaussians
 
 # Terms this many times the distance cost float32 about 1e-5 of it.
 _MOST_CANCELLATION = 16
+_MENDED_CLASSES = 8  # for each row, where the pairs that need it cannot be looked up
+_TINY = 2**10  # rows × classes × features, for which a device mends every pair rather than wait
+
+
+class Expansion(NamedTuple):
+    distances: Tensor  # (C, b)
+    terms: Tensor  # the size of those that cancelled in them
+    # Each row's distance to one class (b,), with no further matrix product. Its error grows as the
+    # distance from the centre, where that of `distances` grows as the square.
+    remeasure: Callable[[Tensor], Tensor]
 
 
 @dataclass
 class ExpandedGaussians(Gaussians):
     center: Tensor  # (n,), from which rows and means are measured
-    # How many classes to mend for each row, where the pairs that need it cannot be looked up
-    mended_classes: int = field(default=8, kw_only=True)
+    mean_norms: Tensor  # (C, 1), the squared lengths of the centred and whitened means
+    # Set by `for_serving`: the most classes that can need mending for one row
+    mended_classes: int | None = field(default=None, kw_only=True)
 
     @abstractmethod
-    def _expanded_distances(self, centred: Tensor) -> tuple[Tensor, Tensor]:
-        """The distances (C, b), and the size of the terms that cancelled in them."""
+    def _expand(self, x: Tensor) -> Expansion: ...
 
     @abstractmethod
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         """Whiten each of the differences (p, n) under its own class (p,)."""
 
     def squared_distances(self, x: Tensor) -> Tensor:
-        q, terms = self._expanded_distances(x - self.center)
-        if (pairs := _doubtful_pairs(q, terms)) is None:
-            return self._mend_nearest(x, q, terms)
+        expansion = self._expand(x)
+        q = expansion.distances
+        if (pairs := doubtful_pairs(q, expansion.terms, x)) is None:
+            return self._with_overflows(self._mend_nearest(x, expansion), x)
         if pairs.numel() == 0:
             return q
-        # Pieces as large as the block bound the memory, however many classes crowd together.
-        exact = [self._exact(x[p[:, 1]], p[:, 0]) for p in pairs.split(max(len(x), 64))]
-        return q.index_put(pairs.unbind(1), torch.cat(exact))
+        exact = [self._exact(x[p[:, 1]], p[:, 0]) for p in in_pieces(pairs, x)]
+        return self._with_overflows(q.index_put(pairs.unbind(1), torch.cat(exact)), x)
 
     def for_serving(self) -> Self:
         """Two classes can cancel for one row only if each nearly does at the other's mean."""
-        q, terms = self._expanded_distances(self.loc - self.center)
+        q, terms, _ = self._expand(self.loc)
         crowd = int((5 * terms > _MOST_CANCELLATION * q).sum(0).max())
         return replace(self, mended_classes=max(crowd, 1))
 
-    def _mend_nearest(self, x: Tensor, q: Tensor, terms: Tensor) -> Tensor:
+    def _mend_nearest(self, x: Tensor, expansion: Expansion) -> Tensor:
+        q, terms, remeasure = expansion
         doubt = (terms / q.abs()).detach().nan_to_num(0.0)
-        nearest = doubt.topk(min(self.mended_classes, q.shape[0]), dim=0).indices
-        exact = torch.stack([self._exact(x, classes) for classes in nearest.unbind()])
-        return _overflow_as_infinity(q, x).clamp_min(0).scatter(0, nearest, exact)
+        nearest = doubt.topk(min(self.mended_classes or _MENDED_CLASSES, q.shape[0]), dim=0).indices
+        if self.mended_classes or is_transformed():
+            mended = [self._exact(x, classes) for classes in nearest.unbind()]
+        else:  # a training step, which can afford neither eight whitenings nor their memory
+            mended = [_without_keeping(remeasure, classes) for classes in nearest.unbind()]
+            with torch.no_grad():
+                correction = self._exact(x, nearest[0]) - mended[0]
+            mended[0] = mended[0] + correction
+        return q.scatter(0, nearest, torch.stack(mended))
 
     def _exact(self, x: Tensor, classes: Tensor) -> Tensor:
         white = self._whiten_pairs(x - self.loc[classes], classes)
-        return _overflow_as_infinity((white * white).sum(-1), x)
+        return (white * white).sum(-1)
+
+    def _with_overflows(self, q: Tensor, x: Tensor) -> Tensor:
+        """An overflow can give NaN on its way. Only NaN in a row or a parameter should."""
+        is_plain = (q > -math.inf) | self.mean_norms.isnan()
+        return torch.where(is_plain, q, math.inf).clamp_min(0) + (x.detach() * 0).sum(-1)
 
 
-def _doubtful_pairs(q: Tensor, terms: Tensor) -> Tensor | None:
-    """(p, 2) classes and rows, or None where looking would stall a device or break a graph."""
-    if is_traced() or not q.is_cpu:
+def center_of(loc: Tensor) -> Tensor:
+    """A median of medians of up to nine classes. One far class would drag a mean away.
+
+    In each column, the median of three is one of them clamped between the other two.
+    """
+    loc, n_classes = loc.detach(), loc.shape[0]
+    if n_classes < 3:
+        return loc.mean(0)
+    count = 9 if n_classes >= 9 else 3
+    sample = loc[:: n_classes // count][:count]
+    while sample.shape[0] > 1:
+        thirds = sample.unflatten(0, (3, -1))
+        sample = thirds[2].clamp(*thirds[:2].aminmax(dim=0))
+    return sample[0]
+
+
+def doubtful_pairs(q: Tensor, terms: Tensor, x: Tensor) -> Tensor | None:
+    """(p, 2) classes and rows, or None where they cannot be looked up."""
+    if not may_read_back(q):
         return None
+    if not q.is_cpu and q.numel() * x.shape[1] <= _TINY:
+        return torch.cartesian_prod(*(torch.arange(size, device=q.device) for size in q.shape))
     # NaN, from a row that overflows or is not finite, counts as doubtful too.
     shortfall = torch.sub(terms, q, alpha=_MOST_CANCELLATION).relu_()
     try:
@@ -73,6 +116,15 @@ def _doubtful_pairs(q: Tensor, terms: Tensor) -> Tensor | None:
         return None
 
 
-def _overflow_as_infinity(q: Tensor, x: Tensor) -> Tensor:
-    """An overflow can give NaN on its way. Only rows that are not finite should."""
-    return torch.where(q > -math.inf, q, math.inf) + (x.detach() * 0).sum(-1)
+def in_pieces(pairs: Tensor, x: Tensor) -> tuple[Tensor, ...]:
+    """Pieces as large as the block bound the memory, however many classes crowd together."""
+    return pairs.split(max(len(x), 64, 2**16 // x.shape[1]))
+
+
+def _without_keeping(function: Callable[[Tensor], Tensor], classes: Tensor) -> Tensor:
+    """A backward pass runs it again, in place of storing what it made."""
+    is_exported = is_traced() and not torch.compiler.is_dynamo_compiling()
+    if is_exported or not torch.is_grad_enabled():
+        return function(classes)
+    result: Tensor = checkpoint(function, classes, use_reentrant=False, preserve_rng_state=False)
+    return result

@@ -1,6 +1,6 @@
 """A covariance matrix for each class."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
 
@@ -10,6 +10,7 @@ from torch import Tensor
 from .._support.numerics import chunk_elements, is_traced, sum_of_squares
 from . import triangular
 from .base import Gaussians, Parameters, Shape
+from .factored import Factored, Whitener, multiplied_out
 
 _NARROWEST_BAND = 32  # narrower bands skip more zeros, but multiply more slowly
 
@@ -18,7 +19,7 @@ _NARROWEST_BAND = 32  # narrower bands skip more zeros, but multiply more slowly
 class Full(Gaussians):
     name = "full"
 
-    whitener: Tensor  # (C, n, n), lower triangular
+    whitener: Whitener  # (C, n, n), lower triangular
 
     @classmethod
     def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
@@ -26,8 +27,10 @@ class Full(Gaussians):
 
     @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
-        lower, precision, log_det = triangular.factors_of_parameters(parameters)
-        return cls(parameters.loc, log_det, triangular.multiplied_out(lower, precision))
+        loc, log_scale, coupling, _, scale = parameters
+        assert coupling is not None
+        whitener = Factored.of(coupling, log_scale.unsqueeze(1), scale, count=2)
+        return cls(loc, 2 * log_scale.sum(-1), whitener)
 
     @classmethod
     def from_scale(cls, loc: Tensor, scale: Tensor) -> Self:
@@ -35,32 +38,43 @@ class Full(Gaussians):
         return cls(loc, log_det, whitener)
 
     def parameters(self) -> Parameters:
-        return triangular.parameters_of_whitener(self.loc, self.whitener)
+        return triangular.parameters_of_whitener(self.loc, self._matrices())
 
     def covariance(self) -> Tensor:
         scale = self.scale_tril()
         return scale @ scale.mT
 
     def scale_tril(self) -> Tensor:
-        return triangular.invert_lower(self.whitener)
+        return triangular.invert_lower(self._matrices())
 
     def whiten_sets(self, xs: Tensor) -> Tensor:
         # matmul would copy the factors once for every set.
         centred = xs.unsqueeze(-3) - self.loc.unsqueeze(-2)
-        return torch.einsum("...cmj,cij->...cmi", centred, self.whitener)
+        return torch.einsum("...cmj,cij->...cmi", centred, self._matrices())
 
     def squared_distances(self, x: Tensor) -> Tensor:
         """Rows are centred on each class before they are multiplied, so nothing cancels."""
+        if isinstance(self.whitener, Factored) and not is_traced() and len(x) <= x.shape[1]:
+            white = self.whitener.whiten(x - self.loc.unsqueeze(1))
+            return torch.linalg.vecdot(white, white)
         # With rows as columns, every operation runs along the long axis.
-        columns, loc = x.T.contiguous(), self.loc.unsqueeze(-1)
+        columns, loc, matrices = x.T.contiguous(), self.loc.unsqueeze(-1), self._matrices()
         if is_traced() or x.numel() * len(loc) <= chunk_elements(x):
-            return _squared_norms(columns - loc, self.whitener)
+            return _squared_norms(columns - loc, matrices)
         classes = max(chunk_elements(x) // x.numel(), 1)
-        groups = zip(loc.split(classes), self.whitener.split(classes), strict=True)
+        groups = zip(loc.split(classes), matrices.split(classes), strict=True)
         return torch.cat([_squared_norms(columns - mean, whitener) for mean, whitener in groups])
 
     def elements_per_row(self) -> int:
         return max(self.loc.shape)
+
+    def for_serving(self) -> Self:
+        return replace(self, whitener=self._matrices())
+
+    def _matrices(self) -> Tensor:
+        """Multiplied out once, for all later blocks of rows."""
+        self.whitener = multiplied_out(self.whitener)
+        return self.whitener
 
 
 def _squared_norms(centred: Tensor, whitener: Tensor) -> Tensor:

@@ -6,15 +6,15 @@ With L Lᵀ = I + D Dᵀ and A = L⁻¹ D, its inverse is I - AᵀA. So only r �
 
 import math
 from dataclasses import dataclass, replace
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import torch
 from torch import Tensor
 
-from .._support.derivatives import gram
+from .._support.derivatives import is_plain_autograd
 from .._support.numerics import product, sum_of_squares
-from . import triangular
 from .base import Parameters, Shape
+from .expanded import Expansion
 from .tied import Tied
 
 
@@ -24,12 +24,13 @@ class LowRank(Tied):
     has_rank = True
 
     root: Tensor  # L, (C, r, r)
-    mixing: Tensor  # M = (I + L)⁻¹ L, with which I - Aᵀ M A whitens a row
     # A = unmixing @ axes. Unmixing the projections of a batch costs less than unmixing the axes,
-    # so `axes` is D / pace until `for_serving` multiplies the two out and leaves None.
-    unmixing: Tensor | None
+    # so `axes` is the parameter itself until `for_serving` multiplies the two out.
     axes: Tensor  # (C, r, n)
     mean_projections: Tensor  # of the whitened means on the axes, (C, r, 1)
+    unmixing: Tensor | None = None
+    log_det_parts: tuple[Tensor, Tensor] | None = None  # shared and own, until `for_serving`
+    mixing: Tensor | None = None  # see `_mixing`, which few training steps need
 
     @classmethod
     def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
@@ -37,32 +38,30 @@ class LowRank(Tied):
 
     @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
-        directions, pace = parameters.directions, parameters.pace
+        directions, scale = parameters.directions, parameters.parameter_scale
         assert directions is not None
-        return cls.from_shared(Tied.from_parameters(parameters), directions, pace)
+        return cls.from_shared(Tied.from_parameters(parameters), directions, scale)
 
     @classmethod
-    def from_shared(cls, shared: Tied, directions: Tensor, pace: Tensor | float = 1.0) -> Self:
+    def from_shared(cls, shared: Tied, directions: Tensor, scale: Tensor | float = 1.0) -> Self:
         rank = directions.shape[1]
-        # One product gives D Dᵀ and D m, and passes over D the fewest times.
-        products = gram(torch.cat([directions, shared.means.unsqueeze(1)], 1))[:, :rank]
         identity = torch.eye(rank, dtype=directions.dtype, device=directions.device)
-        root, info = torch.linalg.cholesky_ex(identity + products[..., :rank] * pace**2)
+        gram = directions @ directions.mT * (scale * scale)
+        root, info = torch.linalg.cholesky_ex(identity + gram)
         root = torch.where(info[:, None, None] == 0, root, math.nan)
-        log_det = shared.log_det + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        own_log_det = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return cls(
             loc=shared.loc,
-            log_det=log_det,
+            log_det=shared.log_det + own_log_det,
+            log_det_parts=(shared.log_det, own_log_det),
             center=shared.center,
             matrix=shared.matrix,
-            precision=shared.precision,
             means=shared.means,
             mean_norms=shared.mean_norms,
             root=root,
-            mixing=torch.linalg.solve_triangular(identity + root, root, upper=False),
-            unmixing=triangular.invert_lower(root) * pace,
+            unmixing=torch.linalg.solve_triangular(root, identity * scale, upper=False),
             axes=directions,
-            mean_projections=products[..., rank:],
+            mean_projections=_projections(directions[: len(shared.means)], shared.means),
         )
 
     @classmethod
@@ -89,17 +88,23 @@ class LowRank(Tied):
     def whiten_sets(self, xs: Tensor) -> Tensor:
         white, axes = super().whiten_sets(xs), self._unmixed(self.axes)
         along = torch.einsum("...cmj,crj->...cmr", white, axes)
-        return white - torch.einsum("...cmr,crj->...cmj", along, self.mixing @ axes)
+        return white - torch.einsum("...cmr,crj->...cmj", along, self._mixing() @ axes)
 
     def elements_per_row(self) -> int:
         n_classes, rank, n = self.axes.shape
         return max(n_classes * rank, n)
 
     def for_serving(self) -> Self:
+        served = replace(super().for_serving(), unmixing=None, mixing=self._mixing())
         axes, projections = self._unmixed(self.axes), self._unmixed(self.mean_projections)
-        return replace(
-            super().for_serving(), unmixing=None, axes=axes, mean_projections=projections
-        )
+        return replace(served, log_det_parts=None, axes=axes, mean_projections=projections)
+
+    def _mixing(self) -> Tensor:
+        """M = (I + L)⁻¹ L, with which I - Aᵀ M A whitens a row."""
+        if self.mixing is not None:
+            return self.mixing
+        identity = torch.eye(self.root.shape[1], dtype=self.root.dtype, device=self.root.device)
+        return torch.linalg.solve_triangular(identity + self.root, self.root, upper=False)
 
     def _directions(self) -> Tensor:
         return self.root @ self._unmixed(self.axes)
@@ -107,15 +112,64 @@ class LowRank(Tied):
     def _unmixed(self, values: Tensor, classes: Tensor | slice = slice(None)) -> Tensor:
         return values if self.unmixing is None else self.unmixing[classes] @ values
 
-    def _expanded_distances(self, centred: Tensor) -> tuple[Tensor, Tensor]:
-        white = self._whitener.columns(centred)
-        shared, terms = self._shared_distances(white)
-        along = product(self.axes.flatten(0, 1), white, *self.root.shape[:2]).sub_(
-            self.mean_projections
-        )
-        return shared - sum_of_squares(self._unmixed(along)), terms
+    def _take_means(self, means: Tensor) -> None:
+        super()._take_means(means)
+        self.mean_projections = _projections(self.axes, means)
+
+    def _expand(self, x: Tensor) -> Expansion:
+        white = self._white_columns(x)
+        shared, terms, remeasure = self._expand_shared(white)
+        constants = self.axes, self.mean_projections, self.unmixing
+        if self.log_det_parts is not None and is_plain_autograd():
+            shared_log_det, own_log_det = self.log_det_parts
+            own, own_log_det = _OwnPart.apply(white, *constants, self.means, own_log_det)
+            self.log_det = shared_log_det + own_log_det  # the same value, with a quicker gradient
+        else:
+            own = sum_of_squares(_along(white, *constants))
+        return Expansion(shared - own, terms, lambda c: remeasure(c) - own.gather(0, c[None])[0])
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         white = super()._whiten_pairs(differences, classes).unsqueeze(1)
         axes = self._unmixed(self.axes[classes], classes)
-        return (white - white @ axes.mT @ self.mixing[classes] @ axes).squeeze(1)
+        return (white - white @ axes.mT @ self._mixing()[classes] @ axes).squeeze(1)
+
+
+def _projections(axes: Tensor, means: Tensor) -> Tensor:
+    """(C, r, n) and (C, n) -> (C, r, 1). In this order, BLAS is ten times as fast."""
+    return (means.unsqueeze(1) @ axes.mT).mT
+
+
+def _along(white: Tensor, axes: Tensor, projections: Tensor, unmixing: Tensor | None) -> Tensor:
+    """A (w - m), for whitened rows as columns: (n, b) -> (C, r, b)."""
+    along = product(axes.flatten(0, 1), white, *axes.shape[:2]).sub_(projections)
+    return along if unmixing is None else unmixing @ along
+
+
+class _OwnPart(torch.autograd.Function):
+    """What the directions take off each squared distance, and add to each log determinant.
+
+    Autograd would go back through the Cholesky factor, and make three gradients the size of `axes`.
+    With K = unmixingᵀ unmixing and z = K axes (w - m), the two have the derivatives -z zᵀ and K in
+    axes axesᵀ. So the gradients go straight to `white`, `axes` and `means`, past the other inputs.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        along = _along(*inputs[:4])
+        ctx.save_for_backward(*inputs[:5], along)
+        return torch.linalg.vecdot(along, along, dim=1), inputs[5].clone()
+
+    @staticmethod
+    def backward(ctx: Any, of_own: Tensor, of_log_det: Tensor) -> tuple[Tensor | None, ...]:
+        white, axes, mean_projections, unmixing, means, along = ctx.saved_tensors
+        if torch.is_grad_enabled():  # for a second derivative, it must follow the inputs
+            along = _along(white, axes, mean_projections, unmixing)
+        z = unmixing.mT @ along
+        pull = z * (2 * of_own).unsqueeze(1)
+        n_classes, rank, n = axes.shape
+        totals, flat = -pull.sum(2, keepdim=True), pull.reshape(n_classes * rank, white.shape[1])
+        of_gram = (2 * of_log_det).view(-1, 1, 1) * (unmixing.mT @ unmixing) - pull @ z.mT
+        of_axes = (flat @ white.T).view(axes.shape).baddbmm_(of_gram, axes)
+        of_axes.addcmul_(totals, means.unsqueeze(1))
+        of_white = (flat.T @ axes.reshape(-1, n)).T
+        return of_white, of_axes, None, None, (totals.mT @ axes).squeeze(1), None

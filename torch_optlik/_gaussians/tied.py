@@ -1,7 +1,7 @@
 """One covariance matrix for all classes."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -9,36 +9,8 @@ from torch import Tensor
 from .._support.numerics import product
 from . import triangular
 from .base import Parameters, Shape
-from .expanded import ExpandedGaussians
-
-
-class _Whitener(NamedTuple):
-    """The map (I + matrix) diag(precision), or `matrix` itself once it is multiplied out.
-
-    In training, scaling the rows costs less than scaling the matrix.
-    """
-
-    matrix: Tensor  # (n, n), lower triangular
-    precision: Tensor | None  # (n,)
-
-    def columns(self, rows: Tensor) -> Tensor:
-        """(b, n) -> (n, b)."""
-        if self.precision is None:
-            return product(self.matrix, rows.T, rows.shape[1])
-        scaled = (rows * self.precision).T
-        return torch.addmm(scaled, self.matrix, scaled)
-
-    def rows(self, rows: Tensor) -> Tensor:
-        """(..., n) -> (..., n)."""
-        if self.precision is None:
-            return rows @ self.matrix.T
-        scaled = rows * self.precision
-        return scaled + scaled @ self.matrix.T
-
-    def multiplied_out(self) -> Tensor:
-        if self.precision is None:
-            return self.matrix
-        return triangular.multiplied_out(self.matrix, self.precision)
+from .expanded import ExpandedGaussians, Expansion, center_of
+from .factored import Factored, Whitener, multiplied_out
 
 
 @dataclass
@@ -46,10 +18,10 @@ class Tied(ExpandedGaussians):
     name = "tied"
     is_shared = True
 
-    matrix: Tensor  # these two make the `_Whitener`
-    precision: Tensor | None
-    means: Tensor  # (C, n), centred and whitened
-    mean_norms: Tensor  # (C, 1), squared
+    matrix: Whitener  # (n, n), lower triangular
+    # (C, n), centred and whitened. In training it is empty until the first rows come, since one
+    # product for both costs less than two.
+    means: Tensor
 
     @classmethod
     def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
@@ -57,9 +29,10 @@ class Tied(ExpandedGaussians):
 
     @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
-        lower, precision, log_det = triangular.factors_of_parameters(parameters)
-        whitener = _Whitener(lower.squeeze(0), precision.squeeze(0))
-        return cls._from_whitener(parameters.loc, whitener, log_det)
+        loc, log_scale, coupling, _, scale = parameters
+        assert coupling is not None
+        whitener = Factored.of(coupling.squeeze(0), log_scale, scale, count=4)
+        return cls(loc, 2 * log_scale.sum(-1), center_of(loc), loc[:0, :1], whitener, loc[:0])
 
     @classmethod
     def from_scale(cls, loc: Tensor, scale: Tensor) -> Self:
@@ -69,10 +42,12 @@ class Tied(ExpandedGaussians):
     def from_whitener(cls, loc: Tensor, whitener: Tensor) -> Self:
         """From the inverse (n, n) of the covariance's Cholesky factor."""
         log_det = -2 * whitener.diagonal().log().sum(0, keepdim=True)
-        return cls._from_whitener(loc, _Whitener(whitener, None), log_det)
+        center = center_of(loc)
+        means = (loc - center) @ whitener.T
+        return cls(loc, log_det, center, _squared_lengths(means), whitener, means)
 
     def parameters(self) -> Parameters:
-        return triangular.parameters_of_whitener(self.loc, self._whitener.multiplied_out()[None])
+        return triangular.parameters_of_whitener(self.loc, multiplied_out(self.matrix)[None])
 
     def covariance(self) -> Tensor:
         scale = self._shared_scale()
@@ -82,38 +57,52 @@ class Tied(ExpandedGaussians):
         return self._shared_scale().unsqueeze(0)
 
     def whiten_sets(self, xs: Tensor) -> Tensor:
-        return self._whitener.rows(xs - self.center).unsqueeze(-3) - self.means.unsqueeze(-2)
+        self._white_columns(self.loc[:0])
+        return _whiten(self.matrix, xs - self.center).unsqueeze(-3) - self.means.unsqueeze(-2)
 
     def elements_per_row(self) -> int:
         return max(self.loc.shape)
 
     def solve_pooled(self, rows: Tensor, shares: Tensor) -> Tensor:
-        return self._whitener.rows(rows) @ self._whitener.multiplied_out()
+        return _whiten(self.matrix, rows) @ multiplied_out(self.matrix)
 
     def for_serving(self) -> Self:
-        matrix = self._whitener.multiplied_out()
-        return replace(super().for_serving(), matrix=matrix, precision=None)
-
-    @property
-    def _whitener(self) -> _Whitener:
-        return _Whitener(self.matrix, self.precision)
-
-    @classmethod
-    def _from_whitener(cls, loc: Tensor, whitener: _Whitener, log_det: Tensor) -> Self:
-        center = loc.detach().mean(0)
-        means = whitener.rows(loc - center)
-        return cls(loc, log_det, center, *whitener, means, (means * means).sum(1, keepdim=True))
+        return replace(super().for_serving(), matrix=multiplied_out(self.matrix))
 
     def _shared_scale(self) -> Tensor:
-        return triangular.invert_lower(self._whitener.multiplied_out())
+        return triangular.invert_lower(multiplied_out(self.matrix))
 
-    def _expanded_distances(self, centred: Tensor) -> tuple[Tensor, Tensor]:
-        return self._shared_distances(self._whitener.columns(centred))
+    def _white_columns(self, x: Tensor) -> Tensor:
+        """The rows (b, n), centred and whitened, as (n, b)."""
+        if isinstance(self.matrix, Tensor):
+            return product(self.matrix, (x - self.center).T, x.shape[1])
+        if self.means.shape[0] > 0:
+            return self.matrix.whiten(x - self.center).T
+        both = self.matrix.whiten(torch.cat([self.loc, x]) - self.center)
+        means, white = both.split([self.loc.shape[0], x.shape[0]])
+        self._take_means(means)
+        return white.T
 
-    def _shared_distances(self, white: Tensor) -> tuple[Tensor, Tensor]:
-        """For whitened rows as columns, (n, b)."""
+    def _take_means(self, means: Tensor) -> None:
+        self.means, self.mean_norms = means, _squared_lengths(means)
+
+    def _expand(self, x: Tensor) -> Expansion:
+        return self._expand_shared(self._white_columns(x))
+
+    def _expand_shared(self, white: Tensor) -> Expansion:
+        def remeasure(classes: Tensor) -> Tensor:
+            return (white.T - self.means[classes]).square().sum(1)
+
         norms = self.mean_norms + torch.linalg.vecdot(white, white, dim=0)
-        return torch.addmm(norms, self.means, white, alpha=-2), norms
+        return Expansion(torch.addmm(norms, self.means, white, alpha=-2), norms, remeasure)
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
-        return self._whitener.rows(differences)
+        return _whiten(self.matrix, differences)
+
+
+def _squared_lengths(means: Tensor) -> Tensor:
+    return (means * means).sum(1, keepdim=True)
+
+
+def _whiten(whitener: Whitener, rows: Tensor) -> Tensor:
+    return rows @ whitener.T if isinstance(whitener, Tensor) else whitener.whiten(rows)

@@ -1,22 +1,12 @@
-"""Lower triangular whitening maps (G, n, n), to and from parameters and Cholesky factors."""
+"""Lower triangular whitening maps (..., n, n), to and from parameters and Cholesky factors."""
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .base import Parameters
 
 _BAND = 256
-
-
-def factors_of_parameters(parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
-    """`lower` and `precision` of the maps (I + lower) diag(precision), and the log determinants."""
-    _, log_scale, coupling, _, pace = parameters
-    assert coupling is not None
-    return coupling.tril(-1) * pace, log_scale.neg().exp(), 2 * log_scale.sum(-1)
-
-
-def multiplied_out(lower: Tensor, precision: Tensor) -> Tensor:
-    return torch.addcmul(precision.diag_embed(), lower, precision.unsqueeze(-2))
 
 
 def whitener_of_scale(scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,5 +26,5 @@ def invert_lower(factor: Tensor) -> Tensor:
     for start in range(0, n, _BAND):
         corner, columns = factor[..., start:, start:], identity[start:, start : start + _BAND]
         solved = torch.linalg.solve_triangular(corner, columns, upper=False)
-        bands.append(torch.nn.functional.pad(solved, (0, 0, start, 0)))
-    return torch.cat(bands, -1)
+        bands.append(pad(solved, (0, 0, start, 0)) if start else solved)
+    return torch.cat(bands, -1) if bands[1:] else bands[0]

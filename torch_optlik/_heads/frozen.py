@@ -19,6 +19,7 @@ class FrozenHead(ConstantsModule, Scorer):
     """What `freeze` makes of a head. It gives the same scores, and later training passes it by."""
 
     radius: Tensor
+    _others: dict[str, Any]  # the constants that are no tensors
 
     @torch.no_grad()
     def __init__(self, head: Scorer) -> None:
@@ -28,7 +29,7 @@ class FrozenHead(ConstantsModule, Scorer):
         values = {field.name: getattr(gaussians, field.name) for field in fields(gaussians)}
         tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
         self._tensor_names = list(tensors)
-        self._others = {name: value for name, value in values.items() if name not in tensors}
+        self._others = {name: value for name, value in values.items() if isinstance(value, int)}
         self._keep(tensors | {"radius": head.radius}, gaussians.loc)
         # The table is exact to float32 only.
         table = None

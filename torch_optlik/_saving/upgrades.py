@@ -58,9 +58,8 @@ def upgrade_attributes(attributes: dict[str, Any], version: int) -> None:
         _attributes_of_format_1(attributes)
     if version < 3:
         _attributes_of_format_2(attributes)
-    if version < 4 and "_mark" in (buffers := attributes["_buffers"]):
-        parts = nn.ModuleDict(attributes["_modules"])
-        buffers["_mark"] = marks_with_checksums(dict(parts.named_parameters()) | buffers)
+    if version < 4:
+        _attributes_of_format_3(attributes)
 
 
 def _attributes_of_format_1(attributes: dict[str, Any]) -> None:
@@ -81,3 +80,11 @@ def _attributes_of_format_2(attributes: dict[str, Any]) -> None:
         modules["linear"] = FrozenLinear(**dict(linear.named_buffers()))
     elif linear is not None:  # so that Hugging Face does not draw its weights anew
         vars(linear)["_is_hf_initialized"] = True
+
+
+def _attributes_of_format_3(attributes: dict[str, Any]) -> None:
+    if "_others" in attributes:  # a frozen head, which also named the constants that it lacks
+        attributes["_others"] = {k: v for k, v in attributes["_others"].items() if v is not None}
+    if "_mark" in (buffers := attributes["_buffers"]):
+        parts = nn.ModuleDict(attributes["_modules"])
+        buffers["_mark"] = marks_with_checksums(dict(parts.named_parameters()) | buffers)

@@ -106,7 +106,7 @@ def _kl(q: Tensor, radius: Tensor, n: int, recorded: int) -> Tensor:
     # The factor stays apart from y, whose square underflows in the backward pass of a far row.
     factor = _kl_newton_factor(y, last[0], last[1], n, one) * rescale
     log_ratio = torch.add(log1p(q * y * factor), log1p(y * factor), alpha=-n)
-    return torch.addcdiv(log_ratio, (log_ratio - true_budget) / factor, y).add(one, alpha=n)
+    return (log_ratio + (log_ratio - true_budget) / factor / y).add(one, alpha=n)
 
 
 def _kl_newton_factor(y: Tensor, q: Tensor, budget: Tensor, n: int, one: Tensor) -> Tensor:
@@ -124,8 +124,8 @@ def _kl_start(q: Tensor, budget: Tensor, n: int, one: Tensor) -> Tensor:
     across_alone, widest = _kl_extremes(budget, n - 1)
     room = widest.expm1() / (q - one).abs() / across_alone
     fraction = room.tanh()
-    # The maximum matters only where ONNX rounds the logarithm to zero.
-    share_left = room.log1p().maximum(fraction) / (one + budget)
+    # ONNX may round the logarithm to zero.
+    share_left = (room.log1p().maximum(fraction) if is_traced() else room.log1p()) / (one + budget)
     return across_alone * torch.minimum(fraction, share_left.sqrt())
 
 

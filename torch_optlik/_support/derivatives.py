@@ -17,25 +17,9 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
-def _is_plain_autograd() -> bool:
+def is_plain_autograd() -> bool:
     """Shortcuts serve nothing else. A custom `jvp` would silently give 0 when it is nested."""
     return not is_traced() and not is_transformed()
-
-
-class _Gram(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor) -> Tensor:
-        ctx.save_for_backward(rows)
-        return rows @ rows.mT
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return (gradient + gradient.mT) @ ctx.saved_tensors[0]
-
-
-def gram(rows: Tensor) -> Tensor:
-    """rows rowsᵀ. Autograd's own backward pass would take two products, and add them crosswise."""
-    return _Gram.apply(rows) if _is_plain_autograd() else rows @ rows.mT
 
 
 class _ThoroughOnDemand(torch.autograd.Function):
@@ -65,7 +49,7 @@ def quick_or_thorough(quick: _Function, thorough: _Function, *inputs: Tensor) ->
     An ordinary backward pass goes through `quick`. One that will be differentiated again calls
     `thorough` at that time, and so does everything that is not plain autograd.
     """
-    if not _is_plain_autograd():
+    if not is_plain_autograd():
         return thorough(*inputs)
     value = quick(*inputs)
     return _ThoroughOnDemand.apply(value, thorough, *inputs) if value.requires_grad else value

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 SQRT2 = math.sqrt(2)
+_LEAST_ROWS = 256  # of a block
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -20,6 +21,16 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def may_read_back(tensor: Tensor) -> bool:
+    """Whether the next steps may depend on its values. In any recorded graph they may not."""
+    if is_traced() or tensor.is_meta:
+        return False
+    try:
+        return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+    except RuntimeError:  # a build without CUDA captures nothing
+        return True
+
+
 def chunk_elements(like: Tensor) -> int:
     """How large a piece of work may be: within a CPU core's cache, or just within memory."""
     return 2**18 if like.is_cpu else 2**28
@@ -27,9 +38,9 @@ def chunk_elements(like: Tensor) -> int:
 
 def row_blocks(x: Tensor, elements_per_row: int) -> Sequence[Tensor]:
     """About equal blocks of the rows (B, n), few enough to spread the fixed cost of each."""
-    if is_traced():
+    if is_traced() or x.shape[0] <= _LEAST_ROWS:
         return [x]
-    size = max(chunk_elements(x) // elements_per_row, 256)
+    size = max(chunk_elements(x) // elements_per_row, _LEAST_ROWS)
     count = round(len(x) / (min(size, 4096) if x.is_cpu else size))
     if count <= 1:
         return [x]

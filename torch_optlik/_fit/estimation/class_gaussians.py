@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._gaussians import STRUCTURES, Full, LowRank
 from ..._gaussians.base import Gaussians
+from ..._gaussians.factored import multiplied_out
 from ..._support.memory import Memory
 from ..._support.numerics import quick_dtype
 from ..request import Request
@@ -177,7 +178,7 @@ class _LowRankShapes(_WhitenedShapes):
         assert isinstance(self.shared, Factorised)
         tied = self.shared.gaussians(loc)
         if self.structure is Full:
-            pooled = Full(loc[:1], tied.log_det, tied.matrix[None])
+            pooled = Full(loc[:1], tied.log_det, multiplied_out(tied.matrix)[None])
             yield from (replace(pooled, loc=mean) for mean in loc.split(1))
         elif self.structure is LowRank:
             directions = loc.new_zeros(len(loc), self.rank, loc.shape[1])
