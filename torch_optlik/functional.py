@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._gaussians import check_moments, from_moments, scoring, structure_of
 from ._gaussians.base import Gaussians, per_group
+from ._gaussians.set_scoring import set_log_prob
 from ._support.checks import (
     Radius,
     as_class_radii,
@@ -95,7 +96,7 @@ def optimistic_set_log_prob(
     check_tensor("xs", xs)
     with without_autocast(xs.device):
         problem = _problem(xs, loc, covariance, radius, divergence, ambiguity, covariance_type)
-        return scoring.set_log_prob(xs, mask, *problem)
+        return set_log_prob(xs, mask, *problem)
 
 
 def class_moments(

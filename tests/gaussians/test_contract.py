@@ -9,7 +9,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.distributions import MultivariateNormal
 
 from torch_optlik import FisherRaoHead, KLHead
-from torch_optlik._gaussians import STRUCTURES, factored
+from torch_optlik._gaussians import STRUCTURES, factored, set_scoring
 from torch_optlik._heads.trainable import parameters_of
 from torch_optlik.functional import optimistic_log_prob, optimistic_set_log_prob
 
@@ -184,3 +184,39 @@ def test_second_derivatives_agree_in_forward_and_reverse_mode(covariance_type):
 
         expected = torch.autograd.functional.hessian(total, parameter.detach(), vectorize=True)
         close(torch.func.jacfwd(torch.func.jacfwd(total))(parameter.detach()), expected)
+
+
+@every_ball_for_sets
+@pytest.mark.parametrize("size", [3, 40])
+def test_sets_in_chunks_score_as_they_do_whole(covariance_type, ball, size, monkeypatch):
+    head = random_head(5, 7, covariance_type, torch.linspace(0.1, 2, 7), **ball)
+    xs, mask = randn(2, 3, size, 5), torch.rand(2, 3, size) < 0.7
+
+    def scores_and_gradients():
+        scores = head.set_log_prob(xs, mask)
+        return scores, *torch.autograd.grad(scores.sum(), list(head.parameters()))
+
+    expected = scores_and_gradients()
+    monkeypatch.setattr(set_scoring, "chunk_elements", lambda like: 40)
+    for pair in zip(scores_and_gradients(), expected, strict=True):
+        close(*pair)
+
+
+@pytest.mark.parametrize(("sets", "size", "classes"), [(600, 4, 40), (30, 2000, 40), (1, 20, 3000)])
+def test_the_memory_of_sets_is_bounded(covariance_type, sets, size, classes, monkeypatch):
+    head, xs = KLHead(16, classes, covariance_type=covariance_type), torch.randn(sets, size, 16)
+    monkeypatch.setattr(set_scoring, "chunk_elements", lambda like: 2**16)
+    with torch.no_grad(), Operations() as operations:
+        head.set_log_prob(xs)
+    parameters = max(parameter.numel() for parameter in head.parameters())
+    assert operations.largest <= max(2**17, parameters)
+
+
+@pytest.mark.parametrize("form", ["eager", "mapped"])
+@pytest.mark.parametrize("size", [5, 50])
+def test_sets_near_far_classes_keep_their_digits(covariance_type, form, size):
+    head = random_head(16, 12, covariance_type, divergence="kl").float()
+    head.loc.data += 3e5 * torch.randn(3, 16).repeat(4, 1)
+    xs = head.loc.detach()[:, None] + torch.randn(12, size, 16)
+    found = torch.vmap(head.set_log_prob)(xs) if form == "mapped" else head.set_log_prob(xs)
+    close(found, head.double().set_log_prob(xs.double()), 1e-4)

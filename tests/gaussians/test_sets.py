@@ -96,12 +96,13 @@ def test_a_mask_gives_sets_of_unequal_size(ball):
 
 
 @every_ball_for_sets
-@pytest.mark.parametrize("case", ["few", "many", "repeated", "equal eigenvalues"])
+@pytest.mark.parametrize("case", ["few", "many", "repeated", "many and flat", "equal eigenvalues"])
 def test_gradients(ball, case):
     xs = {
         "few": randn(2, 3),
         "many": randn(8, 3),
         "repeated": randn(1, 3).repeat(2, 1),
+        "many and flat": randn(8, 3) * torch.tensor([1, 0, 1]),
         "equal eigenvalues": 3 * eye(3),
     }[case]
     radius = torch.tensor([0.2, 4.0], dtype=DOUBLE)
@@ -156,3 +157,12 @@ def test_repeated_rows_in_float32_and_a_large_ball():
     x, moments = 1000 * torch.randn(5), (torch.zeros(1, 5), torch.eye(5)[None], 50)
     found = optimistic_set_log_prob(x.expand(3, 5), *moments)
     close(found, 3 * optimistic_log_prob(x.double(), *moments), 1e-4)
+
+
+@every_ball_for_sets
+def test_a_long_set_keeps_the_digits_of_its_faint_axes(ball):
+    """In a scatter matrix, float32 would round them away."""
+    rows = randn(5, 200, 4) * torch.tensor([1, 1, 1e-2, 1e-3]) @ torch.linalg.qr(randn(4, 4)).Q
+    xs, moments = rows.float(), (torch.zeros(1, 4), torch.eye(4)[None])
+    expected = optimistic_set_log_prob(xs.double(), *moments, 30, **ball)
+    close(optimistic_set_log_prob(xs, *moments, 30, **ball), expected, 1e-4)

@@ -1,6 +1,7 @@
 """The interface that every covariance structure has."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from .._support.checks import checked_cholesky
 from .._support.numerics import add_symmetric_product, runs
+from .sets import Sets
 
 Shape = tuple[int, ...]
 
@@ -76,8 +78,8 @@ class Gaussians(ABC):
         """Dense Cholesky factors, (C, n, n) or (1, n, n)."""
 
     @abstractmethod
-    def whiten_sets(self, xs: Tensor) -> Tensor:
-        """(..., M, n) -> (..., C, M, n), standard normal under each class."""
+    def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
+        """For each group of c classes, the sets' whitened differences: (b, c, k, n)."""
 
     @abstractmethod
     def squared_distances(self, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Independent features, with variances for each class."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._support.checks import first_failure
 from .base import Parameters, Shape
 from .expanded import ExpandedGaussians, Expansion, center_of
+from .sets import Sets
 
 
 @dataclass
@@ -50,8 +52,8 @@ class Diagonal(ExpandedGaussians):
     def scale_tril(self) -> Tensor:
         return torch.diag_embed(self.precision.reciprocal())
 
-    def whiten_sets(self, xs: Tensor) -> Tensor:
-        return (xs.unsqueeze(-3) - self.loc.unsqueeze(-2)) * self.precision.unsqueeze(-2)
+    def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
+        return (sets.differences(self.loc[g]) * self.precision[g].unsqueeze(1) for g in groups)
 
     def elements_per_row(self) -> int:
         return max(self.weights.shape)

@@ -1,5 +1,6 @@
 """A covariance matrix for each class."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
@@ -11,6 +12,7 @@ from .._support.numerics import chunk_elements, is_traced, sum_of_squares
 from . import triangular
 from .base import Gaussians, Parameters, Shape
 from .factored import Factored, Whitener, multiplied_out
+from .sets import Sets
 
 _NARROWEST_BAND = 32  # narrower bands skip more zeros, but multiply more slowly
 
@@ -47,10 +49,8 @@ class Full(Gaussians):
     def scale_tril(self) -> Tensor:
         return triangular.invert_lower(self._matrices())
 
-    def whiten_sets(self, xs: Tensor) -> Tensor:
-        # matmul would copy the factors once for every set.
-        centred = xs.unsqueeze(-3) - self.loc.unsqueeze(-2)
-        return torch.einsum("...cmj,cij->...cmi", centred, self._matrices())
+    def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
+        return (whitened(sets.differences(self.loc[g]), self._matrices()[g]) for g in groups)
 
     def squared_distances(self, x: Tensor) -> Tensor:
         """Rows are centred on each class before they are multiplied, so nothing cancels."""
@@ -75,6 +75,11 @@ class Full(Gaussians):
         """Multiplied out once, for all later blocks of rows."""
         self.whitener = multiplied_out(self.whitener)
         return self.whitener
+
+
+def whitened(rows: Tensor, matrices: Tensor) -> Tensor:
+    """(..., k, n) and (..., n, n), broadcast. matmul would copy a matrix for every set it meets."""
+    return torch.einsum("...kj,...ij->...ki", rows, matrices)
 
 
 def _squared_norms(centred: Tensor, whitener: Tensor) -> Tensor:

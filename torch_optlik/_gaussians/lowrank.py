@@ -5,6 +5,7 @@ With L Lᵀ = I + D Dᵀ and A = L⁻¹ D, its inverse is I - AᵀA. So only r �
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
 
@@ -15,6 +16,7 @@ from .._support.derivatives import is_plain_autograd
 from .._support.numerics import product, sum_of_squares
 from .base import Parameters, Shape
 from .expanded import Expansion
+from .sets import Sets
 from .tied import Tied
 
 
@@ -85,10 +87,12 @@ class LowRank(Tied):
         own = torch.linalg.cholesky(torch.baddbmm(identity, directions.mT, directions))
         return super().scale_tril() @ own
 
-    def whiten_sets(self, xs: Tensor) -> Tensor:
-        white, axes = super().whiten_sets(xs), self._unmixed(self.axes)
-        along = torch.einsum("...cmj,crj->...cmr", white, axes)
-        return white - torch.einsum("...cmr,crj->...cmj", along, self._mixing() @ axes)
+    def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
+        axes = self._unmixed(self.axes)
+        mixed = self._mixing() @ axes
+        for group, white in zip(groups, super().whiten_sets(sets, groups), strict=True):
+            along = torch.einsum("bckj,crj->bckr", white, axes[group])
+            yield white - torch.einsum("bckr,crj->bckj", along, mixed[group])
 
     def elements_per_row(self) -> int:
         n_classes, rank, n = self.axes.shape

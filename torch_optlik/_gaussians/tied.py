@@ -1,5 +1,6 @@
 """One covariance matrix for all classes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,8 +10,9 @@ from torch import Tensor
 from .._support.numerics import product
 from . import triangular
 from .base import Parameters, Shape
-from .expanded import ExpandedGaussians, Expansion, center_of
+from .expanded import ExpandedGaussians, Expansion, center_of, doubtful_pairs
 from .factored import Factored, Whitener, multiplied_out
+from .sets import Sets
 
 
 @dataclass
@@ -56,9 +58,20 @@ class Tied(ExpandedGaussians):
     def scale_tril(self) -> Tensor:
         return self._shared_scale().unsqueeze(0)
 
-    def whiten_sets(self, xs: Tensor) -> Tensor:
-        self._white_columns(self.loc[:0])
-        return _whiten(self.matrix, xs - self.center).unsqueeze(-3) - self.means.unsqueeze(-2)
+    def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
+        """The offsets are whitened once for all classes, and so are the anchors, bar a few."""
+        anchors, offsets = sets.anchor[:, 0], _whiten(self.matrix, sets.offsets)
+        white = self._white_columns(anchors)
+        q, terms, _ = self._expand_shared(white)
+        for group in groups:
+            loc = self.loc[group]
+            if (pairs := doubtful_pairs(q[group], terms[group], anchors)) is None:
+                yield sets.shifted(offsets, _whiten(self.matrix, sets.anchor - loc))
+                continue
+            classes, rows = pairs.unbind(1)
+            exact = _whiten(self.matrix, anchors[rows] - loc[classes])
+            shifts = (white.T.unsqueeze(1) - self.means[group]).index_put((rows, classes), exact)
+            yield sets.shifted(offsets, shifts)
 
     def elements_per_row(self) -> int:
         return max(self.loc.shape)
@@ -105,4 +118,6 @@ def _squared_lengths(means: Tensor) -> Tensor:
 
 
 def _whiten(whitener: Whitener, rows: Tensor) -> Tensor:
-    return rows @ whitener.T if isinstance(whitener, Tensor) else whitener.whiten(rows)
+    if isinstance(whitener, Tensor):
+        return rows @ whitener.T
+    return whitener.whiten(rows.flatten(0, -2)).view(rows.shape)

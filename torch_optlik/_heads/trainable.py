@@ -16,6 +16,9 @@ from .._gaussians import (
     structure_of,
 )
 from .._gaussians.base import PARAMETER_NAMES, Gaussians, Parameters
+from .._gaussians.maximiser import maximiser
+from .._gaussians.set_scoring import set_log_prob
+from .._gaussians.sets import checked_mask
 from .._saving.hugging_face import TrainableModule
 from .._support.checks import (
     Radius,
@@ -151,17 +154,21 @@ class OptimisticHead(Scorer, TrainableModule):
         `mask` (..., M) is True for the rows that count, for sets of unequal size.
         """
         with without_autocast(self.loc.device):
-            return scoring.set_log_prob(xs, mask, *self._set_problem(xs))
+            return set_log_prob(xs, mask, *self._set_problem(xs))
 
     def optimistic_gaussian(self, x: Tensor) -> MultivariateNormal:
         """The Gaussians that attain `self(x)`, with batch shape (..., C) and no gradient."""
         check_rows("x", x, self.in_features)
         return self.optimistic_set_gaussian(x.unsqueeze(-2))
 
+    @torch.no_grad()
     def optimistic_set_gaussian(self, xs: Tensor, mask: Tensor | None = None) -> MultivariateNormal:
         """The Gaussians that attain `set_log_prob`, with batch shape (..., C) and no gradient."""
         with without_autocast(self.loc.device):
-            return scoring.maximiser(xs, mask, *self._set_problem(xs))
+            gaussians, ball = self._set_problem(xs)
+            if mask is not None:
+                mask = checked_mask(xs, mask, self.in_features).unsqueeze(-2)
+            return maximiser(xs.unsqueeze(-3), mask, gaussians.loc, gaussians.scale_tril(), ball)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, learn_radius={self.learn_radius}"
