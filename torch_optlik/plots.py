@@ -47,9 +47,8 @@ def decision_regions(model: Model, x: Any, y: Any, *, ax: Axes | None = None) ->
     margin = torch.where(high > low, 0.15 * (high - low), 1)
     (left, bottom), (right, top) = (low - margin).tolist(), (high + margin).tolist()
     pixels = 300 if rows.shape[1] <= 64 else 120
-    axes = (
-        torch.linspace(*ends, pixels, dtype=low.dtype) for ends in ((left, right), (bottom, top))
-    )
+    ends = (left, right), (bottom, top)
+    axes = (torch.linspace(*pair, pixels, dtype=low.dtype, device=low.device) for pair in ends)
     grid = torch.stack(torch.meshgrid(*axes, indexing="xy"), -1)
     # Each call rebuilds the model's constants, and each point becomes a whole row.
     parts = [plane.probabilities(part).cpu().max(1) for part in grid.view(-1, 2).split(4096)]
@@ -177,7 +176,7 @@ def convergence(
     """L at each step of a descent or, given the exact `optimum`, the gap to it on a log scale."""
     history = result.history.cpu().double()
     if optimum is not None:
-        gap = history - torch.as_tensor(optimum, dtype=torch.float64).detach().cpu()
+        gap = history - as_tensor("optimum", optimum).detach().cpu().double()
         history = gap.clamp(min=torch.finfo(result.history.dtype).eps)
 
     ax = _or_new(ax)
@@ -204,6 +203,5 @@ def _labelled(ax: Axes, xlabel: str, ylabel: str) -> Axes:
 
 def _class_colours(count: int) -> Tensor:
     """(C, 3). The usual cycle has only ten."""
-    if count <= 10:
-        return torch.tensor([to_rgb(f"C{c}") for c in range(count)])
-    return torch.tensor([to_rgb(plt.get_cmap("turbo")(c * 0.618 % 1)) for c in range(count)])
+    cycle = (f"C{c}" if count <= 10 else plt.get_cmap("turbo")(c * 0.618 % 1) for c in range(count))
+    return torch.tensor([to_rgb(colour) for colour in cycle], device="cpu")

@@ -32,12 +32,13 @@ def _slice(model: FlexibleQDA, x: Tensor) -> Plane:
     view = HeadView(model)
     like, discriminants = view.rows(x), view.discriminants()
     rows = like.cpu().double()
-    center, projection = discriminants.center.to(rows), discriminants.projection[:, :2].to(rows)
+    center, projection = (t.cpu().double() for t in discriminants[:2])
+    projection = projection[:, :2]
     names = [f"discriminant {k + 1}" for k in range(projection.shape[1])]
     mean = rows.mean(0)
     centred = rows - mean
     while projection.shape[1] < 2:  # two classes have only one discriminant
-        leftover = torch.eye(len(mean)).to(rows) - projection @ _back(centred, projection)
+        leftover = torch.ones_like(mean).diag() - projection @ _back(centred, projection)
         values, axes = principal_axes(centred @ leftover, 1)
         deviation = (values / len(rows)).sqrt()
         axis = leftover @ axes.T / torch.where(deviation > 0, deviation, 1)
@@ -55,5 +56,5 @@ def _slice(model: FlexibleQDA, x: Tensor) -> Plane:
 def _back(centred: Tensor, projection: Tensor) -> Tensor:
     """From coordinates to rows, by regression. Where rows are too few, it is still an inverse."""
     fitted = torch.linalg.pinv(centred @ projection) @ centred
-    missing = torch.eye(len(fitted)).to(fitted) - fitted @ projection
+    missing = torch.ones_like(fitted[:, 0]).diag() - fitted @ projection
     return fitted + missing @ torch.linalg.pinv(projection)

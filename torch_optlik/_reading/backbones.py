@@ -55,7 +55,7 @@ def evaluating(backbone: Backbone) -> Iterator[Callable[[Any], Any]]:
     if not callable(backbone):
         raise TypeError(f"backbone must be a module or a function; got {type(backbone).__name__}")
     networks = list(_networks_in(backbone))
-    device = _device_of(networks)
+    device = device_of(backbone)
     # A function of the user's own may want its one argument where the loader left it.
     moves_all = not inspect.isfunction(backbone)
 
@@ -125,7 +125,8 @@ def _networks_in(value: Any, depth: int = 3) -> Iterator[nn.Module]:
         yield from _networks_in(part, depth - 1)
 
 
-def _device_of(networks: list[nn.Module]) -> torch.device | None:
+def device_of(backbone: Backbone) -> torch.device | None:
+    networks = list(_networks_in(backbone))
     tensors = (chain(network.parameters(), network.buffers()) for network in networks)
     device = next((tensor.device for tensor in chain.from_iterable(tensors)), None)
     modules = chain.from_iterable(network.modules() for network in networks)

@@ -31,7 +31,8 @@ def backbone_features(output: Any, fits: Callable[[Tensor], bool], wanted: str) 
         f"the backbone must return features of shape {wanted}, but its {type(output).__name__} "
         f"holds {len(readings)} such, among {shapes}. Pass a function that picks, pools or "
         "reorders them, such as backbone=lambda **batch: net(**batch).last_hidden_state[:, 0], or "
-        "lambda x: net(x).mean((2, 3)), or for pixels lambda x: net(x).movedim(1, -1)."
+        "lambda x: net(x.to(device)).mean((2, 3)), or for pixels .movedim(1, -1) in place of the "
+        "mean."
     )
 
 

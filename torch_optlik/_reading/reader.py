@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.checks import as_count
 from .._support.inputs import as_tensor
 from . import batches, features
-from .backbones import Backbone, evaluating
+from .backbones import Backbone, device_of, evaluating
 from .groups import is_key
 from .progress import progress_bar
 from .rows import Rows, block_rows
@@ -33,7 +33,9 @@ class Reader:
         self.n = None if n is None else as_count("in_features", n)
         self.n_classes = None if n_classes is None else as_count("n_classes", n_classes)
         self.least_classes = n_classes or 1  # soft labels show classes that have no rows
-        self.device: torch.device | None = None  # on which the features arrived
+        # Where the first features arrived. Until any do, where the backbone is.
+        self.device = None if backbone is None else device_of(backbone)
+        self._has_features = False
         self.backbone, self._ignore_index, self.progress = backbone, ignore_index, progress
         self._feature_axes = 2
         self._ids_key: Any = None
@@ -97,7 +99,9 @@ class Reader:
         y = as_tensor("y", labels)
         wanted = f"(..., {self.n or 'n'}) that match the labels' shape {tuple(y.shape)}"
         x = self._features(run(inputs), lambda x: features.matches_labels(x, y), wanted)
-        self._feature_axes, self.device = x.ndim, x.device
+        self._feature_axes = x.ndim
+        if not self._has_features:
+            self.device, self._has_features = x.device, True
         if y.numel() > x.shape[:-1].numel() and features.matches_labels(x, y):
             self.least_classes = max(self.least_classes, y.shape[-1])
         yield from features.labelled_rows(

@@ -104,6 +104,8 @@ def as_radius(radius: Radius, dtype: torch.dtype, device: torch.device, high: fl
         if not 0 <= radius <= high:
             raise ValueError(f"radius must be from 0 to {high:g}; got {radius}")
         return torch.full((), radius, dtype=dtype, device=device)
+    if isinstance(radius, Tensor) and device.type == "cpu":
+        radius = radius.cpu()  # MPS cannot move and widen in one step
     try:
         radii = torch.as_tensor(radius, dtype=dtype, device=device)
     except (TypeError, ValueError, RuntimeError) as error:

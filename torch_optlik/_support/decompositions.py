@@ -37,6 +37,12 @@ svd = partial(_decomposed, torch.linalg.svd)
 svdvals = partial(_decomposed, torch.linalg.svdvals)
 
 
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    """factor⁻¹ right. Given one factor for a batch, MPS would solve only the first of the batch."""
+    batch = torch.broadcast_shapes(factor.shape[:-2], right.shape[:-2])
+    return torch.linalg.solve_triangular(factor.expand(*batch, -1, -1), right, upper=False)
+
+
 def principal_axes(
     rows: Tensor, most: int | None = None, only_real: bool = False
 ) -> tuple[Tensor, Tensor]:

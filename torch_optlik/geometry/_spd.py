@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_radius, check_tensor, checked_cholesky
-from .._support.decompositions import eigh, svd
+from .._support.decompositions import eigh, solve_lower, svd
 from .._support.derivatives import first_order_only
 from .._support.numerics import SQRT2, from_spectrum, ignores_autocast, symmetrise, working_dtype
 
@@ -42,7 +42,7 @@ def kl_divergence(a: Tensor, b: Tensor) -> Tensor:
     The KL ball holds every `b` with `kl_divergence(nominal, b) <= radius`.
     """
     factor_a, factor_b = checked_factors(a=a, b=b)
-    ratio = torch.linalg.solve_triangular(factor_b, factor_a, upper=False)
+    ratio = solve_lower(factor_b, factor_a)
     log_variance = 2 * ratio.diagonal(dim1=-2, dim2=-1).log()
     diagonal_part = (log_variance.expm1() - log_variance).sum(-1)
     return (ratio.tril(-1).square().sum((-2, -1)) + diagonal_part) / 2
@@ -118,8 +118,8 @@ def checked_factors(**matrices: Tensor) -> list[Tensor]:
 
 
 def whiten(matrix: Tensor, factor: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(factor, matrix, upper=False)
-    return symmetrise(torch.linalg.solve_triangular(factor, half.mT, upper=False))
+    half = solve_lower(factor, matrix)
+    return symmetrise(solve_lower(factor, half.mT))
 
 
 def unwhiten(matrix: Tensor, factor: Tensor) -> Tensor:
@@ -133,7 +133,7 @@ def sym_exp(matrix: Tensor) -> Tensor:
 
 def relative_log(factor: Tensor, center_factor: Tensor) -> Tensor:
     """The logarithm of a whitened covariance. The SVD of a root keeps its small eigenvalues."""
-    root = torch.linalg.solve_triangular(center_factor, factor, upper=False)
+    root = solve_lower(center_factor, factor)
     vectors, singular, _ = svd(root.detach())
     logs = 2 * singular.log()
     return _with_derivative(from_spectrum(logs, vectors), root @ root.mT, logs, vectors, power=-1)
