@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._heads.frozen import FrozenHead
 from .._saving import records
-from .._saving.constants import ConstantsModule
+from .._saving.constants import ConstantsModule, check_can_be_frozen
 from .base import Classifier, Limits, LogitTerms, serving_constants
 from .terms import frozen_linear
 
@@ -18,6 +18,7 @@ class FrozenQDA(ConstantsModule, Classifier):
     @torch.no_grad()
     def __init__(self, model: Classifier, head: FrozenHead) -> None:
         super().__init__()
+        check_can_be_frozen(model)
         self.in_features, self.n_classes = model.in_features, model.n_classes
         self.normalize, self.head, self.linear = model.normalize, head, None
         if model.linear is not None:

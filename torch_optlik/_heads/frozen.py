@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._gaussians import STRUCTURES, scoring
 from .._gaussians.base import Gaussians
-from .._saving.constants import ConstantsModule
+from .._saving.constants import ConstantsModule, check_can_be_frozen
 from .._saving.versioned import options_of
 from .._solvers.table import Table
 from .._support.numerics import without_autocast
@@ -24,6 +24,7 @@ class FrozenHead(ConstantsModule, Scorer):
     @torch.no_grad()
     def __init__(self, head: Scorer) -> None:
         super().__init__()
+        check_can_be_frozen(head)
         vars(self).update(options_of(head), solver=head.solver)
         gaussians = _served(head)
         values = {field.name: getattr(gaussians, field.name) for field in fields(gaussians)}

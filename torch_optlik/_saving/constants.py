@@ -4,9 +4,17 @@ from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._support.checks import first_failure
 from .versioned import VersionedModule
+
+
+def check_can_be_frozen(module: nn.Module) -> None:
+    """Tables and products would spread a broken value, or hide it."""
+    for name, parameter in module.named_parameters():
+        if first_failure(parameter.isfinite()) is not None:
+            raise ValueError(f"freeze needs finite parameters, but {name} holds NaN or infinity")
 
 
 class ConstantsModule(VersionedModule):
