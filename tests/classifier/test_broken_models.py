@@ -8,7 +8,7 @@ import torch
 
 from torch_optlik import FlexibleQDA
 
-from ..helpers import every_ball, every_structure
+from ..helpers import assert_same_state, blobs, every_ball, every_structure, snapshot
 
 
 @every_structure
@@ -28,3 +28,38 @@ def test_nan_in_any_parameter_gives_nan_or_an_error(covariance_type, ball):
             model.predict(x)
         with pytest.raises(ValueError, match=f"{name.removeprefix('head.')} holds NaN"):
             model.freeze()
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("temperature", -1), ("temperature", 0), ("head.base_radius", -1), ("head._pace", 0)]
+    + [("priors", -0.5), ("priors", 0), ("_center", math.nan), ("head.log_radius_gain", math.nan)],
+)
+def test_a_damaged_entry_is_named_and_nothing_is_loaded(key, value):
+    state, model = FlexibleQDA(3, 2).fit(*blobs([20, 20], 3)).state_dict(), FlexibleQDA(3, 2)
+    before = snapshot(model)
+    state[key].fill_(value)
+    for load in model.load_state_dict, FlexibleQDA.from_state_dict:
+        with pytest.raises(ValueError, match=f"damaged: '{key}' must be"):
+            load(state)
+    assert_same_state(model, before)
+
+
+def test_a_damaged_header_is_named():
+    state = FlexibleQDA(3, 2).state_dict()
+    state["_header"][15] = 9
+    with pytest.raises(ValueError, match="damaged: its '_header'"):
+        FlexibleQDA.from_state_dict(state)
+
+
+@pytest.mark.filterwarnings("error")
+def test_loading_the_parameters_alone_warns_and_the_remedy_works():
+    x, y = blobs([30, 30], 4)
+    fitted, fresh = FlexibleQDA(4, 2).fit(x, y), FlexibleQDA(4, 2)
+    with pytest.warns(UserWarning, match="whole state_dict") as caught:
+        fresh.load_state_dict(dict(fitted.named_parameters()), strict=False)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "head._pace" in messages and "temperature" in messages
+    fresh.load_state_dict(dict(fitted.named_buffers()), strict=False)
+    assert fresh(x).equal(fitted(x))
+    fresh.load_state_dict({"head.loc": fitted.head.loc}, strict=False)  # true means, so no warning

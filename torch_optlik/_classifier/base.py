@@ -146,7 +146,7 @@ class Classifier(VersionedModule):
         offset, floor = self._logit_terms()
         logits = self.head(rows) / self.temperature + offset
         if self.linear is not None:
-            # Where a row overflows, the scores are -inf, and must not meet a term that is inf or NaN.
+            # Where a row overflows, the scores are -inf, and must not meet an infinite term.
             logits = torch.where(logits == -math.inf, logits, logits + self._linear_logits(rows))
         if self.kernel is not None:
             with without_autocast(rows.device):

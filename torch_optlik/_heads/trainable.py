@@ -117,7 +117,7 @@ class OptimisticHead(Scorer, TrainableModule):
         options.setdefault("dtype", dtype)
         head = cls(loc.shape[1], loc.shape[0], radius, **options)
         state = rounded_parameters([gaussians.parameters()], head.in_features, head.loc.dtype)
-        head.load_state_dict(state, strict=False)
+        head.load_state_dict(head.state_dict() | state)
         return head
 
     @torch.no_grad()

@@ -51,6 +51,8 @@ def decode(header: Tensor) -> tuple[int, dict[str, Any]]:
             key: sum(digit * 16**place for place, digit in enumerate(islice(digits, width)))
             for key, width in _DIGITS.items()
         }
+    if not all(0 <= codes[key] < len(choices) for key, choices in _CHOICES.items()):
+        raise ValueError("the state is damaged: its '_header' names an option that does not exist")
     options: dict[str, Any] = {k: _CHOICES[k][c] if k in _CHOICES else c for k, c in codes.items()}
     steps = dict(zip(_STEPS, options.pop("steps"), strict=True))
     return version, options | steps

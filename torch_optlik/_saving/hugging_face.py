@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._support.formats import check_same_options
 from . import header, upgrades
+from .entries import check_buffers
 from .versioned import VersionedModule
 
 _LOADED = "_is_hf_initialized"  # on each tensor that came from the checkpoint
@@ -62,6 +63,7 @@ class TrainableModule(VersionedModule):
             for tensor in tensors.values():
                 setattr(tensor, _LOADED, False)
             self.reset_parameters()
+        check_buffers(self, tensors)
 
     def _register_buffers(self, like: Tensor) -> None:
         super()._register_buffers(like)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._support.formats import FORMAT_VERSION, check_same_options, check_version
 from . import header, upgrades
+from .entries import check_buffers, warn_of_missing_buffers
 
 
 class VersionedModule(nn.Module):
@@ -57,6 +58,8 @@ class VersionedModule(nn.Module):
                 check_same_options(saved, self._options(), "the checkpoint")
                 if version < FORMAT_VERSION:
                     self._upgrade(state, prefix, version)
+        check_buffers(self, state, prefix)
+        warn_of_missing_buffers(self, state, prefix)
         super()._load_from_state_dict(*args, **kwargs)
 
     def _has_other_sizes(self, saved: Mapping[str, Any]) -> bool:
