@@ -113,3 +113,18 @@ def test_a_model_made_on_the_meta_device_can_be_initialised():
 def test_bad_options_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         FisherRaoHead(**{"in_features": 3, "n_classes": 2} | options)
+
+
+@every_ball
+@pytest.mark.parametrize("log_gain", [-200, 4.6, 14.5, 100, 1e4])
+def test_a_learnt_radius_has_finite_gradients_at_and_beyond_its_cap(ball, log_gain):
+    head = HEADS[ball["divergence"]](8, 3, ambiguity=ball["ambiguity"], learn_radius=True)
+    head.log_radius_gain.data[0] = log_gain
+    x, wide = torch.randn(2, 4, 8), copy.deepcopy(head).double()
+    scores = head(x)
+    close(scores, wide(x.double()), 1e-4)
+    if ball != {"divergence": "fisher_rao", "ambiguity": "joint"}:
+        close(sets := head.set_log_prob(x), wide.set_log_prob(x.double()), 1e-4)
+        scores = scores + sets.unsqueeze(1)
+    scores.sum().backward()
+    assert all(parameter.grad.isfinite().all() for parameter in head.parameters())

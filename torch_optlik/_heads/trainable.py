@@ -135,6 +135,8 @@ class OptimisticHead(Scorer, TrainableModule):
     def radius(self) -> Tensor:
         """The radius of each class, (C,)."""
         log_gain = self.log_radius_gain
+        if self.learn_radius:  # far beyond the cap it would overflow, and its gradient be NaN
+            log_gain = log_gain.clamp_max(80)
         radius = self.base_radius * log_gain.to(working_dtype(log_gain)).exp()
         return radius.clamp_max(max_radius(self.divergence, self.ambiguity))
 
