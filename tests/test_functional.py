@@ -1,10 +1,12 @@
 import math
+from functools import partial
 
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.distributions import MultivariateNormal
 
+from torch_optlik import KLHead
 from torch_optlik.functional import class_moments, optimistic_log_prob
 
 from .helpers import (
@@ -243,3 +245,17 @@ def test_a_support_set_needs_every_class():
 def test_repeated_support_rows_give_the_moments_of_one_shot():
     x, y = torch.randn(3, 4), torch.arange(3)
     close(class_moments(x.repeat(3, 1), y.repeat(3), 3)[1], class_moments(x, y, 3)[1], 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
+@pytest.mark.parametrize(("rows", "n"), [(50, 3), (400, 8), (20_000, 64)])
+def test_a_covariance_that_is_singular_but_for_rounding_is_refused_in_any_units(dtype, rows, n):
+    for draw in range(10):
+        x = torch.randn(rows, n)
+        x = (x - x.mean(1, keepdim=True)).to(dtype) * torch.logspace(-draw, draw, n)
+        loc, covariance = x.mean(0)[None], x.T.cov()[None]
+        for call in KLHead.from_moments, partial(optimistic_log_prob, x[:2].double()):
+            with pytest.raises(ValueError, match="class 0 is not. It is singular.*shrinkage"):
+                call(loc, covariance, 0.1)
+        shrunk = torch.lerp(covariance, covariance[0].diag().diag(), 1e-4)
+        assert KLHead.from_moments(loc, shrunk)(x[:2]).isfinite().all()

@@ -53,4 +53,4 @@ def from_moments(
     structure, loc = STRUCTURES[covariance_type], loc.to(dtype)
     if (index := first_failure(loc.isfinite())) is not None:
         raise ValueError(f"loc must be finite, but class {index[0]} is not")
-    return structure.from_scale(loc, structure.checked_scale(covariance.to(dtype)))
+    return structure.from_scale(loc, structure.checked_scale(covariance, dtype))

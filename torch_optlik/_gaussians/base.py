@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import checked_cholesky
-from .._support.numerics import add_symmetric_product, runs
+from .._support.numerics import add_symmetric_product, runs, working_dtype
 from .sets import Sets
 
 Shape = tuple[int, ...]
@@ -166,10 +166,17 @@ class Gaussians(ABC):
         return scale, (info != 0) | ~(unexplained > _COLLINEAR).all(1)
 
     @classmethod
-    def checked_scale(cls, covariance: Tensor) -> Tensor:
+    def checked_scale(cls, covariance: Tensor, dtype: torch.dtype) -> Tensor:
         """Square roots of a user's covariances, or an error that names the class without one."""
-        scale = checked_cholesky("covariance", covariance, "class")
+        scale = regular_cholesky(covariance, dtype, "class")
         return scale.unsqueeze(0) if cls.is_shared else scale
+
+
+def regular_cholesky(covariance: Tensor, dtype: torch.dtype, item: str) -> Tensor:
+    """In `dtype`. An eigenvalue within the rounding of the covariance as it came counts as 0."""
+    # Even in float64, the rows behind it may have been rounded to float32.
+    least = max(16 * torch.finfo(working_dtype(covariance)).eps, 1e-13)
+    return checked_cholesky("covariance", covariance.to(dtype), item, least)
 
 
 def per_group(values: Tensor, stack: Tensor) -> Tensor:

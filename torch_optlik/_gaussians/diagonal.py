@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._support.checks import first_failure
+from .._support.checks import SHRINK_IT, first_failure
 from .base import Parameters, Shape
 from .expanded import ExpandedGaussians, Expansion, center_of
 from .sets import Sets
@@ -99,8 +99,9 @@ class Diagonal(ExpandedGaussians):
         return stack.sqrt(), ~(stack > 0).all(1)
 
     @classmethod
-    def checked_scale(cls, covariance: Tensor) -> Tensor:
+    def checked_scale(cls, covariance: Tensor, dtype: torch.dtype) -> Tensor:
         valid = (covariance > 0) & covariance.isfinite()
         if (index := first_failure(valid)) is not None:
-            raise ValueError(f"covariance must be positive and finite, but class {index[0]} is not")
-        return torch.where(valid, covariance, math.nan).sqrt()
+            fault = f"covariance must be positive and finite, but class {index[0]} is not"
+            raise ValueError(fault + SHRINK_IT * bool(covariance[tuple(index)] == 0))
+        return torch.where(valid, covariance.to(dtype), math.nan).sqrt()

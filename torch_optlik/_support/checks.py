@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .numerics import is_traced, symmetrise
+from .numerics import is_traced, symmetrise, unit_rows
 
 # A saved header stores the position in these lists, so only ever append to them.
 DIVERGENCES = ("fisher_rao", "kl")
@@ -20,6 +20,10 @@ AMBIGUITIES = ("covariance", "mean", "joint")
 Radius = float | Sequence[float] | Tensor
 
 LIGHTER_STRUCTURES = 'Use covariance_type="lowrank", "tied" or "diag"'
+SHRINK_IT = (
+    ". It is singular, or would be but for rounding, as when a column is constant or a combination "
+    "of others. Add shrinkage, as functional.class_moments(shrinkage=0.01) does."
+)
 _MEMORY_VARIABLE = "TORCH_OPTLIK_MAX_BYTES"
 _DEFAULT_MAX_BYTES = 8 * 2**30
 
@@ -135,20 +139,37 @@ def is_symmetric(matrix: Tensor) -> Tensor:
     return ((matrix - matrix.mT).abs() <= tolerance).flatten(-2).all(-1)
 
 
-def checked_cholesky(name: str, matrix: Tensor, item: str = "matrix") -> Tensor:
-    """The lower Cholesky factor of each matrix, or an error that names the one without."""
+def checked_cholesky(name: str, matrix: Tensor, item: str = "matrix", least: float = 0) -> Tensor:
+    """The lower Cholesky factor of each matrix, or an error that names the one without.
+
+    A matrix also counts as singular if its correlations have an eigenvalue below `least`.
+    """
     factor, info = torch.linalg.cholesky_ex(symmetrise(matrix))
+    is_definite = (info == 0) & (_least_eigenvalue(factor) > least) if least else info == 0
     conditions = {
         "finite": matrix.isfinite().flatten(-2).all(-1),
         "symmetric": is_symmetric(matrix),
-        "positive definite": info == 0,
+        "positive definite": is_definite,
     }
     for condition, passed in conditions.items():
         if (index := first_failure(passed)) is not None:
             which = f"{item} {', '.join(map(str, index))}" if index else "it"
-            raise ValueError(f"{name} must be {condition}, but {which} is not")
+            remedy = SHRINK_IT if least and passed is is_definite else ""
+            raise ValueError(f"{name} must be {condition}, but {which} is not{remedy}")
     valid = torch.stack(list(conditions.values())).all(0)
     return torch.where(valid[..., None, None], factor, math.nan)
+
+
+def _least_eigenvalue(factor: Tensor) -> Tensor:
+    """Of the correlations, by inverse iteration from no special direction. It errs upwards."""
+    root = unit_rows(factor.detach())
+    steps = torch.arange(1, root.shape[-1] + 1, dtype=root.dtype, device=root.device)
+    vector = steps.square().sin().unsqueeze(-1).expand(*root.shape[:-1], 1)
+    for _ in range(2):
+        vector = torch.linalg.solve_triangular(root, vector, upper=False)
+        vector = vector / torch.linalg.vector_norm(vector, dim=-2, keepdim=True)
+        vector = torch.linalg.solve_triangular(root.mT, vector, upper=True)
+    return vector.square().sum((-2, -1)).reciprocal()
 
 
 def check_memory(subject: str, needed: int, remedy: str = LIGHTER_STRUCTURES) -> None:
