@@ -161,3 +161,11 @@ def test_expmap_stays_in_the_ball_and_logmap_inverts_it_with_a_gradient_everywhe
     point = center.clone().requires_grad_()
     (ball.logmap(center, point) * step).sum().backward()
     close(point.grad, step)  # at the centre, the logarithm's derivative is the identity
+
+
+@pytest.mark.parametrize("radius", [0, 15, 1e3])
+def test_random_points_of_any_ball_pass_its_check_in_float32(radius):
+    ball = FisherRaoBall(random_covariance(4).float(), radius)
+    points = ball.random(200, 4, 4)
+    assert all(ball.check_point_on_manifold(point) for point in points)
+    assert ball.dist(points, ball.center).median() >= min(radius, 15) / 3

@@ -23,6 +23,7 @@ from ._spd import (
 
 # A longer step could make the next point too ill-conditioned to project.
 _LONGEST_STEP = 4.0
+_MOST_RETREATS = 64  # of a random point, each by a fifth: enough to come in from any radius
 
 
 class FisherRaoBall(SymmetricPositiveDefinite):
@@ -31,6 +32,9 @@ class FisherRaoBall(SymmetricPositiveDefinite):
     A `geoopt.ManifoldParameter` on it stays inside under geoopt's optimisers: each step follows
     the geodesic, for a distance of at most 4, and is then projected back. The metric is the
     paper's, :math:`\mathrm{tr}(\Sigma^{-1} U \Sigma^{-1} V) / 2`, which is half of geoopt's.
+
+    A parameter's manifold is not part of its module's `state_dict`. To save the centre and the
+    radius too, also make the ball an attribute of the module.
 
     Args:
         center: covariances (..., n, n).
@@ -107,12 +111,31 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         return (center.expand(*size) if size else center).clone()
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None, **_: Any) -> Tensor:
-        """Random points of the ball, at uniformly distributed distances from the centre."""
+        """Random points of the ball, at uniformly distributed distances from the centre.
+
+        A point too ill-conditioned for the dtype to hold is drawn in towards the centre.
+        """
         center = self.origin(*size, dtype=dtype, device=device)
         step = symmetrise(torch.randn_like(center))
         distance = self.radius.to(center) * torch.rand_like(center[..., 0, 0])
         step = step * (SQRT2 * distance / torch.linalg.matrix_norm(step))[..., None, None]
-        return unwhiten(sym_exp(step), torch.linalg.cholesky(center))
+        factor = torch.linalg.cholesky(center)
+        for _ in range(_MOST_RETREATS):
+            point = unwhiten(sym_exp(step), factor)
+            if (is_held := self._are_held(point)).all():
+                break
+            step = torch.where(is_held, step, 0.8 * step)
+        return torch.where(is_held, point, center)
+
+    def _are_held(self, points: Tensor) -> Tensor:
+        """(..., 1, 1): whether rounding left each one positive definite and in the ball."""
+        wide = widened(points)
+        center, radius = (widened(t).to(wide.device) for t in (self.center, self.radius))
+        own, exact = (torch.linalg.cholesky_ex(p).info.to(wide.device) for p in (points, wide))
+        is_definite = (own == 0) & (exact == 0) & wide.isfinite().flatten(-2).all(-1)
+        wide = torch.where(is_definite[..., None, None], wide, center)
+        is_inside = fisher_rao_distance(wide, center) <= radius
+        return (is_definite & is_inside)[..., None, None].to(points.device)
 
     def _step(self, x: Tensor, u: Tensor, longest: float | Tensor) -> Tensor:
         if not u.isfinite().all():
