@@ -259,3 +259,41 @@ def test_a_covariance_that_is_singular_but_for_rounding_is_refused_in_any_units(
                 call(loc, covariance, 0.1)
         shrunk = torch.lerp(covariance, covariance[0].diag().diag(), 1e-4)
         assert KLHead.from_moments(loc, shrunk)(x[:2]).isfinite().all()
+
+
+def test_class_moments_of_a_batch_are_those_of_each_set():
+    x = randn(2, 3, 20, 4) * torch.logspace(-2, 2, 6).view(2, 3, 1, 1)
+    y = torch.stack([blobs([k, 1, 19 - k], 1)[1] for k in range(1, 18, 3)]).view(2, 3, 20)
+    for labels in y, y[0, 0]:
+        pairs = zip(x.flatten(0, 1), labels.expand(2, 3, 20).flatten(0, 1), strict=True)
+        expected = map(torch.stack, zip(*(class_moments(*pair, 3) for pair in pairs), strict=True))
+        for found, each in zip(class_moments(x, labels, 3), expected, strict=True):
+            close(found, each.unflatten(0, (2, 3)))
+    mapped = torch.vmap(partial(class_moments, n_classes=3))(x[0], y[0])
+    close(mapped[1], class_moments(x[0], y[0], 3)[1])
+    with pytest.raises(ValueError, match="class 1 has no rows in set 1, 2"):
+        class_moments(x, y.index_put((torch.tensor(1), torch.tensor(2)), torch.tensor(0)), 3)
+    with pytest.raises(ValueError, match='batches of rows need covariance_type="full"'):
+        class_moments(x, y, 3, covariance_type="diag")
+    with pytest.raises(ValueError, match=r"y must have shape \(2, 3, 20\) or \(20,\)"):
+        class_moments(x, y[0], 3)
+
+
+@every_covariance_type
+def test_pooling_and_shrinkage_can_be_learnt(covariance_type):
+    def covariance(x, pooling, shrinkage):
+        options = {"pooling": pooling, "shrinkage": shrinkage, "covariance_type": covariance_type}
+        return class_moments(x, torch.arange(7) % 3, 3, **options)[1]
+
+    inputs = randn(7, 2), torch.tensor(0.3, dtype=DOUBLE), torch.tensor([0.6], dtype=DOUBLE)
+    assert gradcheck(covariance, [tensor.requires_grad_() for tensor in inputs])
+    with pytest.raises(ValueError, match="shrinkage must be a number from 0 to 1; got 1.5"):
+        covariance(inputs[0], 0.5, torch.tensor(1.5))
+
+
+@pytest.mark.parametrize("sizes", [[5] * 300, [1200] + [1] * 299], ids=["equal", "one large"])
+def test_class_moments_take_memory_in_proportion_to_the_rows(sizes):
+    x, y = blobs(sizes, 8)
+    with Operations() as operations:
+        _, covariance = class_moments(x, y, 300)
+    assert operations.largest <= 2 * covariance.numel()

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ._gaussians import check_moments, from_moments, scoring, structure_of
-from ._gaussians.base import Gaussians, per_group
+from ._gaussians.base import Gaussians
+from ._gaussians.moments import shrunk_moments
 from ._gaussians.set_scoring import set_log_prob
 from ._support.checks import (
     Radius,
@@ -19,7 +20,7 @@ from ._support.checks import (
     first_failure,
     max_radius,
 )
-from ._support.inputs import as_labels
+from ._support.inputs import as_labels, as_tensor
 from ._support.numerics import without_autocast, working_dtype
 
 __all__ = ["class_moments", "optimistic_log_prob", "optimistic_set_log_prob"]
@@ -104,26 +105,27 @@ def class_moments(
     y: Tensor,
     n_classes: int,
     *,
-    pooling: float = 0.75,
-    shrinkage: float = 0.75,
+    pooling: float | Tensor = 0.75,
+    shrinkage: float | Tensor = 0.75,
     covariance_type: str = "full",
 ) -> tuple[Tensor, Tensor]:
-    """Shrunk class means and covariances of a support set, differentiable in `x`.
+    """Shrunk class means and covariances of a support set, differentiable in every tensor.
 
     Each sample covariance moves towards the pooled one, and then towards a multiple of the
     identity, which suits features that share their units. The defaults suit a few rows a class.
     A class of one row takes the pooled covariance. If all are so, the total variance is the scale.
 
     Args:
-        x: the support rows, (N, n).
-        y: their labels, (N,). Every class needs a row.
+        x: the support rows, (N, n); or a batch of such sets, (..., N, n), if "full".
+        y: their labels, (N,) or (..., N). Every class needs a row in every set.
         n_classes: the number of classes C.
         pooling: from 0 to 1.
         shrinkage: from 0 to 1.
         covariance_type: "full", "tied" or "diag".
 
     Returns:
-        `loc` and `covariance`, as `optimistic_log_prob` takes them.
+        `loc` and `covariance`, as `optimistic_log_prob` takes them. For a batch, (..., C, n) and
+        (..., C, n, n), as `GaussianBall` takes them.
 
     Example:
         >>> loc, covariance = class_moments(torch.randn(6, 4), torch.arange(6) % 3, 3)
@@ -131,39 +133,42 @@ def class_moments(
         torch.Size([5, 3])
     """
     check_tensor("x", x)
-    if x.ndim != 2:
-        raise ValueError(f"x must have shape (rows, features); got {tuple(x.shape)}")
+    if x.ndim < 2 or 0 in x.shape:
+        raise ValueError(f"x must have shape (..., rows, features); got {tuple(x.shape)}")
     structure = structure_of(covariance_type)
     structure.check_takes_moments()
-    pooling = as_number("pooling", pooling, high=1)
-    shrinkage = as_number("shrinkage", shrinkage, high=1)
+    if x.ndim > 2 and covariance_type != "full":
+        raise ValueError(f'batches of rows need covariance_type="full"; got {covariance_type!r}')
+    shares = _as_share("pooling", pooling, x), _as_share("shrinkage", shrinkage, x)
     if (index := first_failure(x.isfinite())) is not None:
-        raise ValueError(f"x must be finite; got NaN or infinity in row {index[0]}")
-    x = x.to(working_dtype(x))
-    labels = as_labels(y, x.shape[0], as_count("n_classes", n_classes)).to(x.device)
-    members = (labels == torch.arange(n_classes, device=x.device).unsqueeze(1)).to(x.dtype)
-    counts = members.sum(1)
-    if (index := first_failure(counts > 0)) is not None:
-        raise ValueError(f"y must hold every class, but class {index[0]} has no rows")
-
+        row = ", ".join(map(str, index[:-1]))
+        raise ValueError(f"x must be finite; got NaN or infinity in row {row}")
+    labels = _support_labels(y, x.shape[:-1], as_count("n_classes", n_classes)).to(x.device)
     with without_autocast(x.device):
-        # Measured from a row of the class, repeated rows have exactly no spread.
-        anchor = x.detach()[members.argmax(1)]
-        loc = anchor + members @ (x - anchor[labels]) / counts.unsqueeze(1)
-        centred, freedom = x - loc[labels], counts - 1
-        scatter = structure.class_scatters(members, centred)
-    freedom = structure.group_totals(freedom)
-    pooled = scatter.sum(0, keepdim=True) / freedom.sum().clamp(min=1)
-    own = scatter / per_group(freedom.clamp(min=1), scatter)
-    own_share = (1 - pooling) * structure.variances(scatter).any(1).to(x.dtype)
-    covariance = torch.lerp(pooled, own, per_group(own_share, own))
-    variance = structure.variances(covariance).mean(1, keepdim=True)
-    overall = (x - x.mean(0)).square().mean()
-    covariance = structure.shrink(
-        covariance, shrinkage, torch.where(variance > 0, variance, overall)
-    )
-    loc = torch.where(counts.sum() == x.shape[0], loc, math.nan)  # a label that went unchecked
-    return loc, structure.unstack(covariance)
+        return shrunk_moments(x.to(working_dtype(x)), labels, n_classes, structure, *shares)
+
+
+def _support_labels(y: Tensor, shape: torch.Size, n_classes: int) -> Tensor:
+    """The sets of a batch may share one row of labels."""
+    if len(shape) > 1:
+        y = as_tensor("y", y)
+        if y.shape not in (shape, shape[-1:]):
+            raise ValueError(
+                f"y must have shape {tuple(shape)} or ({shape[-1]},), a label for each row of x; "
+                f"got {tuple(y.shape)}"
+            )
+        y = y.expand(shape).flatten()
+    return as_labels(y, math.prod(shape), n_classes).view(shape)
+
+
+def _as_share(name: str, value: float | Tensor, like: Tensor) -> Tensor:
+    """A number from 0 to 1, which keeps any gradient."""
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        return like.new_full((), as_number(name, value, high=1), dtype=working_dtype(like))
+    valid = ((value >= 0) & (value <= 1)).reshape(1)
+    if first_failure(valid) is not None:
+        raise ValueError(f"{name} must be a number from 0 to 1; got {value.item()!r}")
+    return torch.where(valid, value, math.nan).reshape(()).to(like.device, working_dtype(like))
 
 
 def _problem(

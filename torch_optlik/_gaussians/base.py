@@ -136,13 +136,26 @@ class Gaussians(ABC):
         return matrices
 
     @classmethod
-    def class_scatters(cls, members: Tensor, rows: Tensor) -> Tensor:
-        """Sum the outer products of the rows (m, n), with the weights (C, m) in each class."""
-        return (cls.group_totals(members).unsqueeze(1) * rows.T) @ rows
+    def class_scatters(cls, rows: Tensor, labels: Tensor, counts: Tensor) -> Tensor:
+        """Sum the outer products of rows (m, n) that are sorted by their labels.
+
+        Each class fills tiles of the average class's size. So one batched product does it, on at
+        most twice the rows, and in shapes that do not depend on the labels.
+        """
+        if cls.is_shared:
+            return (rows.T @ rows)[None]
+        (m, n), n_classes = rows.shape, len(counts)
+        height = -(-m // n_classes)
+        tiles, position = (counts + height - 1) // height, torch.arange(m, device=rows.device)
+        slots = position + ((tiles.cumsum(0) - tiles) * height - counts.cumsum(0) + counts)[labels]
+        n_tiles = m // height + n_classes
+        tiled = rows.new_zeros(n_tiles * height, n).index_add(0, slots, rows).view(-1, height, n)
+        owners = labels.new_zeros(n_tiles).scatter(0, slots // height, labels)
+        return rows.new_zeros(n_classes, n, n).index_add(0, owners, tiled.mT @ tiled)
 
     @classmethod
     def add_scatter(cls, stack: Tensor, rows: Tensor, weights: Tensor, labels: Tensor) -> None:
-        """The same in place and in less memory, for rows that are sorted by their labels."""
+        """The same with weights, in place and without gradients."""
         weighted = rows * weights.unsqueeze(1)
         if cls.is_shared:
             add_symmetric_product(stack[0], weighted, rows)

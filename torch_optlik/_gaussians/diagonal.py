@@ -87,8 +87,8 @@ class Diagonal(ExpandedGaussians):
         return matrices.diagonal(dim1=-2, dim2=-1)
 
     @classmethod
-    def class_scatters(cls, members: Tensor, rows: Tensor) -> Tensor:
-        return members @ rows.square()
+    def class_scatters(cls, rows: Tensor, labels: Tensor, counts: Tensor) -> Tensor:
+        return rows.new_zeros(len(counts), rows.shape[1]).index_add(0, labels, rows.square())
 
     @classmethod
     def add_scatter(cls, stack: Tensor, rows: Tensor, weights: Tensor, labels: Tensor) -> None:

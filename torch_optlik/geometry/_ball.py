@@ -120,7 +120,7 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         distance = self.radius.to(center) * torch.rand_like(center[..., 0, 0])
         step = step * (SQRT2 * distance / torch.linalg.matrix_norm(step))[..., None, None]
         factor = torch.linalg.cholesky(center)
-        for _ in range(_MOST_RETREATS):
+        for _retreat in range(_MOST_RETREATS):
             point = unwhiten(sym_exp(step), factor)
             if (is_held := self._are_held(point)).all():
                 break
