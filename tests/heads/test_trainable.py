@@ -13,8 +13,10 @@ from ..helpers import (
     HEADS,
     blobs,
     close,
+    dense_covariance,
     every_ball,
     every_covariance_type,
+    eye,
     make_head,
     randn,
     random_covariance,
@@ -128,3 +130,16 @@ def test_a_learnt_radius_has_finite_gradients_at_and_beyond_its_cap(ball, log_ga
         scores = scores + sets.unsqueeze(1)
     scores.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in head.parameters())
+
+
+@every_ball
+@pytest.mark.parametrize("covariance_type", ["full", "tied", "diag"])
+def test_a_fresh_head_is_spherical_and_as_steep_as_a_linear_layer(ball, covariance_type):
+    make = partial(HEADS[ball["divergence"]], 64, 3, ambiguity=ball["ambiguity"], dtype=DOUBLE)
+    head, plain = (make(radius, covariance_type=covariance_type) for radius in (0.5, [0, 0, 0]))
+    close(dense_covariance(plain), eye(64).expand(3, 64, 64))
+    close(dense_covariance(head), dense_covariance(head)[0, 0, 0] * dense_covariance(plain))
+    # The slope of a linear layer's logit in its weights is the row itself.
+    x = randn(64)
+    slope = torch.autograd.grad(head(x)[0], head.loc)[0][0]
+    assert 0.5 < slope.norm() / x.norm() < 1.2

@@ -33,7 +33,7 @@ def assert_fresh(top, make_head):
     torch.testing.assert_close(dict(top.named_buffers()), dict(new.named_buffers()))
     assert all(p.abs().max() < 5 for p in top.parameters()) and top(torch.ones(2)).isfinite().all()
     head = getattr(top, "head", top)
-    assert head.loc.all() and not head.log_scale.any()
+    assert head.loc.all() and head.log_scale.equal(getattr(new, "head", new).log_scale)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,8 @@
-"""From fitted Gaussians in float64 to the parameters of a head."""
+"""A head's first parameters: fresh ones, or those of fitted Gaussians.
+
+The covariances' parameters are stored divided by a small *pace*, which slows their training. A step
+in their n² entries adds up, and would diverge at the rates that suit `nn.Linear`.
+"""
 
 import math
 from collections import defaultdict
@@ -8,16 +12,40 @@ import torch
 from torch import Tensor
 
 from .._gaussians.base import Parameters
+from .._solvers.scalar import optimistic_loss
 from .._support.checks import warn
 from .._support.numerics import working_dtype
+
+_LEAST_VARIANCE = 0.01  # of a fresh head, however large its ball
+
+
+def fresh_pace(n: int) -> float:
+    return float(n**-0.5)
+
+
+def fitted_pace(n: int) -> float:
+    """Fitted covariances need even smaller steps. A power of two rounds nothing."""
+    return 2.0 ** -round(0.75 * math.log2(n))
+
+
+def fresh_variance(n: int, radius: float, divergence: str, ambiguity: str) -> float:
+    """The variance at which a fresh head is as sensitive to its rows as `nn.Linear` is.
+
+    A ball flattens the score: it grows with the squared distance q at a nearly constant slope below
+    1, and SGD slows with that slope's square. A variance equal to the slope at q = n undoes it.
+    """
+    if radius == 0:
+        return 1.0
+    q = torch.tensor([0.999 * n, 1.001 * n], dtype=torch.float64, device="cpu")
+    low, high = optimistic_loss(q, n, q.new_tensor(radius), divergence, ambiguity).tolist()
+    return min(max((high - low) / (0.002 * n), _LEAST_VARIANCE), 1.0)
 
 
 def rounded_parameters(
     chunks: Iterable[Parameters], n: int, dtype: torch.dtype
 ) -> dict[str, Tensor]:
     """Join successive groups of classes, and say so if `dtype` cannot hold them."""
-    # Fitted covariances need even smaller steps than a fresh head's. A power of two rounds nothing.
-    pace = 2.0 ** -round(0.75 * math.log2(n))
+    pace = fitted_pace(n)
     parts: dict[str, list[Tensor]] = defaultdict(list)
     worst_rounding = 0.0
     for parameters in chunks:

@@ -21,6 +21,7 @@ from .._gaussians.set_scoring import set_log_prob
 from .._gaussians.sets import checked_mask
 from .._saving.hugging_face import TrainableModule
 from .._support.checks import (
+    DIVERGENCES,
     Radius,
     as_class_radii,
     as_count,
@@ -33,7 +34,7 @@ from .._support.checks import (
 from .._support.numerics import without_autocast, working_dtype
 from .base import Scorer, nominal_gaussians
 from .frozen import FrozenHead
-from .parameters import rounded_parameters
+from .parameters import fresh_pace, fresh_variance, rounded_parameters
 
 Device = torch.device | str | int | None
 
@@ -51,9 +52,9 @@ class OptimisticHead(Scorer, TrainableModule):
     directions: Tensor | None
     base_radius: Tensor
     log_radius_gain: Tensor
-    # It multiplies the parameters of the covariances, and so slows their training. A step in their
-    # n² entries adds up, and would diverge at the rates that suit `nn.Linear`.
-    _pace: Tensor
+    _pace: (
+        Tensor  # the true `log_scale`, `coupling` and `directions` are the stored ones times this
+    )
 
     def __init__(
         self,
@@ -108,6 +109,9 @@ class OptimisticHead(Scorer, TrainableModule):
         """A head with these means (C, n) and covariances, on their device and in their dtype.
 
         `covariance` is (C, n, n); (n, n) with `covariance_type="tied"`; (C, n) with `"diag"`.
+
+        The means stay in the data's units, and so do an optimiser's steps on them. To train on,
+        standardise the features first, or use `FlexibleQDA.from_data`, which rescales them.
         """
         covariance_type = options.get("covariance_type", "full")
         dtype = check_moments(loc, covariance, covariance_type)
@@ -122,13 +126,15 @@ class OptimisticHead(Scorer, TrainableModule):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Small random means, identity covariances and the radius given to the constructor."""
-        nn.init.normal_(self.loc, std=self.in_features**-0.5)
-        nn.init.zeros_(self.log_scale)
+        """Means drawn as `nn.Linear` draws weights, spherical covariances, and the given radius."""
+        n, radius = self.in_features, min(self._initial_radius)
+        nn.init.uniform_(self.loc, -(n**-0.5), n**-0.5)
+        variance = fresh_variance(n, radius, self.divergence, self.ambiguity)
+        nn.init.constant_(self.log_scale, math.log(variance) / 2 / fresh_pace(n))
         if self.coupling is not None:
             nn.init.zeros_(self.coupling)
         if self.directions is not None:  # at zero they would get no gradient
-            nn.init.normal_(self.directions, std=0.5)  # which the pace makes as small as the means
+            nn.init.normal_(self.directions, std=0.05)
         self._reset_buffers()
 
     @property
@@ -186,7 +192,7 @@ class OptimisticHead(Scorer, TrainableModule):
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         radius = like.new_tensor(self._initial_radius)
         own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
-        own["_pace"] = like.new_tensor(self.in_features**-0.5)
+        own["_pace"] = like.new_tensor(fresh_pace(self.in_features))
         return own | super()._initial_buffers(like)
 
 
@@ -202,6 +208,8 @@ class FisherRaoHead(OptimisticHead):
 
     .. math:: \mathrm{score}_c(x) = \max \{ \log p(x) : d(p, N(\mu_c, \Sigma_c)) \le \rho_c \}
 
+    Train it with a softmax loss, as you would `nn.Linear`; for other losses, use `LogOddsHead`.
+
     Args:
         in_features: the number of features n.
         n_classes: the number of classes C.
@@ -212,6 +220,13 @@ class FisherRaoHead(OptimisticHead):
         rank: how many directions each class has, if "lowrank".
         learn_radius: train the logarithm of each radius too.
         solver: "exact", or "geodesic" for the paper's far slower Algorithm 1.
+
+    Attributes:
+        loc: the means, (C, n).
+        log_scale, coupling, directions: the parameters of the covariances, where the structure has
+            them. They are stored in units of their own: read `covariance`, and set it with
+            `from_moments`.
+        log_radius_gain: the logarithm of each radius over the given one; a parameter if learnt.
 
     Shape:
         (..., n) -> (..., C), in float32 at least.
@@ -260,7 +275,14 @@ class KLHead(OptimisticHead):
 
     .. math:: \mathrm{score}_c(x) = \max \{ \log p(x) : KL(N(\mu_c, \Sigma_c) \| p) \le \rho_c \}
 
-    It takes the arguments of `FisherRaoHead`, except `solver`, and has the same shapes.
+    It has the attributes of `FisherRaoHead`. A radius of d² / 2 here is about a radius of d there.
+
+    Args:
+        in_features, n_classes, radius, ambiguity, covariance_type, rank, learn_radius: as for
+            `FisherRaoHead`.
+
+    Shape:
+        (..., n) -> (..., C), in float32 at least.
 
     Example:
         >>> KLHead(8, 3, radius=0.1)(torch.randn(5, 8)).shape
@@ -268,3 +290,8 @@ class KLHead(OptimisticHead):
     """
 
     divergence = "kl"
+
+
+def head_of(divergence: str) -> type[OptimisticHead]:
+    check_choice("divergence", divergence, DIVERGENCES)
+    return KLHead if divergence == "kl" else FisherRaoHead
