@@ -7,7 +7,7 @@ import torch
 from safetensors.torch import save_file
 from transformers import PretrainedConfig, PreTrainedModel
 
-from torch_optlik import FlexibleQDA, KLHead
+from torch_optlik import FlexibleQDA, KLHead, LogOddsHead
 
 from ..helpers import FIXTURES, assert_same_state, blobs, close, every_structure, snapshot
 
@@ -41,6 +41,7 @@ def assert_fresh(top, make_head):
     [
         lambda: FlexibleQDA(2, 3, radius=[1, 2, 3], priors=[1, 1, 2], linear=True),
         lambda: KLHead(2, 3, covariance_type="lowrank", learn_radius=True),
+        lambda: LogOddsHead(2, 1),
     ],
 )
 def test_a_new_head_is_initialised(make_head, tmp_path):
