@@ -3,6 +3,7 @@
 from . import estimators, functional, geometry
 from ._classifier.qda import FlexibleQDA
 from ._fit.store.statistics import ClassStatistics
+from ._heads.ball import GaussianBall
 from ._heads.log_odds import LogOddsHead
 from ._heads.trainable import FisherRaoHead, KLHead
 from ._old_names import register_old_names as _register_old_names
@@ -15,6 +16,7 @@ __all__ = [
     "ClassStatistics",
     "FisherRaoHead",
     "FlexibleQDA",
+    "GaussianBall",
     "KLHead",
     "LogOddsHead",
     "estimators",

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.familiarity.signals import FixedColumns, NoveltyCalibration, log_lengths, signals
+from .._gaussians.scoring import Ball
+from .._heads.ball import GaussianBall, ball_of_factors
 from .._heads.base import Scorer, nominal_gaussians
 from .._saving import records
 from .._saving.records import as_buffers, from_buffers
 from .._saving.versioned import VersionedModule, options_of
-from .._support.checks import check_rows, first_failure
+from .._support.checks import check_memory, check_rows, first_failure
 from .._support.inputs import as_tensor
 from .._support.numerics import (
     chunk_elements,
@@ -126,6 +128,26 @@ class Classifier(VersionedModule):
         rows = self._for_head(self._as_rows(x))
         with without_autocast(rows.device):
             return self._discriminants().coordinates(rows)
+
+    def class_balls(self) -> GaussianBall:
+        """Each class's ball, in the units of the data: a `GaussianBall` of batch shape (C,).
+
+        It leaves out the temperature, the priors, the linear term and the kernel step. A column
+        that the fit left out has a huge variance.
+        """
+        if self.normalize:
+            raise ValueError(
+                "this model scales each row to length 1, so its classes are no Gaussians in the "
+                "units of the data. Fit it with normalize=False."
+            )
+        head, n = self.head, self.in_features
+        needed = 4 * self.n_classes * n * n * working_dtype(head.loc).itemsize
+        check_memory("One dense covariance for each class", needed, "Score with the model's head")
+        gaussians, gain = nominal_gaussians(head), self._gain
+        ball = Ball(head.radius.to(gain.dtype), head.divergence, head.ambiguity)
+        with without_autocast(gain.device):
+            scale = gaussians.scale_tril() / gain.unsqueeze(1)
+            return ball_of_factors(gaussians.loc / gain + self._center, scale, ball)
 
     def _options(self) -> dict[str, Any]:
         steps = {name: getattr(self, name) is not None for name in ("linear", "kernel")}

@@ -75,6 +75,7 @@ def log_prob_of_whitened(white: Tensor, sets: Sets, log_det: Tensor, ball: Ball)
         rows, radius = (first_order_only(t, "a set's score") for t in (rows, ball.radius))
         # The eigenvalues of the second moment, without the digits that forming it would cost.
         s = spectrum(svdvals(rows))
+        s = s.expand(*torch.broadcast_shapes(s.shape[:-1], radius.shape), -1)
         loss = spectral.with_envelope_gradient(ball.spectral_solver(), s, rows.shape[-1], radius)
         loss = loss - (rows.shape[-1] - n)
     return torch.where(is_finite, sets.size * log_density(loss, log_det, n), math.nan)

@@ -1,0 +1,163 @@
+"""The paper's problem for any batch of Gaussians."""
+
+import torch
+from torch import Tensor
+from torch.distributions import MultivariateNormal
+
+from .._gaussians.base import regular_cholesky
+from .._gaussians.full import whitened
+from .._gaussians.maximiser import maximiser
+from .._gaussians.scoring import Ball, log_density
+from .._gaussians.set_scoring import log_prob_of_whitened, reduced
+from .._gaussians.sets import checked_mask
+from .._gaussians.triangular import whitener_of_scale
+from .._solvers.scalar import optimistic_loss
+from .._support.checks import (
+    Radius,
+    as_radius,
+    check_ball,
+    check_rows,
+    check_tensor,
+    first_failure,
+    max_radius,
+)
+from .._support.numerics import ignores_autocast, working_dtype
+
+
+class GaussianBall:
+    """All Gaussians within a radius of each of a batch of Gaussians.
+
+    It scores an observation, or a set of them, under the most favourable member. The arguments
+    broadcast, and observations broadcast against them, as for `MultivariateNormal`. It adds no axis
+    of classes: `x[..., None, :]` scores each row under every ball of a batch (C,).
+
+    The scores are differentiable in every tensor, but their negative is no training loss:
+    minimising it shrinks the variances, since the ball makes up for them. Nor is this a
+    `Distribution`: the scores do not integrate to 1.
+
+    Args:
+        loc: the means, (..., n).
+        covariance: (..., n, n).
+        radius: a number, or (...).
+        divergence: "fisher_rao" or "kl".
+        ambiguity: what may move: "covariance", "mean" or "joint".
+
+    Example:
+        >>> ball = GaussianBall(torch.zeros(2), torch.eye(2), torch.tensor([0.0, 0.5]))
+        >>> [round(score, 3) for score in ball.log_prob(torch.tensor([3.0, 0.0])).tolist()]
+        [-6.338, -4.361]
+    """
+
+    @ignores_autocast
+    def __init__(
+        self,
+        loc: Tensor,
+        covariance: Tensor,
+        radius: Radius,
+        *,
+        divergence: str = "fisher_rao",
+        ambiguity: str = "covariance",
+    ) -> None:
+        check_ball(divergence, ambiguity)
+        check_tensor("loc", loc)
+        check_tensor("covariance", covariance)
+        if loc.ndim == 0 or loc.shape[-1] == 0 or covariance.shape[-2:] != loc.shape[-1:] * 2:
+            raise ValueError(
+                "loc and covariance must have the shapes (..., n) and (..., n, n); got "
+                f"{tuple(loc.shape)} and {tuple(covariance.shape)}"
+            )
+        if (index := first_failure(loc.isfinite())) is not None:
+            raise ValueError(f"loc must be finite, but its entry {index} is not")
+        dtype = working_dtype(loc, covariance)
+        radii = as_radius(radius, dtype, loc.device, max_radius(divergence, ambiguity))
+        scale = regular_cholesky(covariance, dtype, "matrix")
+        self._hold(loc.to(dtype), covariance.to(dtype), scale, Ball(radii, divergence, ambiguity))
+
+    def _hold(self, loc: Tensor, covariance: Tensor, scale: Tensor, ball: Ball) -> None:
+        """Nothing is expanded, so that a shared covariance is factorised and stored once."""
+        shapes = loc.shape[:-1], covariance.shape[:-2], ball.radius.shape
+        self._batch_shape = _broadcast("loc, covariance and radius", *shapes)
+        self._loc, self._covariance, self._scale, self._ball = loc, covariance, scale, ball
+        self._whitener, self._log_det = whitener_of_scale(scale)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._batch_shape
+
+    @property
+    def loc(self) -> Tensor:
+        return self._loc.expand(*self.batch_shape, -1)
+
+    @property
+    def covariance(self) -> Tensor:
+        return self._covariance.expand(*self.batch_shape, -1, -1)
+
+    @property
+    def radius(self) -> Tensor:
+        return self._ball.radius.expand(self.batch_shape)
+
+    @property
+    def divergence(self) -> str:
+        return self._ball.divergence
+
+    @property
+    def ambiguity(self) -> str:
+        return self._ball.ambiguity
+
+    @ignores_autocast
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The optimistic log-density of observations: (..., n) -> (...)."""
+        x, ball = self._problem("x", x, is_set=False)
+        white = whitened((x - self._loc).unsqueeze(-2), self._whitener.to(x.dtype))
+        q, n = (white * white).sum((-2, -1)), x.shape[-1]
+        loss = optimistic_loss(q, n, ball.radius, ball.divergence, ball.ambiguity)
+        return log_density(loss, self._log_det, n)
+
+    @ignores_autocast
+    def set_log_prob(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The joint log-density of sets, each under one Gaussian: (..., M, n) -> (...).
+
+        `mask` (..., M) is True for the rows that count. A set without any scores 0.
+        """
+        xs, ball = self._problem("xs", xs, is_set=True)
+        sets = reduced(xs, checked_mask(xs, mask, xs.shape[-1]), ball)
+        white = whitened(sets.differences(self._loc), self._whitener.to(xs.dtype))
+        return log_prob_of_whitened(white, sets, self._log_det, ball)
+
+    def optimistic_gaussian(self, x: Tensor) -> MultivariateNormal:
+        """The Gaussians that attain `log_prob`, without gradients."""
+        return self.optimistic_set_gaussian(self._problem("x", x, is_set=False)[0].unsqueeze(-2))
+
+    @ignores_autocast
+    def optimistic_set_gaussian(self, xs: Tensor, mask: Tensor | None = None) -> MultivariateNormal:
+        """The Gaussians that attain `set_log_prob`, without gradients."""
+        xs, ball = self._problem("xs", xs, is_set=True)
+        return maximiser(xs, mask, self._loc.to(xs.dtype), self._scale.to(xs.dtype), ball)
+
+    def __repr__(self) -> str:
+        return (
+            f"GaussianBall(batch_shape={tuple(self.batch_shape)}, n={self._loc.shape[-1]}, "
+            f"divergence={self.divergence!r}, ambiguity={self.ambiguity!r})"
+        )
+
+    def _problem(self, name: str, x: Tensor, is_set: bool) -> tuple[Tensor, Ball]:
+        """The checked observations and the ball, in the dtype to work in."""
+        check_rows(name, x, self._loc.shape[-1], is_set=is_set)
+        _broadcast(f"{name} and the ball", x.shape[: -1 - is_set], self.batch_shape)
+        dtype = working_dtype(x, self._loc)
+        return x.to(dtype), self._ball._replace(radius=self._ball.radius.to(dtype))
+
+
+def ball_of_factors(loc: Tensor, scale: Tensor, ball: Ball) -> GaussianBall:
+    """From Cholesky factors, which keep digits that factorising their product anew would lose."""
+    result = GaussianBall.__new__(GaussianBall)
+    result._hold(loc, scale @ scale.mT, scale, ball)
+    return result
+
+
+def _broadcast(subject: str, *shapes: torch.Size) -> torch.Size:
+    try:
+        return torch.Size(torch.broadcast_shapes(*shapes))
+    except RuntimeError:
+        found = ", ".join(str(tuple(shape)) for shape in shapes)
+        raise ValueError(f"{subject} must have batch shapes that broadcast; got {found}") from None
