@@ -52,9 +52,7 @@ class OptimisticHead(Scorer, TrainableModule):
     directions: Tensor | None
     base_radius: Tensor
     log_radius_gain: Tensor
-    _pace: (
-        Tensor  # the true `log_scale`, `coupling` and `directions` are the stored ones times this
-    )
+    _pace: Tensor  # multiplies `log_scale`, `coupling` and `directions`: see parameters.py
 
     def __init__(
         self,

@@ -21,6 +21,7 @@ class SpectralOptimum(NamedTuple):
 
 
 SpectralSolver = Callable[[Tensor, int, Tensor], SpectralOptimum]
+_Mismatch = tuple[Tensor, Callable[[], Tensor]]  # a value, and its slope if that is needed
 
 
 def with_envelope_gradient(solver: SpectralSolver, s: Tensor, n: int, radius: Tensor) -> Tensor:
@@ -34,7 +35,7 @@ def fisher_rao(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
     """Find the μ = 1/λ at which t = μ (s e^-t - 1) lies on the sphere."""
     limits = torch.finfo(s.dtype)
     zeros = n - s.shape[-1]
-    log_s = s.clamp(min=limits.tiny).log()
+    log_s, one = s.clamp(min=limits.tiny).log(), s.new_ones(())
     r = (SQRT2 * radius).clamp(min=limits.eps)
 
     def log_ratios(log_mu: Tensor) -> Tensor:
@@ -43,17 +44,16 @@ def fisher_rao(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
         x = torch.minimum(log_s / (1 + mu), log_s + mu)
         x = torch.minimum(x, (log_s.clamp(min=0) / mu).log1p())
         for _ in range(8):
-            pull = mu * x.expm1()
-            x = x - (x + pull - log_s) / (1 + mu * x.exp())
+            excess = torch.addcmul(x - log_s, mu, x.expm1())
+            x = torch.addcdiv(x, excess, torch.addcmul(one, mu, x.exp()), value=-1)
         return x
 
-    def mismatch(log_mu: Tensor) -> tuple[Tensor, Tensor]:
+    def mismatch(log_mu: Tensor) -> _Mismatch:
         mu = log_mu.exp()
         x, mu_column = log_ratios(log_mu), mu.unsqueeze(-1)
         squares, rest = (mu_column * x.expm1()).square(), zeros * mu.square()
-        norm_squared = squares.sum(-1) + rest
-        slope = (squares / (1 + mu_column * x.exp())).sum(-1) + rest
-        return norm_squared - r.square(), 2 * slope
+        value = squares.sum(-1) + rest - r.square()
+        return value, lambda: 2 * ((squares / (1 + mu_column * x.exp())).sum(-1) + rest)
 
     log_mu = _find_log_multiplier(mismatch, r.log(), s)
     mu, gradient = log_mu.exp(), log_ratios(log_mu).expm1()
@@ -66,27 +66,29 @@ def fisher_rao(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
 
 def kl(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
     """Find the y = 1/γ at which the variances (1 + s y) / (1 + y) spend the radius."""
-    zeros = n - s.shape[-1]
-    budget = (2 * radius).clamp(min=torch.finfo(s.dtype).eps ** 2)
+    limits, zeros = torch.finfo(s.dtype), n - s.shape[-1]
+    budget = (2 * radius).clamp(min=limits.eps**2)
     # One more column stands for all the zero eigenvalues.
-    padded = torch.cat([s, torch.zeros_like(s[..., :1])], -1)
-
-    def total(terms: Tensor) -> Tensor:
-        return terms[..., :-1].sum(-1) + (zeros * terms[..., -1] if zeros else 0)
+    padded = torch.nn.functional.pad(s, (0, 1), value=0 if zeros else 1)
+    counts = torch.cat([s.new_ones(s.shape[-1]), s.new_full((1,), zeros)])
+    # An operation with a Python number takes twice as long as one with a tensor.
+    one, half, sixth, small = (s.new_full((), v) for v in (1, 0.5, 1 / 6, limits.eps**0.25))
+    deviations = padded - one
 
     def log_variances(log_y: Tensor) -> Tensor:
         y = log_y.exp().unsqueeze(-1)
-        stay, shift = 1 / (1 + y), y / (1 + y)
-        excess = (padded - 1) * shift
-        return torch.where(excess > -0.5, excess.log1p(), (stay + padded * shift).log())
+        stay = (one + y).reciprocal()
+        excess = deviations * (shift := y * stay)
+        return torch.where(excess > -half, excess.log1p(), torch.addcmul(stay, padded, shift).log())
 
-    def mismatch(log_y: Tensor) -> tuple[Tensor, Tensor]:
+    def mismatch(log_y: Tensor) -> _Mismatch:
         t = log_variances(log_y)
         fall = (-t).expm1()
         # e^-t - 1 + t cancels at small t.
-        series = t.square() * (1 / 2 - t * (1 / 6 - t / 24))
-        divergence = torch.where(t.abs() < torch.finfo(s.dtype).eps ** 0.25, series, fall + t)
-        return total(divergence) - budget, total(fall.square()) / (1 + log_y.exp())
+        series = t * t * torch.addcmul(half, t, torch.add(sixth, t, alpha=-1 / 24), value=-1)
+        divergence = torch.where(t.abs() < small, series, fall + t)
+        value = (divergence * counts).sum(-1) - budget
+        return value, lambda: (fall * fall * counts).sum(-1) / (one + log_y.exp())
 
     log_y = _find_log_multiplier(mismatch, budget.log() / 2, s)
     t = log_variances(log_y)
@@ -94,9 +96,9 @@ def kl(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
 
 
 def _find_log_multiplier(
-    mismatch: Callable[[Tensor], tuple[Tensor, Tensor]], log_size: Tensor, s: Tensor
+    mismatch: Callable[[Tensor], _Mismatch], log_size: Tensor, s: Tensor
 ) -> Tensor:
-    """The root of an increasing function that returns its value and its slope.
+    """The root of an increasing function of the multiplier's logarithm.
 
     If S is inside the ball there is none. The search then ends at the top of its bracket, where
     the variances equal s to working precision.
@@ -106,12 +108,15 @@ def _find_log_multiplier(
     span = high - low
     bisections = 12
     fraction = bisect(
-        lambda f: mismatch(low + f * span)[0], torch.full_like(span, 0.5), 0.5, bisections
+        lambda f: mismatch(torch.addcmul(low, f, span))[0],
+        torch.full_like(span, 0.5),
+        0.5,
+        bisections,
     )
     root = low + fraction * span
     margin = span / 2**bisections
     bracket = root - margin, root + margin
     for _ in range(4):
         value, slope = mismatch(root)
-        root = (root - (value / slope).nan_to_num(0.0)).clamp(*bracket)
+        root = (root - (value / slope()).nan_to_num(0.0)).clamp(*bracket)
     return root
