@@ -11,10 +11,13 @@ from .._fit.familiarity.signals import FixedColumns, NoveltyCalibration, log_len
 from .._gaussians.scoring import Ball
 from .._heads.ball import GaussianBall, ball_of_factors
 from .._heads.base import Scorer, nominal_gaussians
+from .._reading.evaluation import Evaluation, Tally, checked_logits
+from .._reading.reader import Reader
+from .._reading.rows import Rows
 from .._saving import records
 from .._saving.records import as_buffers, from_buffers
 from .._saving.versioned import VersionedModule, options_of
-from .._support.checks import check_memory, check_rows, first_failure
+from .._support.checks import check_memory, check_rows
 from .._support.inputs import as_tensor
 from .._support.numerics import (
     chunk_elements,
@@ -70,10 +73,7 @@ class Classifier(VersionedModule):
     @torch.no_grad()
     def predict(self, x: Tensor) -> Tensor:
         """The likeliest class of each row, (..., n) -> (...). Rows must be finite."""
-        logits = logits_for_prediction(self, x)
-        if (index := first_failure(~logits.isnan().any(-1))) is not None:
-            raise ValueError(f"x and the parameters must be finite, but row {index} scores NaN")
-        return logits.argmax(-1)
+        return checked_logits(logits_for_prediction(self, x), "x", "row").argmax(-1)
 
     @torch.no_grad()
     def predict_proba(self, x: Tensor) -> Tensor:
@@ -221,6 +221,20 @@ def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
         ratio = (farthest / centred.abs()).amin(-1, keepdim=True)
         x = torch.where(ratio < 1, torch.addcmul(model._center.to(x), centred, ratio), x)
     return without_untrained(model, model(x), untrained)
+
+
+@torch.no_grad()
+def evaluate(model: Classifier, data: Any, y: Any, reader: Reader) -> Evaluation:
+    tally = Tally()
+
+    def score(rows: Rows) -> None:
+        logits = checked_logits(logits_for_prediction(model, rows.x), "x", "row")
+        # A class that cannot be predicted has the probability 0, whatever the floor of its logit.
+        is_impossible = (model.priors == 0) & (logits.log_softmax(-1) < -1e30)
+        tally.add(logits.masked_fill(is_impossible, -math.inf), rows.labels, rows.weights)
+
+    reader.read(data, y, score)
+    return tally.result()
 
 
 def without_untrained(model: Classifier, logits: Tensor, untrained: Tensor) -> Tensor:

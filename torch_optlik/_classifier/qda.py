@@ -19,7 +19,7 @@ from .._gaussians import DEFAULT_RANK, STRUCTURES
 from .._gaussians.base import PARAMETER_NAMES, Parameters
 from .._heads.trainable import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
 from .._reading.backbones import Backbone
-from .._reading.evaluation import Evaluation, evaluate
+from .._reading.evaluation import Evaluation
 from .._reading.reader import Reader
 from .._saving import header, records
 from .._saving.hugging_face import TrainableModule
@@ -30,7 +30,7 @@ from .._support.checks import Radius, as_count, first_failure
 from .._support.numerics import is_traced, working_dtype
 from .._support.text import summary
 from . import fitting
-from .base import Classifier, Limits
+from .base import Classifier, Limits, evaluate
 from .frozen import FrozenQDA
 from .staleness import Condition, changes_since, present_condition
 from .terms import Kernel, linear_layer

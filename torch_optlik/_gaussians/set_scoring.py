@@ -27,12 +27,16 @@ def set_log_prob(xs: Tensor, mask: Tensor | None, gaussians: Gaussians, ball: Ba
 
 def set_blocks(xs: Tensor, mask: Tensor, n_classes: int) -> Iterator[tuple[Tensor, Tensor]]:
     """The sets as blocks (b, M, n) with their masks, each of a bounded size once it is whitened."""
-    size, n = xs.shape[-2:]
-    xs, mask = xs.reshape(-1, size, n), mask.reshape(-1, size)
+    xs, mask = xs.reshape(-1, *xs.shape[-2:]), mask.reshape(-1, xs.shape[-2])
     if is_traced():
         return iter([(xs, mask)])
-    count = max(_most_elements(xs) // (max(size, n_classes * min(size, n + 1)) * n), 1)
+    count = sets_in_a_block(xs, n_classes)
     return zip(xs.split(count), mask.split(count), strict=True)
+
+
+def sets_in_a_block(xs: Tensor, n_classes: int) -> int:
+    size, n = xs.shape[-2:]
+    return max(_most_elements(xs) // (max(size, n_classes * min(size, n + 1)) * n), 1)
 
 
 def reduced(xs: Tensor, mask: Tensor, ball: Ball) -> Sets:

@@ -50,6 +50,14 @@ class Sets(NamedTuple):
         """(..., n) -> (..., k, n)."""
         return self.shifted(self.offsets, self.anchor - point)
 
+    def mean_and_spread(self) -> tuple[Tensor, Tensor]:
+        """(..., n), and rows (..., k, n) whose outer products sum to the set's covariance."""
+        offset = self.weights.mT @ self.offsets
+        return self.anchor + offset.squeeze(-2), self.offsets - self.weights * offset
+
+    def take(self, index: Tensor) -> "Sets":
+        return Sets(*(part[index] for part in self))
+
     def for_classes(self) -> "Sets":
         """With an axis of length 1 after the batch, to broadcast against the classes."""
         return Sets(*(part.unsqueeze(self.size.ndim) for part in self))

@@ -1,13 +1,11 @@
-"""Accuracy and log loss over a user's data."""
+"""From a classifier's logits to its predictions, its accuracy and its log loss."""
 
-import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import torch
+from torch import Tensor
 
-from .._classifier.base import Classifier, logits_for_prediction
-from .reader import Reader
-from .rows import Rows
+from .._support.checks import first_failure
 
 
 class Evaluation(NamedTuple):
@@ -15,21 +13,31 @@ class Evaluation(NamedTuple):
     log_loss: float  # in nats, the mean over the rows
 
 
-@torch.no_grad()
-def evaluate(model: Classifier, data: Any, y: Any, reader: Reader) -> Evaluation:
-    total, correct, loss = 0.0, 0.0, 0.0
+def checked_logits(logits: Tensor, argument: str, item: str) -> Tensor:
+    """An argmax would take NaN for the largest value."""
+    if (index := first_failure(~logits.isnan().any(-1))) is not None:
+        raise ValueError(
+            f"{argument} and the parameters must be finite, but {item} {index} scores NaN"
+        )
+    return logits
 
-    def score(rows: Rows) -> None:
-        nonlocal total, correct, loss
-        log_proba = logits_for_prediction(model, rows.x).log_softmax(-1).cpu().double()
-        own = log_proba.gather(1, rows.labels.unsqueeze(1))[:, 0]
-        # A class that cannot be predicted has the probability 0, whatever the floor of its logit.
-        own[(model.priors.cpu()[rows.labels] == 0) & (own < -1e30)] = -math.inf
-        total += rows.weights.sum().item()
-        correct += rows.weights[log_proba.argmax(-1) == rows.labels].sum().item()
-        loss -= (own @ rows.weights).item()
 
-    reader.read(data, y, score)
-    if total == 0:
-        raise ValueError("loader must hold at least one row, but it is empty")
-    return Evaluation(correct / total, loss / total)
+@dataclass
+class Tally:
+    """Running totals over the batches of an evaluation."""
+
+    weight: float = 0.0
+    correct: float = 0.0
+    loss: float = 0.0
+
+    def add(self, logits: Tensor, labels: Tensor, weights: Tensor) -> None:
+        """The labels and their float64 weights are on the CPU."""
+        log_proba = logits.cpu().double().log_softmax(-1)
+        self.weight += weights.sum().item()
+        self.correct += weights[log_proba.argmax(-1) == labels].sum().item()
+        self.loss -= (log_proba.gather(1, labels.unsqueeze(1))[:, 0] @ weights).item()
+
+    def result(self) -> Evaluation:
+        if self.weight == 0:
+            raise ValueError("loader must hold at least one row, but it is empty")
+        return Evaluation(self.correct / self.weight, self.loss / self.weight)
