@@ -67,7 +67,7 @@ def state_of(fit: Fit, data: Usable, dtype: torch.dtype) -> dict[str, Tensor]:
         "_condition": Condition.UNCALIBRATED if fit.novelty is None else Condition.FITTED,
         "temperature": data.request.temperature or 1 / fit.weights[SCORES],
         "pooling": data.request.pooling if is_given else pooling,
-        "shrinkage": shrinkage,
+        "shrinkage": shrinkage or model.shapes.intensity(),
         "_target_index": TARGETS.index(fit.settings.target),
     }
     state |= {name: origin.new_tensor(value) for name, value in numbers.items()}

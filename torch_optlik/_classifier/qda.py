@@ -207,7 +207,7 @@ class FlexibleQDA(Classifier, TrainableModule):
 
     @property
     def shrinkage_target(self) -> str | None:
-        """What `covariance_estimator="auto"` shrank towards: "diagonal" or "spherical"."""
+        """What the covariances were shrunk towards: "diagonal", "spherical" or None."""
         return TARGETS[round(self._target_index.item())] if self.shrinkage > 0 else None
 
     def fit(

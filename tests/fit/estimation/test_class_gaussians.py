@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from sklearn.covariance import ledoit_wolf_shrinkage
 
 from torch_optlik import FlexibleQDA
 from torch_optlik._fit.estimation import class_gaussians
@@ -82,3 +83,15 @@ def test_lowrank_finds_the_direction_of_each_class(settings):
     leading = torch.linalg.eigh(model.head.covariance.double()).eigenvectors[..., -1]
     assert ((leading * axes).sum(1).abs() > 0.95).all()
     assert model.evaluate(x[800:], y[800:]).accuracy > 0.65  # the means are equal
+
+
+@pytest.mark.parametrize("covariance_type", ["full", "tied"])
+def test_the_model_shows_how_far_ledoit_wolf_shrank(covariance_type):
+    x, y = blobs([30, 60], 5, dtype=DOUBLE)
+    parts = [x[y == c] - x[y == c].mean(0) for c in range(2)]
+    parts = parts if covariance_type == "full" else [torch.cat(parts)]
+    expected = sum(len(z) * ledoit_wolf_shrinkage((z / z.std(0)).numpy()) for z in parts) / 90
+    options = PAPER_RULE | {"covariance_type": covariance_type, "dtype": DOUBLE}
+    model = FlexibleQDA.from_data(x, y, **options)
+    close(model.shrinkage, expected)
+    assert f"shrinkage={expected:.3g}, shrinkage_target='diagonal'" in repr(model)

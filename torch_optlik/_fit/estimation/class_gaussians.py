@@ -30,6 +30,9 @@ Distances = tuple[Tensor, Tensor]  # squared, (C, m); and log determinants (C,) 
 class Shapes(Protocol):
     """The classes' covariances. Their means are passed in, since unlabelled rows may move them."""
 
+    def intensity(self) -> float:
+        """How far Ledoit-Wolf shrank them, in the mean over the rows; 0 for other estimators."""
+
     def embed(self, x: Tensor) -> Tensor:
         """The work on the rows (m, n) that does not depend on the means."""
 
@@ -125,6 +128,9 @@ class _DenseShapes:
     keeps_factors: bool  # which take C n² of memory
     _memory: Memory = field(default_factory=Memory)
 
+    def intensity(self) -> float:
+        return self.estimates.intensity
+
     def embed(self, x: Tensor) -> Tensor:
         return x.double()
 
@@ -148,6 +154,9 @@ class _DenseShapes:
 @dataclass
 class _WhitenedShapes:
     shared: Shared
+
+    def intensity(self) -> float:
+        return self.shared.pooled.intensity
 
     def embed(self, x: Tensor) -> Tensor:
         return self.shared.whiten(x - self.shared.pooled.columns.center)

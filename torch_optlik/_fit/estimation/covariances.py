@@ -38,6 +38,10 @@ class Estimates:
         # Ledoit-Wolf divides by N, and the other estimators by N - 1.
         divisor = weight * has_spread * (1 if shrinks else self._freedom.clamp(min=0.5) / size)
         intensity = ledoit_wolf_intensity(moments, training) if shrinks else None
+        # Ledoit-Wolf's mean over the rows. It leaves the variances of a diagonal as they are.
+        self.intensity = 0.0
+        if intensity is not None and structure.correlates and has_spread.any():
+            self.intensity = (intensity @ divisor / divisor.sum()).item()
         self._own = moments.scatter.div_(per_group(divisor + ~has_spread, moments.scatter))
         if intensity is not None or callable(estimator):
             for g in has_spread.nonzero()[:, 0].tolist():

@@ -20,10 +20,12 @@ _WELL_CONDITIONED = 0.03  # from this shrinkage on, float32 is enough
 class Pooled:
     """The pooled covariance, in the units in which the target is I."""
 
-    def __init__(self, source: Tensor, scale: Tensor, columns: Columns) -> None:
+    def __init__(
+        self, source: Tensor, scale: Tensor, columns: Columns, intensity: float = 0.0
+    ) -> None:
         self.source = source  # the matrix (n, n), or fewer rows whose outer products sum to it
         self.scale = scale  # (n,), to those units; 0 for a column that is ignored
-        self.columns, self._memory = columns, Memory()
+        self.columns, self.intensity, self._memory = columns, intensity, Memory()
 
     @classmethod
     def of_rows(cls, training: Training, columns: Columns, target: str, thin: bool) -> "Pooled":
@@ -39,7 +41,7 @@ class Pooled:
         estimates = Estimates(training, columns, Tied, estimator)
         covariance = estimates.pooled_gaussian(estimates.shared()).covariance()
         scale = covariance.diagonal().rsqrt()
-        return cls(covariance * scale * scale.unsqueeze(1), scale, columns)
+        return cls(covariance * scale * scale.unsqueeze(1), scale, columns, estimates.intensity)
 
     def shrunk(self, shrinkage: float, dtype: torch.dtype) -> "Shared":
         """It whitens in `dtype`, unless the shrinkage leaves it too ill-conditioned for that."""
