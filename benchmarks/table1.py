@@ -2,14 +2,16 @@
 
 Under the authors' protocol one setting is picked for all trials, so test rows leak into the pick.
 Under the clean one each trial picks its own. Both come from the same scores.
+With --rule, `rule="paper"` is fitted to the same splits instead, as a user would.
 """
 
 import argparse
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +20,7 @@ from sklearn.model_selection import StratifiedKFold
 from sklearn.preprocessing import StandardScaler
 from torch import Tensor
 
-from torch_optlik import ClassStatistics, estimators
+from torch_optlik import ClassStatistics, FlexibleQDA, estimators
 from torch_optlik.functional import optimistic_log_prob
 
 from .report import Array, load_tables, print_table, split
@@ -114,6 +116,23 @@ def under_both_protocols(accuracy: Array) -> tuple[float, float]:
     return authors, test[np.arange(len(test)), validation.round(9).argmax(1)].mean()
 
 
+def with_the_rule(x: Array, y: Array, trials: int) -> list[float]:
+    """Percent correct of FQDA and KQDA."""
+    found = np.zeros((trials, 2))
+    for trial in range(trials):
+        x_train, x_test, y_train, y_test = split(x, y, trial)
+        for column, divergence in enumerate(["fisher_rao", "kl"]):
+            model = FlexibleQDA.from_data(x_train, y_train, rule="paper", divergence=divergence)
+            found[trial, column] = 100 * model.evaluate(x_test, y_test).accuracy
+    return list(found.mean(0))
+
+
+def print_results(title: str, methods: Sequence[str], results: dict[str, Any]) -> None:
+    results = results | {"mean": np.mean(list(results.values()), 0)}
+    rows = ([name, *(f"{v:.2f}" for v in found)] for name, found in results.items())
+    print_table(title, ["data set", *methods], rows)
+
+
 @torch.no_grad()
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -121,24 +140,28 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--quick", action="store_true", help="two trials and three settings")
+    parser.add_argument("--rule", action="store_true", help='measure rule="paper"')
     options = parser.parse_args(arguments)
     values = [a * 10.0**b for b in (-3, -2, -1) for a in range(1, 10)][:: 9 if options.quick else 1]
+    tables, trials = load_tables(options.folder), 2 if options.quick else options.trials
+    if options.rule:
+        found = {name: with_the_rule(x, y, trials) for name, (x, y) in tables.items()}
+        print_results('rule="paper"', METHODS[:2], found)
+        return
 
     start, results = time.perf_counter(), {}
-    for name, (x, y) in load_tables(options.folder).items():
+    for name, (x, y) in tables.items():
         if y.max() != 1:
             raise SystemExit(f"{name} must have two classes; it has {y.max() + 1}")
-        fits = Fits(x, y, 2 if options.quick else options.trials)
+        fits = Fits(x, y, trials)
         grid = [value * math.sqrt(fits.n) for value in values]
         results[name] = np.array(
             [under_both_protocols(accuracies(method, fits, grid)) for method in options.methods]
         )
         seconds = time.perf_counter() - start
         print(f"{name} after {seconds:.0f} s: {results[name].round(2).tolist()}", flush=True)
-    results["mean"] = np.mean(list(results.values()), 0)
     for column, title in enumerate(["The authors' protocol", "The clean protocol"]):
-        rows = ([name, *(f"{v:.2f}" for v in found[:, column])] for name, found in results.items())
-        print_table(title, ["data set", *options.methods], rows)
+        print_results(title, options.methods, {k: v[:, column] for k, v in results.items()})
 
 
 if __name__ == "__main__":

@@ -67,6 +67,8 @@ def test_table1(folder, capsys):
     table1.main([folder, "--quick"])
     found = row(capsys, "blobs")
     assert len(found) == 6 and min(found) > 90
+    table1.main([folder, "--quick", "--rule"])
+    assert row(capsys, "blobs") == pytest.approx(found[:2], abs=5)
 
 
 def test_a_csv_table_has_its_text_encoded_and_its_labels_numbered(tmp_path):

@@ -42,6 +42,16 @@ from ._support.inputs import SEVERAL_LABELS, as_array, as_batch, as_weights, cla
 __all__ = ["FlexibleQDAClassifier"]
 
 _MODEL_OPTIONS = list(inspect.signature(Request.checked).parameters)
+# What older estimators did, whose pickles lack these parameters
+_BEFORE_THEY_EXISTED = {
+    "rank": DEFAULT_RANK,
+    "normalize": False,
+    "linear": False,
+    "kernel": False,
+    "class_weight": None,
+    "kept_bytes": DEFAULT_KEPT_BYTES,
+    "rule": "auto",
+}
 
 
 class FlexibleQDAClassifier(
@@ -81,6 +91,7 @@ class FlexibleQDAClassifier(
     def __init__(
         self,
         *,
+        rule: str = "auto",
         divergence: str = "fisher_rao",
         ambiguity: str = "covariance",
         radius: float | Sequence[float] | Mapping[Any, float] | str = "auto",
@@ -96,6 +107,7 @@ class FlexibleQDAClassifier(
         class_weight: Mapping[Any, float] | str | None = None,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
     ) -> None:
+        self.rule = rule
         self.divergence = divergence
         self.ambiguity = ambiguity
         self.radius = radius
@@ -195,9 +207,7 @@ class FlexibleQDAClassifier(
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {name: unpacked(value) for name, value in state.items()}
-        # What older estimators did, before these parameters existed
-        added = {"rank": DEFAULT_RANK, "normalize": False, "linear": False, "class_weight": None}
-        super().__setstate__(added | {"kept_bytes": DEFAULT_KEPT_BYTES, "kernel": False} | state)
+        super().__setstate__(_BEFORE_THEY_EXISTED | state)
         if "model_" in state and "means_" not in state:
             self._describe_model()
 

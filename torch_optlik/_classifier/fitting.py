@@ -41,7 +41,7 @@ def run(
 
     if source.distributed or source.group is not None:
         shaping = "divergence", "ambiguity", "covariance_type", "rank", "normalize", "linear"
-        options = {key: getattr(request, key) for key in (*shaping, "kernel")}
+        options = {key: getattr(request, key) for key in (*shaping, "kernel", "rule")}
         options["n_classes"] = source.reader.n_classes
         fitted = fit_on_all_ranks(read, finish, options, source.group)
     else:

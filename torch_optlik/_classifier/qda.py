@@ -48,6 +48,8 @@ class FlexibleQDA(Classifier, TrainableModule):
     Args:
         in_features: the number of features n.
         n_classes: the number of classes C.
+        rule: "paper" gives the paper's FQDA, or KQDA with "kl": Ledoit-Wolf covariances, radii
+            chosen by held-out accuracy, and no pooling, temperature or further term.
         divergence: "fisher_rao" or "kl".
         ambiguity: what may move: "covariance", "mean" or "joint".
         radius: a number, or one for each class. "auto" is 0.5 until a fit.
@@ -86,6 +88,7 @@ class FlexibleQDA(Classifier, TrainableModule):
         in_features: int,
         n_classes: int,
         *,
+        rule: str = "auto",
         divergence: str = "fisher_rao",
         ambiguity: str = "covariance",
         radius: Radius | str = "auto",
@@ -104,12 +107,17 @@ class FlexibleQDA(Classifier, TrainableModule):
     ) -> None:
         super().__init__()
         self._request = Request.checked(
+            rule=rule,
             divergence=divergence,
             ambiguity=ambiguity,
             radius=radius,
             covariance_estimator=covariance_estimator,
             pooling=pooling,
             temperature=temperature,
+            covariance_type=covariance_type,
+            normalize=normalize,
+            linear=linear,
+            kernel=kernel,
             priors=priors,
             kept_bytes=kept_bytes,
         ).for_classes(as_count("n_classes", n_classes))

@@ -13,6 +13,16 @@ from .._support.inputs import as_tensor
 Estimator = str | Callable[[Tensor], Tensor]
 NAMED_ESTIMATORS = ("auto", "ledoit_wolf", "empirical")
 DEFAULT_KEPT_BYTES = 2**28
+# What rule="paper" fixes, by the names of the options
+_PAPERS_OPTIONS = {
+    "covariance_estimator": "ledoit_wolf",
+    "pooling": 0.0,
+    "temperature": 1.0,
+    "covariance_type": "full",
+    "normalize": False,
+    "linear": False,
+    "kernel": False,
+}
 
 
 class Request(NamedTuple):
@@ -32,11 +42,13 @@ class Request(NamedTuple):
     kept_bytes: int = DEFAULT_KEPT_BYTES
     standardise: bool = False  # give the parameters units that suit fine-tuning
     kernel: bool | None = False
+    rule: str = "auto"
 
     @classmethod
     def checked(
         cls,
         *,
+        rule: str = "auto",
         divergence: str = "fisher_rao",
         ambiguity: str = "covariance",
         radius: Any = "auto",
@@ -51,6 +63,7 @@ class Request(NamedTuple):
         kernel: bool | str = False,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
     ) -> "Request":
+        check_choice("rule", rule, ("auto", "paper"))
         check_ball(divergence, ambiguity)
         if isinstance(radius, str):
             check_choice("radius, if not a number,", radius, ("auto",))
@@ -72,7 +85,10 @@ class Request(NamedTuple):
             None if is_auto(linear) else as_flag("linear", linear),
             int(as_number("kept_bytes", kept_bytes)),
             kernel=None if is_auto(kernel) else as_flag("kernel", kernel),
+            rule=rule,
         )
+        if rule == "paper":
+            request = request._under_papers_rule()
         if request.leaves_regularising_open:
             return request
         # Someone who sets one of those three wants the paper's model.
@@ -96,6 +112,18 @@ class Request(NamedTuple):
             if values[key] is not None:
                 values[key] = as_tensor(key, values[key]).cpu().double()
         return cls(**values)
+
+    def _under_papers_rule(self) -> "Request":
+        fields: dict[str, Any] = {}
+        for option, fixed in _PAPERS_OPTIONS.items():
+            field = "estimator" if option == "covariance_estimator" else option
+            if (given := getattr(self, field)) not in (None, "auto", fixed):
+                raise ValueError(
+                    f'rule="paper" means {option}={fixed!r}; got {option}={given!r}. Leave out '
+                    "one of the two."
+                )
+            fields[field] = fixed
+        return self._replace(**fields)
 
     @property
     def leaves_regularising_open(self) -> bool:

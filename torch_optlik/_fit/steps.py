@@ -14,12 +14,13 @@ from .familiarity.calibration import calibrate, fixed_columns
 from .familiarity.signals import FixedColumns, NoveltyCalibration
 from .selection.beliefs import Sizes
 from .selection.held_out import HeldOut, hold_out
+from .selection.paper import with_papers_radii
 from .selection.plan import make_plan
 from .selection.report import Report, make_report
-from .selection.search import search
+from .selection.search import Outcome, search
 from .selection.trials import Trials
 from .store.columns import narrowest
-from .store.usable import Usable
+from .store.usable import Note, Usable
 
 
 class Fit(NamedTuple):
@@ -49,16 +50,21 @@ def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]
     models = cache(partial(Models, problem))
     sharpness = 1 / request.temperature if request.temperature else plan.beliefs.sharpness
     trials = Trials(held_out, priors, models, sharpness)
-    outcome = search(plan, trials.run, announce, trials.with_class_radii)
-
-    settings = outcome.best.settings if outcome.best else plan.fallback
+    notes = [*data.notes, *held_out.notes]
+    if request.rule == "paper":
+        outcome, settings = Outcome(None, [], {}), plan.fallback
+        if request.radius is None:
+            settings = with_papers_radii(settings, trials, held_out, request)
+            notes.append(Note("The paper's rule: held-out accuracy chose each class's radius."))
+    else:
+        outcome = search(plan, trials.run, announce, trials.with_class_radii)
+        settings = outcome.best.settings if outcome.best else plan.fallback
     model = models(settings.normalize).of_whole(settings)
     weights = trials.final_weights(outcome.best, model.terms)
 
     used_normaliser = normaliser if settings.normalize else None
     novelty = calibrate(held_out, trials.scored(settings), model, weights, used_normaliser)
     scores = trials.accuracy_and_log_loss(settings, weights)
-    notes = [*data.notes, *held_out.notes]
     return Fit(
         settings,
         used_normaliser,

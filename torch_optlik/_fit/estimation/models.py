@@ -64,6 +64,9 @@ class Model(NamedTuple):
         n = self.training.n
         return torch.cat([log_prob_of_distances(b.to(dtype), log_det, n, ball) for b in blocks], 1)
 
+    def with_radii(self, radii: Tensor) -> "Model":
+        return self._replace(ball=self.ball._replace(radius=radii))
+
     def linear_term(self, weights: dict[str, float]) -> Affine | None:
         terms = [(weights[k], term) for k, term in self.terms.items() if isinstance(term, Affine)]
         return Affine.weighted_sum(terms) if terms else None

@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     share: float = 0.0
     radius: float = 0.0  # a Fisher-Rao length, for all classes
     count_radius: float = 0.0  # how much of its expected error a smaller class is forgiven
-    class_radii: tuple[float, ...] = ()  # a length for each class, in place of those two
+    class_radii: tuple[float, ...] = ()  # in the divergence's units, in place of those two
     linear: float | None = None  # the penalty of the regression, if there is one
     contrasts: bool = False
     kernel: float | None = None  # the penalty of the regression on Fourier features, likewise
@@ -61,9 +61,10 @@ class Settings(NamedTuple):
         """(C,), for classes of so many independent rows. A ball undoes a class's `excess`."""
         if request.radius is not None:
             return request.radius
+        if self.class_radii:
+            return sizes.new_tensor(self.class_radii)
         unit = math.sqrt(n) / 2 if request.ambiguity == "mean" else math.sqrt(1 / 2)
         lengths = self.radius + self.count_radius * unit * excess(sizes)
-        lengths = lengths.new_tensor(self.class_radii) if self.class_radii else lengths
         return radius_of_length(lengths, request.divergence)
 
 

@@ -1,4 +1,4 @@
-"""A radius for each class, as the paper tunes them.
+"""A radius for each class, by the held-out log loss.
 
 Where the temperature is given, only the radii can soften the scores. One radius for all would
 leave the decision to the classes' volumes, so they must be fitted together.
@@ -19,22 +19,20 @@ _DEVIATION = 1.0  # of the logarithms of the radii, about their mean
 
 
 @torch.enable_grad()
-def fitted_lengths(
+def fitted_radii(
     folds: Sequence[tuple[Model, Distances]], held_out: HeldOut, priors: Tensor, sharpness: float
 ) -> tuple[float, ...]:
-    """The Fisher-Rao lengths that minimise the held-out rows' log loss."""
+    """The radii that minimise the held-out rows' log loss."""
     logarithms = torch.zeros_like(priors, requires_grad=True)
     optimiser = torch.optim.LBFGS([logarithms], max_iter=_STEPS, line_search_fn="strong_wolfe")
 
-    def lengths() -> Tensor:
-        return _LONGEST * (logarithms - 3).sigmoid()  # they start at about 1.4
-
-    def scores(model: Model, distances: Distances) -> Tensor:
-        ball = model.ball._replace(radius=radius_of_length(lengths(), model.ball.divergence))
-        return model._replace(ball=ball).scores(distances)
+    def radii() -> Tensor:
+        lengths = _LONGEST * (logarithms - 3).sigmoid()  # they start at about 1.4
+        return radius_of_length(lengths, folds[0][0].ball.divergence)
 
     def total() -> Tensor:
-        logits = sharpness * torch.cat([scores(*fold) for fold in folds], 1).T.double()
+        scores = [model.with_radii(radii()).scores(distances) for model, distances in folds]
+        logits = sharpness * torch.cat(scores, 1).T.double()
         logits = logits + priors.log().clamp(min=-60)
         losses = torch.nn.functional.cross_entropy(logits, held_out.labels, reduction="none")
         spread = (logarithms - logarithms.mean()).square().sum() / (2 * _DEVIATION**2)
@@ -43,4 +41,4 @@ def fitted_lengths(
         return value.detach()
 
     optimiser.step(total)
-    return tuple(lengths().nan_to_num(0.0).tolist())
+    return tuple(radii().nan_to_num(0.0).tolist())

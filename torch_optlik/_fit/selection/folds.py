@@ -58,11 +58,13 @@ class Units(NamedTuple):
         return sizes.clamp(min=1)
 
 
-def make_folds(training: Training, units: Units, by_groups: bool) -> tuple[Training, list[Fold]]:
-    """The whole, and the folds."""
+def make_folds(
+    training: Training, units: Units, by_groups: bool, all_folds: bool
+) -> tuple[Training, list[Fold]]:
+    """The whole, and the folds. Without `all_folds`, large data get only as many as they need."""
     # The sums hold rows of every group, so then a fold's fit does without them.
     source = training.kept_alone("groups") if by_groups and training.spilled else training
-    rows, dealt = source.rows, list(_deal(source, units, by_groups))
+    rows, dealt = source.rows, list(_deal(source, units, by_groups, all_folds))
     whole, *subsets = source.with_subsets([removed for removed, _ in dealt])
     folds = []
     for subset, (removed, scored) in zip(subsets, dealt, strict=True):
@@ -95,7 +97,9 @@ def in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tensor
     return training.with_rows(training.rows.take(order)), keys[order]
 
 
-def _deal(training: Training, units: Units, by_groups: bool) -> Iterator[tuple[Tensor, Tensor]]:
+def _deal(
+    training: Training, units: Units, by_groups: bool, all_folds: bool
+) -> Iterator[tuple[Tensor, Tensor]]:
     """For each fold, how much of each row's weight it takes out, and which rows it scores."""
     rows, unit_labels = training.rows, training.rows.labels[units.first_rows]
     sizes = rows.totals(rows.copies if by_groups else units.evidence, training.n_classes)
@@ -107,7 +111,7 @@ def _deal(training: Training, units: Units, by_groups: bool) -> Iterator[tuple[T
     most = max(min(most, _MOST_PAIRS // len(sizes) ** 2), 1)
     enough = most / 2 if training.n > _COSTLY_FEATURES else most
     needed = torch.minimum(sizes, turns * enough / sizes).quantile(0.9, interpolation="higher")
-    count = min(max(round(needed.item()), 1), turns)
+    count = turns if all_folds else min(max(round(needed.item()), 1), turns)
     if by_groups:  # they may span the classes, and each tells of just one new group
         turn_of_unit = torch.arange(len(unit_labels)) % turns
         count = turns if len(unit_labels) < _MANY_GROUPS else count

@@ -65,7 +65,9 @@ def hold_out(data: Usable) -> HeldOut:
         whole, folds = training, [validation_fold(training, data.validation)]
         how = "of the validation data"
     else:
-        whole, folds = make_folds(training, units, bool(grouped.any()))
+        whole, folds = make_folds(
+            training, units, bool(grouped.any()), data.request.rule == "paper"
+        )
         how = f"in {len(folds)} fold{'s' * (len(folds) != 1)}"
         if grouped.any():
             how += f", by their {len(training.rows.groups[grouped].unique()):,} groups"

@@ -12,7 +12,7 @@ from ..estimation.covariances import SingularCovariance
 from ..estimation.models import CORRECTIONS, SCORES, SIZE_BIAS, Model, Models
 from ..estimation.settings import Settings
 from .beliefs import CONTRAST, DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
-from .class_radii import fitted_lengths
+from .class_radii import fitted_radii
 from .held_out import HeldOut
 from .loss import HeldOutLoss, Prior, SignedPrior
 
@@ -45,8 +45,8 @@ class Trials:
         self._sharpness, self._memory = sharpness, Memory()
         # A class without held-out rows could only lose by its claims, so it does not compete.
         present = held_out.labels.bincount(minlength=len(priors)) > 0
-        self._rivals = priors * present
-        self._loss = HeldOutLoss(held_out.labels, held_out.weights, self._rivals)
+        self.rival_priors = priors * present
+        self._loss = HeldOutLoss(held_out.labels, held_out.weights, self.rival_priors)
 
     def run(self, settings: Settings) -> Trial | None:
         """None if the held-out rows cannot weigh the logits, or a fold's covariance is singular."""
@@ -58,8 +58,8 @@ class Trials:
 
     def with_class_radii(self, trial: Trial) -> Settings:
         folds = [(model, distances) for model, _, distances in self.scored(trial.settings)]
-        lengths = fitted_lengths(folds, self._held_out, self._rivals, trial.weights[SCORES])
-        return trial.settings._replace(class_radii=lengths)
+        radii = fitted_radii(folds, self._held_out, self.rival_priors, trial.weights[SCORES])
+        return trial.settings._replace(class_radii=radii)
 
     def final_weights(self, best: Trial | None, terms: Iterable[str]) -> dict[str, float]:
         """Less sure than the best trial: it was lucky, and could not judge a class of one row."""

@@ -82,6 +82,8 @@ def check_one_way_to_hold_out(groups: Any, validation: Any) -> None:
 def gather(source: Source, request: Request) -> Gathered:
     data, y, reader, unlabelled, groups, validation, *_ = source
     check_one_way_to_hold_out(groups, validation)
+    if request.rule == "paper" and unlabelled is not None:
+        raise ValueError('rule="paper" keeps the class means, so it takes no unlabelled rows')
     given = (name for name in ("unlabelled", "validation") if getattr(source, name) is not None)
     gathered = Gathered(expected=frozenset(given))
 
