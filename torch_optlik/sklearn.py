@@ -51,6 +51,7 @@ _BEFORE_THEY_EXISTED = {
     "class_weight": None,
     "kept_bytes": DEFAULT_KEPT_BYTES,
     "rule": "auto",
+    "wild_rows": "drop",
 }
 
 
@@ -106,6 +107,7 @@ class FlexibleQDAClassifier(
         priors: Sequence[float] | Mapping[Any, float] | None = None,
         class_weight: Mapping[Any, float] | str | None = None,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
+        wild_rows: str = "drop",
     ) -> None:
         self.rule = rule
         self.divergence = divergence
@@ -122,6 +124,7 @@ class FlexibleQDAClassifier(
         self.priors = priors
         self.class_weight = class_weight
         self.kept_bytes = kept_bytes
+        self.wild_rows = wild_rows
 
     def fit(
         self,
@@ -315,7 +318,8 @@ class FlexibleQDAClassifier(
 
     def _new_statistics(self, n: int, n_classes: int) -> ClassStatistics:
         """If the structure is open, full ones, which serve any, as long as they fit in memory."""
-        make = partial(ClassStatistics, n, n_classes, kept_bytes=self.kept_bytes)
+        options: dict[str, Any] = {"kept_bytes": self.kept_bytes, "wild_rows": self.wild_rows}
+        make = partial(ClassStatistics, n, n_classes, **options)
         if not is_auto(self.covariance_type):
             return make(covariance_type=self.covariance_type)
         try:

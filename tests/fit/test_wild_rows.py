@@ -1,11 +1,14 @@
 """Fill values, empty inputs, columns in other units and sparse labels."""
 
+import pickle
+
 import pytest
 import torch
 
 from torch_optlik import ClassStatistics, FlexibleQDA
+from torch_optlik.sklearn import FlexibleQDAClassifier
 
-from ..helpers import DOUBLE, Operations, batches, blobs, close, randn
+from ..helpers import DOUBLE, FIXTURES, Operations, batches, blobs, close, randn
 
 LEFT_OUT = "left out 1 training row unlike"
 
@@ -113,3 +116,40 @@ def test_a_far_row_stays_if_it_is_its_class_or_lies_with_it():
     lone = (y == 0) | (torch.arange(100) == y.argmax())
     assert FlexibleQDA.from_data(x[lone], y[lone], priors=[1, 1]).predict(x).equal(y)
     assert "eft out" not in str(FlexibleQDA.from_data(x, y, validation=(x[lone], y[lone])).report)
+
+
+@pytest.mark.filterwarnings("error:left out")
+@pytest.mark.parametrize("kept_bytes", [4000, 2**20])
+def test_wild_rows_can_be_kept(kept_bytes):
+    (x, y), options = blobs([100] * 3, 8, dtype=DOUBLE), {"kept_bytes": kept_bytes}
+    x[0] = -9999
+    with pytest.warns(UserWarning, match='wild_rows="keep"'):
+        FlexibleQDA.from_data(x, y, **options)
+    options["wild_rows"] = "keep"
+    statistics = pickle.loads(pickle.dumps(ClassStatistics(8, 3, **options).update(x, y)))
+    for means in (
+        FlexibleQDA(8, 3, dtype=DOUBLE, **options).fit(x, y, validation=(x, y)).head.loc,
+        FlexibleQDA(8, 3, dtype=DOUBLE).fit(statistics).head.loc,
+        FlexibleQDAClassifier(**options).fit(x, y).means_,
+    ):
+        close(means, torch.stack([x[y == c].mean(0) for c in range(3)]))
+
+
+def test_statistics_that_differ_on_wild_rows_do_not_merge():
+    with pytest.raises(ValueError, match="wild_rows='keep', but wild_rows='drop'"):
+        ClassStatistics(2, 2).merge(ClassStatistics(2, 2, wild_rows="keep"))
+    for kind in ClassStatistics, FlexibleQDA:
+        with pytest.raises(ValueError, match="wild_rows must be one of 'drop', 'keep'"):
+            kind(2, 2, wild_rows=True)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+@pytest.mark.parametrize("version", [2, 3])
+def test_what_was_saved_before_the_two_options_has_their_defaults(version):
+    saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=False)
+    estimator, (x, y) = saved["estimator"], (saved["x"].clone(), saved["y"])
+    assert (estimator.rule, estimator.wild_rows) == ("auto", "drop")
+    assert saved["statistics"].wild_rows == estimator.statistics_.wild_rows == "drop"
+    x[0] = -9999
+    with pytest.warns(UserWarning, match=LEFT_OUT):
+        assert "paper" not in str(saved["model"].fit(x, y).report)

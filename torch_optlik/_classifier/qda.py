@@ -63,6 +63,7 @@ class FlexibleQDA(Classifier, TrainableModule):
         kernel: add a linear function of random Fourier features of the row, so boundaries can bend.
         priors: a weight for each class. By default, the class frequencies of the fit.
         kept_bytes: how many bytes of rows a fit keeps, to choose the settings on.
+        wild_rows: "drop" leaves out far rows that look like faults, with a warning; or "keep".
 
     Shape:
         (..., n) -> (..., C), in float32 at least.
@@ -102,6 +103,7 @@ class FlexibleQDA(Classifier, TrainableModule):
         kernel: bool = False,
         priors: Sequence[float] | Tensor | None = None,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
+        wild_rows: str = "drop",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -120,6 +122,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             kernel=kernel,
             priors=priors,
             kept_bytes=kept_bytes,
+            wild_rows=wild_rows,
         ).for_classes(as_count("n_classes", n_classes))
         self.head = (KLHead if divergence == "kl" else FisherRaoHead)(
             in_features,

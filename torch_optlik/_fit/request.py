@@ -13,6 +13,7 @@ from .._support.inputs import as_tensor
 Estimator = str | Callable[[Tensor], Tensor]
 NAMED_ESTIMATORS = ("auto", "ledoit_wolf", "empirical")
 DEFAULT_KEPT_BYTES = 2**28
+WILD_ROWS = ("drop", "keep")  # saved statistics store the position in this list
 # What rule="paper" fixes, by the names of the options
 _PAPERS_OPTIONS = {
     "covariance_estimator": "ledoit_wolf",
@@ -43,6 +44,7 @@ class Request(NamedTuple):
     standardise: bool = False  # give the parameters units that suit fine-tuning
     kernel: bool | None = False
     rule: str = "auto"
+    wild_rows: str = "drop"
 
     @classmethod
     def checked(
@@ -62,8 +64,10 @@ class Request(NamedTuple):
         linear: bool | str = "auto",
         kernel: bool | str = False,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
+        wild_rows: str = "drop",
     ) -> "Request":
         check_choice("rule", rule, ("auto", "paper"))
+        check_choice("wild_rows", wild_rows, WILD_ROWS)
         check_ball(divergence, ambiguity)
         if isinstance(radius, str):
             check_choice("radius, if not a number,", radius, ("auto",))
@@ -86,6 +90,7 @@ class Request(NamedTuple):
             int(as_number("kept_bytes", kept_bytes)),
             kernel=None if is_auto(kernel) else as_flag("kernel", kernel),
             rule=rule,
+            wild_rows=wild_rows,
         )
         if rule == "paper":
             request = request._under_papers_rule()

@@ -43,7 +43,7 @@ class Gathered:
     def layout(self) -> tuple[Any, ...] | None:
         """What must agree for two to merge."""
         store = self.store
-        return None if store is None else (store.n, store.structure.name, store.higher)
+        return store and (store.n, store.structure.name, store.higher, store.kept.wild_rows)
 
     def merge(self, other: "Gathered") -> None:
         self.store = _merged(self.store, other.store)
@@ -90,7 +90,7 @@ def gather(source: Source, request: Request) -> Gathered:
     def open_store() -> None:
         if reader.n is not None:
             # If the structure is open, pooled sums serve all, with the classes' kept rows.
-            options = request.covariance_type or Tied.name, request.kept_bytes
+            options = request.covariance_type or Tied.name, request.kept_bytes, request.wild_rows
             shrinks = request.estimator == "ledoit_wolf"
             gathered.store = gathered.store or Store(reader.n, 1, *options, ledoit_wolf=shrinks)
             gathered.store.widen(reader.least_classes)

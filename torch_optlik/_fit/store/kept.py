@@ -23,8 +23,8 @@ class KeptRows:
     copies of a row are all kept or all spilled.
     """
 
-    def __init__(self, n: int, budget: int) -> None:
-        self.budget = budget
+    def __init__(self, n: int, budget: int, wild_rows: str = "drop") -> None:
+        self.budget, self.wild_rows = budget, wild_rows
         self._rows, self._keys = Rows.empty(n), torch.empty(0, dtype=torch.long, device="cpu")
         self._pending: list[Rows] = []
         self._pending_bytes = 0
@@ -66,7 +66,8 @@ class KeptRows:
         turn = rank_in_class(rows.labels[first]).argsort(stable=True)
         capacity = self.budget // _row_bytes(rows)
         is_kept = torch.ones_like(first, dtype=torch.bool)
-        if len(beyond := turn[capacity:]):
+        is_kept[beyond := turn[capacity:]] = False
+        if len(beyond) and self.wild_rows == "drop":
             # Once summed, a wild row could no longer be left out.
             far = Ordinary.of(rows.x, keys, sums).are_far(rows.x)[first[beyond]]
             is_kept[beyond] = far & (far.sum() <= _MOST_HELD_BACK)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._gaussians import STRUCTURES
 from ..._reading.rows import Rows
 from ..._support.formats import FORMAT_VERSION, check_version
-from ..request import DEFAULT_KEPT_BYTES
+from ..request import DEFAULT_KEPT_BYTES, WILD_ROWS
 from .moments import Moments
 from .store import Store
 
@@ -20,7 +20,8 @@ def write(store: Store) -> dict[str, Tensor]:
     if training.spilled is not None:
         tensors |= training.spilled.tensors()
     sizes = store.n, store.n_classes, store.structure.name
-    header = _header(FORMAT_VERSION, *sizes, store.kept.budget, training.spilled is not None)
+    more = store.kept.budget, training.spilled is not None, WILD_ROWS.index(store.kept.wild_rows)
+    header = _header(FORMAT_VERSION, *sizes, *more)
     return {"header": header} | {name: value.clone() for name, value in tensors.items()}
 
 
@@ -30,8 +31,11 @@ def read(state: Mapping[str, Tensor]) -> Store:
         raise ValueError("state must come from ClassStatistics.state_dict(), but it has no header")
     version, *entries = state["header"].tolist()
     check_version(version)
-    n, n_classes, code, budget, spilled = entries + [DEFAULT_KEPT_BYTES, True] * (version == 1)
-    store = Store(n, n_classes, list(STRUCTURES)[code], budget, ledoit_wolf=True)
+    entries += [DEFAULT_KEPT_BYTES, True] * (version < 2) + [WILD_ROWS.index("drop")] * (
+        version < 4
+    )
+    n, n_classes, code, budget, spilled, wild = entries
+    store = Store(n, n_classes, list(STRUCTURES)[code], budget, WILD_ROWS[wild], ledoit_wolf=True)
     if spilled:
         store.spilled = Moments.empty(store.structure, n, n_classes, store.higher)
         for name, tensor in store.spilled.tensors().items():

@@ -7,10 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from ..._reading.rows import Rows
-from ..._support.checks import as_count, as_number
+from ..._support.checks import as_count, as_number, check_choice
 from ..._support.formats import check_same_options
 from ..._support.inputs import as_batch
-from ..request import DEFAULT_KEPT_BYTES
+from ..request import DEFAULT_KEPT_BYTES, WILD_ROWS
 from . import saved_statistics
 from .store import Store
 
@@ -27,6 +27,7 @@ class ClassStatistics:
         covariance_type: "full" statistics serve a fit of any type, and beyond the budget take
             24 C n² bytes. "tied" and "lowrank" ones serve both of those, and "diag" ones their own.
         kept_bytes: the budget for rows. Settings are chosen on those that are kept.
+        wild_rows: "drop" or "keep", as for `FlexibleQDA`. It holds in any fit from them.
 
     Example:
         >>> import torch
@@ -43,12 +44,18 @@ class ClassStatistics:
         *,
         covariance_type: str = "full",
         kept_bytes: int = DEFAULT_KEPT_BYTES,
+        wild_rows: str = "drop",
     ) -> None:
+        check_choice("wild_rows", wild_rows, WILD_ROWS)
         self.in_features = as_count("in_features", in_features)
         self.covariance_type = covariance_type
-        budget = int(as_number("kept_bytes", kept_bytes))
+        options = covariance_type, int(as_number("kept_bytes", kept_bytes)), wild_rows
         n_classes = as_count("n_classes", n_classes)
-        self._store = Store(self.in_features, n_classes, covariance_type, budget, ledoit_wolf=True)
+        self._store = Store(self.in_features, n_classes, *options, ledoit_wolf=True)
+
+    @property
+    def wild_rows(self) -> str:
+        return self._store.kept.wild_rows
 
     @property
     def n_classes(self) -> int:
@@ -126,7 +133,8 @@ class ClassStatistics:
         self.in_features, self.covariance_type, self._store = store.n, store.structure.name, store
 
     def _options(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("in_features", "n_classes", "covariance_type")}
+        keys = "in_features", "n_classes", "covariance_type", "wild_rows"
+        return {key: getattr(self, key) for key in keys}
 
 
 def store_of(statistics: ClassStatistics) -> Store:

@@ -16,11 +16,18 @@ class Store:
     """Every row is either in `kept` or in `spilled`, so a fold is never subtracted from a sum."""
 
     def __init__(
-        self, n: int, n_classes: int, covariance_type: str, budget: int, *, ledoit_wolf: bool
+        self,
+        n: int,
+        n_classes: int,
+        covariance_type: str,
+        budget: int,
+        wild_rows: str = "drop",
+        *,
+        ledoit_wolf: bool,
     ) -> None:
         self.n, self.structure = n, structure_of(covariance_type)
         self.higher = ledoit_wolf and self.structure is Full
-        self.kept = KeptRows(n, budget)
+        self.kept = KeptRows(n, budget, wild_rows)
         self.spilled: Moments | None = None
         self.n_classes = 0
         self.widen(n_classes)

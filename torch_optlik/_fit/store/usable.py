@@ -48,10 +48,11 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
     notes = [
         Note(f"Read {read:,} rows of {store.n} features: {kept:,} kept, {read - kept:,} summed.")
     ]
-    wild = wild_rows(stored.rows, keys, stored.spilled)
-    notes += _wild_notes(stored.rows.where(wild), names, "training")
-    stored, keys = stored.with_rows(stored.rows.where(~wild)), keys[~wild]
-    refuse_wild_sums(stored.rows, keys, stored.spilled)
+    if drops := store.kept.wild_rows == "drop":
+        wild = wild_rows(stored.rows, keys, stored.spilled)
+        notes += _wild_notes(stored.rows.where(wild), names, "training")
+        stored, keys = stored.with_rows(stored.rows.where(~wild)), keys[~wild]
+        refuse_wild_sums(stored.rows, keys, stored.spilled)
 
     if not (present := stored.weight > 0).all():
         empty = f"there are no rows of class {listed(names, ~present)}"
@@ -67,7 +68,7 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
 
     validation, pool = None, None
     if gathered.validation is not None:
-        validation = _validation_rows(gathered.validation, stored, keys, names, notes)
+        validation = _validation_rows(gathered.validation, stored, keys, names, notes, drops)
     if gathered.pool is not None:
         gathered.pool.settle()
         pool = gathered.pool.rows
@@ -82,13 +83,19 @@ def _wild_notes(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
     text = (
         f"left out {count:,} {role} row{'s' * (count > 1)} unlike all the others, as fill values "
         f"and empty inputs are. One, of class {names[int(wild.labels[0])]}, starts with {values}, "
-        f"and has {first[column]:g} in column {column}."
+        f"and has {first[column]:g} in column {column}. To fit on every row, pass "
+        'wild_rows="keep", to the ClassStatistics if you use one.'
     )
     return [Note(text, True)]
 
 
 def _validation_rows(
-    store: Store, training: Training, keys: Tensor, names: Sequence[object], notes: list[Note]
+    store: Store,
+    training: Training,
+    keys: Tensor,
+    names: Sequence[object],
+    notes: list[Note],
+    drops: bool,
 ) -> Rows:
     stored, present = store.training(), training.weight > 0
     rows = stored.rows._replace(weights=stored.rows.weights * stored.growth[stored.rows.labels])
@@ -102,7 +109,7 @@ def _validation_rows(
     # Beside some training rows, which show where each class lies
     some = evenly_thinned(training.rows.labels, 8)
     both, keys = [rows, training.rows.where(some)], torch.cat([store.kept.keys[known], keys[some]])
-    wild = wild_rows(Rows.joined(both), keys, None)[: rows.length]
+    wild = wild_rows(Rows.joined(both), keys, None)[: rows.length] & drops
     notes += _wild_notes(rows.where(wild), names, "validation")
     rows = rows.where(~wild)
     return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])

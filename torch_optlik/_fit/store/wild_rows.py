@@ -85,7 +85,7 @@ def refuse_wild_sums(rows: Rows, keys: Tensor, spilled: Moments | None) -> None:
         raise ValueError(
             f"the rows beyond kept_bytes spread {ratio:.0e} times as far as the kept ones, so some "
             "must be fill values or corrupt. They are summed, and can no longer be left out: "
-            "remove them from the data, or raise kept_bytes."
+            'remove them from the data, raise kept_bytes, or pass wild_rows="keep".'
         )
 
 
