@@ -153,3 +153,42 @@ def test_what_was_saved_before_the_two_options_has_their_defaults(version):
     x[0] = -9999
     with pytest.warns(UserWarning, match=LEFT_OUT):
         assert "paper" not in str(saved["model"].fit(x, y).report)
+
+
+def payments(rows):
+    """2% are fraud. Two in five of those have a huge amount, and the others an odd column."""
+    x, y = randn(rows, 6), (torch.rand(rows) < 0.02).long()
+    huge = (y == 1) & (torch.rand(rows) < 0.4)
+    x[:, 0] = torch.where(huge, 2e5 * (1 + torch.rand(rows)), (3 + 0.4 * x[:, 0]).exp())
+    x[:, 1] += 2.5 * y * ~huge
+    return x, y, huge
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kept_bytes", [2**16, 2**20])
+def test_far_rows_that_go_with_a_label_are_evidence_but_a_fill_among_them_is_not(seed, kept_bytes):
+    torch.manual_seed(seed)
+    (x, y, _), (*validation, _), (rows, labels, huge) = map(payments, (3000, 400, 3000))
+    x[y.argmax()] = -99999
+    for held_out in None, validation:
+        with pytest.warns(UserWarning, match=LEFT_OUT) as caught:
+            model = FlexibleQDA.from_data(x, y, validation=held_out, kept_bytes=kept_bytes)
+        assert len(caught) == 1 and model.predict(rows[huge]).all()
+        assert model.predict(rows[labels == 0]).double().mean() < 0.01
+
+
+@pytest.mark.parametrize("fills", [[0, 0, 4], [60, 20, 1]])
+@pytest.mark.parametrize("columns", [1, 4])
+def test_a_few_fills_in_a_rare_class_or_many_in_several_classes_go(fills, columns):
+    x, y = blobs([2000, 600, 30], 4)
+    for c, count in enumerate(fills):
+        x[(y == c).nonzero()[:count, 0], :columns] = -99999
+    with pytest.warns(UserWarning, match=f"left out {sum(fills)} training rows"):
+        FlexibleQDA(4, 3).fit(x, y)
+
+
+def test_copies_of_one_corrupt_row_are_no_evidence():
+    x, y = blobs([2000, 30], 4)
+    x[(y == 1).nonzero()[:12, 0]] = torch.tensor([1e7, 1, 2, 3])
+    with pytest.warns(UserWarning, match="left out 12 training rows"):
+        FlexibleQDA(4, 2).fit(x, y)

@@ -127,7 +127,7 @@ class ClassStatistics:
 
     def __repr__(self) -> str:
         options = ", ".join(f"{key}={value!r}" for key, value in self._options().items())
-        return f"ClassStatistics({options}, rows={round(self._store.row_count())})"
+        return f"ClassStatistics({options}, rows={self._store.training().row_counts.sum():.0f})"
 
     def _adopt(self, store: Store) -> None:
         self.in_features, self.covariance_type, self._store = store.n, store.structure.name, store

@@ -68,11 +68,6 @@ class Store:
         self._spill(self.kept.settle(self.spilled))
         return Training(self.kept.rows, self.spilled, range(self.n_classes))
 
-    def row_count(self) -> float:
-        training = self.training()
-        spilled = 0.0 if training.spilled is None else training.spilled.rows.sum().item()
-        return training.rows.copies.sum().item() + spilled
-
     def _spill(self, rows: Rows | None) -> None:
         if rows is not None:
             self._sums().add_rows(rows)

@@ -41,6 +41,12 @@ class Training:
         return self.kept_weight if self.spilled is None else self.kept_weight + self.spilled.weight
 
     @property
+    def row_counts(self) -> Tensor:
+        """(C,), whatever the rows' weights."""
+        kept = self.rows.totals(self.rows.copies, self.n_classes)
+        return kept if self.spilled is None else kept + self.spilled.rows
+
+    @property
     def growth(self) -> Tensor:
         """(C,): how much weight each unit of kept weight stands for; 0 if none is kept."""
         return (self.weight / self.kept_weight).nan_to_num(0.0, 0.0)

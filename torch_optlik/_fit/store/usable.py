@@ -11,7 +11,7 @@ from ..request import Request
 from .gathering import Gathered
 from .store import Store
 from .training import Training
-from .wild_rows import refuse_wild_sums, wild_rows
+from .wild_rows import far_rows, refuse_wild_sums, wild_rows
 
 
 class Note(NamedTuple):
@@ -44,12 +44,15 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
         request = request._replace(covariance_type=store.structure.name)
     gathered.check_is_complete()
     names, keys = names or range(store.n_classes), store.kept.keys
-    read, kept = round(store.row_count()), round(stored.rows.copies.sum().item())
+    read, kept = round(stored.row_counts.sum().item()), round(stored.rows.copies.sum().item())
     notes = [
         Note(f"Read {read:,} rows of {store.n} features: {kept:,} kept, {read - kept:,} summed.")
     ]
-    if drops := store.kept.wild_rows == "drop":
-        wild = wild_rows(stored.rows, keys, stored.spilled)
+    exempt = torch.arange(store.n_classes)  # the classes whose far rows stay
+    if store.kept.wild_rows == "drop":
+        far = far_rows(stored.rows, keys, stored.spilled)
+        wild = wild_rows(stored.rows, far, stored.row_counts)
+        exempt = stored.rows.labels[far & ~wild]
         notes += _wild_notes(stored.rows.where(wild), names, "training")
         stored, keys = stored.with_rows(stored.rows.where(~wild)), keys[~wild]
         refuse_wild_sums(stored.rows, keys, stored.spilled)
@@ -68,7 +71,7 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
 
     validation, pool = None, None
     if gathered.validation is not None:
-        validation = _validation_rows(gathered.validation, stored, keys, names, notes, drops)
+        validation = _validation_rows(gathered.validation, stored, keys, names, notes, exempt)
     if gathered.pool is not None:
         gathered.pool.settle()
         pool = gathered.pool.rows
@@ -95,7 +98,7 @@ def _validation_rows(
     keys: Tensor,
     names: Sequence[object],
     notes: list[Note],
-    drops: bool,
+    exempt: Tensor,
 ) -> Rows:
     stored, present = store.training(), training.weight > 0
     rows = stored.rows._replace(weights=stored.rows.weights * stored.growth[stored.rows.labels])
@@ -106,10 +109,11 @@ def _validation_rows(
             Note(f"left out {count:,} validation rows of classes without training rows.", True)
         )
     rows = rows.where(known)
-    # Beside some training rows, which show where each class lies
-    some = evenly_thinned(training.rows.labels, 8)
-    both, keys = [rows, training.rows.where(some)], torch.cat([store.kept.keys[known], keys[some]])
-    wild = wild_rows(Rows.joined(both), keys, None)[: rows.length] & drops
+    some = evenly_thinned(training.rows.labels, 8)  # training rows, which show what is ordinary
+    both = Rows.joined([rows, training.rows.where(some)])
+    far = far_rows(both, torch.cat([store.kept.keys[known], keys[some]]), None)
+    wild = wild_rows(both, far, both.totals(both.copies, training.n_classes))[: rows.length]
+    wild &= ~torch.isin(rows.labels, exempt)
     notes += _wild_notes(rows.where(wild), names, "validation")
     rows = rows.where(~wild)
     return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])

@@ -16,6 +16,9 @@ _FAR = 10.0  # times the deviation that nine in ten values stay within, in most 
 _ONE_CELL, _ONE_COLUMN = 2e2, 1e2
 _GAP = 10.0  # a heavy tail thins out gradually, but a wild row lies this far beyond the next
 _IMPOSSIBLE = -60.0  # the log probability of a row of one value, by the columns' own frequencies
+# Far rows go with a label if they are more than a few, less likely than this by chance, and so many
+# times as frequent there as in the classes that have less than their share.
+_A_FEW, _CHANCE, _MORE_PRONE = 5, 1e-6, 10
 
 
 class Ordinary(NamedTuple):
@@ -61,18 +64,41 @@ class Ordinary(NamedTuple):
         return self.distances(x) > _FAR
 
 
-def wild_rows(rows: Rows, keys: Tensor, sums: Moments | None) -> Tensor:
-    """A mask. Rows that make up most of their class are that class, bar a lone fill."""
+def far_rows(rows: Rows, keys: Tensor, sums: Moments | None) -> Tensor:
+    """A mask of the rows that are unlike all the others."""
     if rows.length == 0:
         return torch.zeros(0, dtype=torch.bool)
     ordinary = Ordinary.of(rows.x, keys, sums)
-    wild = _beyond_a_gap(ordinary.distances(rows.x)) | _are_blank(rows.x, ordinary.sample)
-    count = rows.labels.bincount(rows.copies * wild)[rows.labels]
-    total = rows.labels.bincount(rows.copies)[rows.labels]
-    total += 0 if sums is None else sums.rows[rows.labels]
-    is_lone_fill = wild & (count <= 1)
-    is_lone_fill[is_lone_fill.clone()] = _are_level(rows.x[is_lone_fill])
-    return is_lone_fill | (wild & (count <= total / 2))
+    return _beyond_a_gap(ordinary.distances(rows.x)) | _are_blank(rows.x, ordinary.sample)
+
+
+def wild_rows(rows: Rows, far: Tensor, row_counts: Tensor) -> Tensor:
+    """A mask of the `far` rows that are faults, among classes of `row_counts` (C,) rows.
+
+    They are no faults if they go with their label, or are over half of their class. But a single
+    fill, one value in every column, is a fault even in a class of its own.
+    """
+    fill = far.clone()
+    fill[far] = _are_level(rows.x[far])
+    counts = rows.totals(rows.copies * far, len(row_counts))
+    stays = (counts > row_counts / 2)[rows.labels] & ~(fill & (counts[rows.labels] <= 1))
+    # Equal fills are separate events, but copies of any other row show nothing new.
+    for kind, events in (fill, rows.copies), (far & ~fill, rows.copies.sign()):
+        found = rows.totals(events * kind, len(row_counts))
+        stays |= kind & _go_with_the_label(found, row_counts)[rows.labels]
+    return far & ~stays
+
+
+def _go_with_the_label(found: Tensor, row_counts: Tensor) -> Tensor:
+    """(C,): whether a class has far more of the `found` rows than others, and than chance gives."""
+    total, expected = found.sum(), row_counts / row_counts.sum()
+    share = found / total
+    # Chernoff's bound on the binomial tail, for the luckiest of the classes
+    surprise = found.xlogy(share / expected) + (total - found).xlogy((1 - share) / (1 - expected))
+    is_beyond_chance = surprise > math.log(row_counts.count_nonzero() / _CHANCE)
+    others = share < expected
+    is_prone = found / row_counts > _MORE_PRONE * found[others].sum() / row_counts[others].sum()
+    return (found > _A_FEW) & is_prone & is_beyond_chance
 
 
 def refuse_wild_sums(rows: Rows, keys: Tensor, spilled: Moments | None) -> None:
