@@ -98,3 +98,15 @@ def test_with_a_given_temperature_each_class_gets_the_radius_that_suits_it(diver
     )
     best = min(other.evaluate(x[400:], y[400:]).log_loss for other in common)
     assert model.temperature == 1 and model.evaluate(x[400:], y[400:]).log_loss < 0.9 * best
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rule", ["auto", "paper"])
+def test_a_fit_that_could_hold_out_no_rows_says_so(rule):
+    draw, (x, y) = unit_gaussians(3, 5, 3)
+    with pytest.warns(UserWarning, match="no setting was tuned.*uncalibrated. Raise kept_bytes"):
+        FlexibleQDA.from_data(x, y, kept_bytes=0, rule=rule)
+    with pytest.warns(UserWarning, match="uncalibrated. More rows"):
+        assert "uncalibrated" in str(FlexibleQDA.from_data(*draw([1] * 3), rule=rule).report)
+    FlexibleQDA.from_data(*draw([3] * 3), rule=rule)
+    FlexibleQDA.from_data(x, y, kept_bytes=0, rule="paper", radius=0.3)  # nothing is left to tune

@@ -22,6 +22,11 @@ from .selection.trials import Trials
 from .store.columns import narrowest
 from .store.usable import Note, Usable
 
+_UNTUNED = (
+    "too few rows could be held out, so no setting was tuned, and the probabilities are "
+    "uncalibrated."
+)
+
 
 class Fit(NamedTuple):
     """In float64, and for the classes that have rows."""
@@ -65,6 +70,12 @@ def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]
     used_normaliser = normaliser if settings.normalize else None
     novelty = calibrate(held_out, trials.scored(settings), model, weights, used_normaliser)
     scores = trials.accuracy_and_log_loss(settings, weights)
+    is_given = request.temperature is not None and request.radius is not None
+    if not (held_out.can_weigh and scores) and len(priors) > 1 and not is_given:
+        remedy = (
+            "Raise kept_bytes." if whole.spilled else "More rows of each class would mend that."
+        )
+        notes.append(Note(f"{_UNTUNED} {remedy}", is_warning=True))
     return Fit(
         settings,
         used_normaliser,
