@@ -196,6 +196,7 @@ def test_one_very_wide_class_leaves_the_others_apart(factor, columns):
     assert accuracy(FlexibleQDA.from_data(x[:600], y[:600]), x[600:], y[600:]) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:too few rows")
 @pytest.mark.parametrize("kept_bytes", [0, 60, 400])
 @pytest.mark.parametrize("options", [{}, {"linear": True}, {"kernel": True}])
 def test_a_fit_with_hardly_any_kept_rows_is_about_as_good(kept_bytes, options):
@@ -206,5 +207,16 @@ def test_a_fit_with_hardly_any_kept_rows_is_about_as_good(kept_bytes, options):
         model = FlexibleQDA.from_data(
             *train, kept_bytes=kept_bytes, validation=validation, **options
         )
-        # A step that was asked for has next to no rows to learn from, and blurs the Gaussians.
-        assert model.evaluate(*test).log_loss < expected + (0.2 if options else 0.1)
+        assert model.evaluate(*test).log_loss < expected + 0.1
+
+
+@pytest.mark.filterwarnings("ignore:too few rows")
+@pytest.mark.parametrize("term", ["linear", "kernel"])
+def test_a_term_that_learnt_nothing_takes_no_weight(term):
+    x, y = blobs([200] * 2, 4, separation=3)
+    for validation in None, (x[300:], y[300:]):
+        without, with_it = (
+            FlexibleQDA.from_data(x[:300], y[:300], kept_bytes=0, validation=validation, **options)
+            for options in ({}, {term: True})
+        )
+        close(with_it.predict_proba(x), without.predict_proba(x), 5e-3)

@@ -43,6 +43,8 @@ class Trials:
         """`models` gives those of raw or of normalised rows. `sharpness` is 1 / temperature."""
         self._held_out, self._priors, self._models = held_out, priors, models
         self._sharpness, self._memory = sharpness, Memory()
+        # The regressions learn from kept rows alone, and nothing if a class has none.
+        self._kept_share = (held_out.whole.kept_weight / held_out.whole.weight).min().item()
         # A class without held-out rows could only lose by its claims, so it does not compete.
         present = held_out.labels.bincount(minlength=len(priors)) > 0
         self.rival_priors = priors * present
@@ -73,9 +75,10 @@ class Trials:
         return {name: trust * weight for name, weight in weights.items()}
 
     def _expected_weights(self, terms: Iterable[str]) -> dict[str, float]:
-        """Where no trial can run: the mean of the Gaussians and of these terms."""
-        models = {SCORES, *terms} - {SIZE_BIAS}
-        weights = dict.fromkeys(models, 1 / len(models)) | {SIZE_BIAS: SIZE_BIAS_WEIGHT.expected}
+        """Where no trial can run: the mean of the models, each by the rows that it learnt from."""
+        shares = dict.fromkeys(set(terms) - {SIZE_BIAS}, self._kept_share) | {SCORES: 1.0}
+        weights = {name: share / sum(shares.values()) for name, share in shares.items()}
+        weights[SIZE_BIAS] = SIZE_BIAS_WEIGHT.expected * self._kept_share
         if isinstance(self._sharpness, Prior):
             return weights | {SCORES: weights[SCORES] * self._sharpness.expected}
         return weights | {SCORES: self._sharpness}
@@ -136,7 +139,7 @@ class Trials:
         if name in CORRECTIONS:
             return CONTRAST
         prior = self._sharpness if name == SCORES else REGRESSION
-        count = len(parts.keys() - CORRECTIONS)
+        count = len(parts.keys() - CORRECTIONS) if self._kept_share else 1
         if count == 1 or isinstance(prior, float):
             return prior
         key = _key(name, settings)
