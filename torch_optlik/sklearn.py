@@ -20,11 +20,11 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 from ._classifier.arrays import packed, unpacked
 from ._classifier.base import logits_for_prediction
-from ._classifier.qda import FlexibleQDA, fitted_model
+from ._classifier.qda import FlexibleQDA, estimators_model
 from ._fit.request import DEFAULT_KEPT_BYTES, Estimator, Request, is_auto
 from ._fit.selection.report import Report
-from ._fit.store.gathering import Source, check_one_way_to_hold_out
-from ._fit.store.statistics import ClassStatistics, store_of
+from ._fit.store.gathering import check_one_way_to_hold_out
+from ._fit.store.statistics import ClassStatistics, add_rows
 from ._gaussians import DEFAULT_RANK
 from ._reading.batches import (
     as_given,
@@ -33,11 +33,8 @@ from ._reading.batches import (
     unlabelled_batches,
     validation_batches,
 )
-from ._reading.groups import group_codes
-from ._reading.reader import Reader
-from ._reading.rows import Rows
 from ._support.checks import check_choice
-from ._support.inputs import SEVERAL_LABELS, as_array, as_batch, as_weights, class_indices
+from ._support.inputs import SEVERAL_LABELS, as_array, as_weights, class_indices
 
 __all__ = ["FlexibleQDAClassifier"]
 
@@ -284,8 +281,9 @@ class FlexibleQDAClassifier(
 
         if unlabelled is not None:
             unlabelled = map(draft._with_same_columns, unlabelled_batches(unlabelled, False))
+        names = draft.classes_.tolist()
         if validation is not None:
-            validation = map(draft._as_batch, validation_batches(validation, False))
+            validation, names = draft._numbered_validation(validation)
         check_one_way_to_hold_out(groups, validation)
 
         options = {name: getattr(self, name) for name in _MODEL_OPTIONS}
@@ -294,22 +292,32 @@ class FlexibleQDAClassifier(
             draft.statistics_ = copy.deepcopy(self.statistics_)
         else:
             draft.statistics_ = self._new_statistics(X.shape[1], len(draft.classes_))
-        rows = as_batch(X, labels, weights, X.shape[1], len(draft.classes_))
-        codes = None if groups is None else group_codes(groups, (len(X),))
-        store_of(draft.statistics_).add(Rows.single(*rows, codes))
-        source = Source(draft.statistics_, None, Reader(None, None), unlabelled, None, validation)
-        source = source._replace(class_names=draft.classes_.tolist(), class_factors=factors)
-        options |= {"dtype": torch.float64, "device": "cpu"}
-        draft.model_ = fitted_model(FlexibleQDA, source, options, standardise=False)
+        add_rows(draft.statistics_, X, labels, weights, groups)
+        draft.model_ = estimators_model(
+            draft.statistics_,
+            options,
+            unlabelled=unlabelled,
+            validation=validation,
+            class_names=names,
+            class_factors=torch.cat([factors, factors.new_ones(len(names) - len(factors))]),
+        )
         draft._describe_model()
         self.__dict__ = draft.__dict__
         return self
 
-    def _as_batch(self, batch: Any) -> tuple[NDArray[Any], NDArray[Any]]:
-        """With the checked columns and the numbered labels that the torch model takes."""
+    def _checked_batch(self, batch: Any) -> tuple[NDArray[Any], NDArray[Any]]:
         X, y = inputs_and_labels(batch)
         X = validate_data(self, as_array(as_given(X)), dtype=np.float64, reset=False)
-        return X, class_indices(self.classes_, column_or_1d(as_array(y)))
+        return X, column_or_1d(as_array(y))
+
+    def _numbered_validation(self, validation: Any) -> tuple[list[Any], list[Any]]:
+        """Batches for the torch model, and the label of each number: `classes_`, then any others."""
+        numbers = {label: c for c, label in enumerate(self.classes_.tolist())}
+        batches = [
+            (X, np.array([numbers.setdefault(label, len(numbers)) for label in y.tolist()]))
+            for X, y in map(self._checked_batch, validation_batches(validation, False))
+        ]
+        return batches, list(numbers)
 
     def _with_same_columns(self, batch: Any) -> Any:
         if hasattr(rows := inputs_alone(batch), "columns"):

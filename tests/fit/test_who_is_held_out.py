@@ -187,7 +187,7 @@ def test_validation_rows_come_in_any_form_and_are_never_fitted_on():
 def test_validation_rows_may_lack_classes_or_have_others(classes):
     x, y = blobs([300] * 5, 10, separation=4)
     train, validation = (y < 4) & (torch.arange(1500) < 150), (y < classes) | (y == 4)
-    with pytest.warns(UserWarning, match="left out 300 validation rows"):
+    with pytest.warns(UserWarning, match="left out 300 validation rows of class 4,"):
         model = FlexibleQDA.from_data(x[train], y[train], validation=(x[validation], y[validation]))
     assert "3 is held out: the validation data lack it" in str(model.report)
     plain = FlexibleQDA.from_data(x[train], y[train]).evaluate(x[y < 4], y[y < 4])
@@ -200,3 +200,15 @@ def test_class_weights_hold_for_validation_rows_too():
     expected = model.fit(x[:500], y[:500]).predict(rare).mean()
     model.fit(x[:500], y[:500], validation=(x[500:1500], y[500:1500]))
     assert model.predict(rare).mean() > expected - 0.07
+
+
+def test_the_estimator_leaves_out_and_names_validation_labels_that_training_lacks():
+    x, y = (values.numpy() for values in blobs([60] * 3, 4))
+    names, train, known = np.array(["b", "a", "c"])[y], (y != 1) & (np.arange(180) < 90), y != 1
+    model = FlexibleQDAClassifier(class_weight={"c": 2.0})
+    expected = model.fit(x[train], names[train], validation=(x[known], names[known])).predict_proba(
+        x
+    )
+    with pytest.warns(UserWarning, match="left out 60 validation rows of class a,"):
+        model.fit(x[train], names[train], validation=(x, names))
+    close(model.predict_proba(x), expected)

@@ -172,7 +172,7 @@ class FlexibleQDA(Classifier, TrainableModule):
         n, n_classes = options.pop("in_features", None), options.pop("n_classes", None)
         reader = Reader(n, n_classes, backbone, ignore_index, progress)
         source = Source(data, y, reader, unlabelled, groups, validation, distributed, group)
-        return fitted_model(cls, source, options, standardise=True)
+        return _fitted_model(cls, source, options, standardise=True)
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> Self:
@@ -388,7 +388,7 @@ def _blank(
         return kind(**options, device="cpu", dtype=dtype).to(device)
 
 
-def fitted_model(
+def _fitted_model(
     kind: type[_Model], source: Source, options: dict[str, Any], standardise: bool
 ) -> _Model:
     """A new model, shaped by what the fit finds and chooses."""
@@ -402,3 +402,10 @@ def fitted_model(
     model._request = model._request._replace(standardise=standardise)
     _install(model, fitted)
     return model
+
+
+def estimators_model(statistics: Any, options: dict[str, Any], **others: Any) -> FlexibleQDA:
+    """In float64, on the CPU and in the data's units. The `others` are fields of a `Source`."""
+    source = Source(statistics, None, Reader(None, None), **others)
+    options = options | {"dtype": torch.float64, "device": "cpu"}
+    return _fitted_model(FlexibleQDA, source, options, standardise=False)

@@ -8,6 +8,7 @@ from .._classifier.qda import FlexibleQDA
 from .._reading.batches import labelled_batches
 from .._reading.reader import Reader
 from .._reading.rows import Rows
+from .._support.inputs import class_indices
 from ..sklearn import FlexibleQDAClassifier
 
 Model = FlexibleQDA | FlexibleQDAClassifier
@@ -39,7 +40,8 @@ class Subject:
         found = labelled_batches(data, y, has_backbone=False)
         if (estimator := self._estimator) is None:
             return list(found)
-        return list(map(estimator._as_batch, found))
+        checked = map(estimator._checked_batch, found)
+        return [(x, class_indices(estimator.classes_, labels)) for x, labels in checked]
 
     def rows(self, data: Any, y: Any) -> Rows:
         blocks: list[Rows] = []

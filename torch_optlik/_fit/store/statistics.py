@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._reading.groups import group_codes
 from ..._reading.rows import Rows
 from ..._support.checks import as_count, as_number, check_choice
 from ..._support.formats import check_same_options
@@ -82,7 +83,7 @@ class ClassStatistics:
 
         A batch that is refused changes nothing.
         """
-        self._store.add(Rows.single(*as_batch(x, y, weight, self.in_features, self.n_classes)))
+        add_rows(self, x, y, weight)
         return self
 
     def merge(self, other: "ClassStatistics") -> "ClassStatistics":
@@ -139,3 +140,10 @@ class ClassStatistics:
 
 def store_of(statistics: ClassStatistics) -> Store:
     return statistics._store
+
+
+def add_rows(statistics: ClassStatistics, x: Any, y: Any, weight: Any, groups: Any = None) -> None:
+    """`update`, with the ids of the rows' groups."""
+    batch = as_batch(x, y, weight, statistics.in_features, statistics.n_classes)
+    codes = None if groups is None else group_codes(groups, (len(x),))
+    statistics._store.add(Rows.single(*batch, codes))

@@ -104,10 +104,9 @@ def _validation_rows(
     rows = stored.rows._replace(weights=stored.rows.weights * stored.growth[stored.rows.labels])
     known = torch.isin(rows.labels, present.nonzero()[:, 0])
     if not known.all():
-        count = round(rows.weights[~known].sum().item())
-        notes.append(
-            Note(f"left out {count:,} validation rows of classes without training rows.", True)
-        )
+        count, labels = round(rows.weights[~known].sum().item()), rows.labels[~known].unique()
+        text = f"left out {count:,} validation rows of class {listed(names, labels)}"
+        notes.append(Note(f"{text}, which the training rows lack.", True))
     rows = rows.where(known)
     some = evenly_thinned(training.rows.labels, 8)  # training rows, which show what is ordinary
     both = Rows.joined([rows, training.rows.where(some)])
@@ -119,7 +118,8 @@ def _validation_rows(
     return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])
 
 
-def listed(names: Sequence[object], chosen: Tensor) -> str:
-    """The first few of the classes in a mask."""
-    classes = chosen.nonzero()[:, 0]
-    return ", ".join(str(names[c]) for c in classes[:10].tolist()) + ", ..." * (len(classes) > 10)
+def listed(names: Sequence[object], classes: Tensor) -> str:
+    """The first few of these classes, which are a mask or numbers. Not every number has a name."""
+    numbers = (classes.nonzero()[:, 0] if classes.dtype == torch.bool else classes).tolist()
+    shown = (str(names[c] if c < len(names) else c) for c in numbers[:10])
+    return ", ".join(shown) + ", ..." * (len(numbers) > 10)
