@@ -85,6 +85,8 @@ class FlexibleQDAClassifier(
     classes_: NDArray[Any]
     model_: FlexibleQDA
     statistics_: ClassStatistics
+    # Or metadata routing would refuse the groups that are meant for a splitter.
+    __metadata_request__fit = {"groups": True}
 
     def __init__(
         self,
@@ -132,13 +134,20 @@ class FlexibleQDAClassifier(
         unlabelled: Any = None,
         groups: ArrayLike | None = None,
         validation: Any = None,
+        X_val: ArrayLike | None = None,
+        y_val: ArrayLike | None = None,
     ) -> Self:
         """Fit anew. A weight of 2 counts as the row twice.
 
         `unlabelled`, `groups` and `validation` are as in `FlexibleQDA.fit`; `groups` is an id for
-        each row. A pipeline does not transform the other two, and a later `partial_fit` does not
-        remember them.
+        each row. A later `partial_fit` remembers only the groups. `X_val` and `y_val` are
+        `validation` in two parts, so that `Pipeline(transform_input=["X_val"])` can transform the
+        rows. Without `transform_input`, a pipeline passes all of these on as they are.
         """
+        if X_val is not None or y_val is not None:
+            if X_val is None or y_val is None or validation is not None:
+                raise ValueError("X_val and y_val must be given together, in place of validation")
+            validation = [(X_val, y_val)]
         return self._fit(X, y, sample_weight, None, False, unlabelled, groups, validation)
 
     def partial_fit(

@@ -8,13 +8,15 @@ import pytest
 import sklearn
 import torch
 from sklearn.model_selection import GroupKFold, cross_validate
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from torch_optlik import ClassStatistics, FlexibleQDA
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
 from ..helpers import DOUBLE, PAPER_RULE, batches, blobs, close, randn
+
+pytestmark = pytest.mark.filterwarnings("error:the validation rows are grossly")
 
 Named = collections.namedtuple("Named", "speaker rows label")
 
@@ -93,7 +95,6 @@ def test_groups_pass_through_pipelines_and_routing_and_outlast_partial_fit(group
     estimator.statistics_ = ClassStatistics.from_state_dict(estimator.statistics_.state_dict())
     assert "by their 12 groups" in str(estimator.partial_fit(x[:9] + 1, y[:9]).report_)
     with sklearn.config_context(enable_metadata_routing=True):
-        estimator.set_fit_request(groups=True)
         found = cross_validate(
             pipeline, x, y, params={"groups": group}, cv=GroupKFold(2), return_estimator=True
         )
@@ -212,3 +213,24 @@ def test_the_estimator_leaves_out_and_names_validation_labels_that_training_lack
     with pytest.warns(UserWarning, match="left out 60 validation rows of class a,"):
         model.fit(x[train], names[train], validation=(x, names))
     close(model.predict_proba(x), expected)
+
+
+@pytest.mark.parametrize(
+    ("offset", "scale"), [(100, 10), (5, 1), (0, 1e-3), (0, np.array([1, 1, 1, 50]))]
+)
+def test_a_pipeline_transforms_validation_rows_or_the_fit_warns(offset, scale):
+    x, y = (values.numpy() for values in blobs([100] * 3, 4, dtype=DOUBLE))
+    x = offset + scale * x
+    z = StandardScaler().fit(x[:200]).transform(x)
+    expected = FlexibleQDAClassifier(kernel=False)
+    expected.fit(z[:200], y[:200], validation=(z[200:], y[200:]))
+    steps = [("scale", StandardScaler()), ("qda", FlexibleQDAClassifier(kernel=False))]
+    with pytest.warns(UserWarning, match="validation rows are grossly unlike.*X_val"):
+        Pipeline(steps).fit(x[:200], y[:200], qda__validation=(x[200:], y[200:]))
+    with sklearn.config_context(enable_metadata_routing=True):
+        steps[1][1].set_fit_request(X_val=True, y_val=True)
+        pipeline = Pipeline(steps, transform_input=["X_val"])
+        pipeline.fit(x[:200], y[:200], X_val=x[200:], y_val=y[200:])
+    close(pipeline.predict_proba(x), expected.predict_proba(z))
+    with pytest.raises(ValueError, match="X_val and y_val must be given together"):
+        expected.fit(z, y, X_val=z)

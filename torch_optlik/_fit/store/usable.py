@@ -6,12 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._reading.rows import Rows, evenly_thinned
+from ..._reading.rows import Rows, evenly_thinned, spread
 from ..request import Request
 from .gathering import Gathered
 from .store import Store
 from .training import Training
 from .wild_rows import far_rows, refuse_wild_sums, wild_rows
+
+_UNLIKE = (
+    "the validation rows are grossly unlike the training rows, so the settings and the temperature "
+    "that they choose may be useless. Give both the same preprocessing. In a pipeline, pass X_val "
+    'and y_val, with transform_input=["X_val"].'
+)
 
 
 class Note(NamedTuple):
@@ -108,6 +114,8 @@ def _validation_rows(
         text = f"left out {count:,} validation rows of class {listed(names, labels)}"
         notes.append(Note(f"{text}, which the training rows lack.", True))
     rows = rows.where(known)
+    if _are_grossly_unlike(rows, training):
+        notes.append(Note(_UNLIKE, True))
     some = evenly_thinned(training.rows.labels, 8)  # training rows, which show what is ordinary
     both = Rows.joined([rows, training.rows.where(some)])
     far = far_rows(both, torch.cat([store.kept.keys[known], keys[some]]), None)
@@ -116,6 +124,18 @@ def _validation_rows(
     notes += _wild_notes(rows.where(wild), names, "validation")
     rows = rows.where(~wild)
     return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])
+
+
+def _are_grossly_unlike(rows: Rows, training: Training) -> bool:
+    """Whether most lie several deviations from their class's mean, or all lie in one spot."""
+    columns = training.columns
+    used = ~columns.ignored() & ~columns.constant
+    if min(rows.length, training.row_counts.sum().item()) < 10 or not used.any():
+        return False
+    rows, deviation = rows.take(spread(rows.length, 1024)), columns.total_variance.sqrt()
+    typical = ((rows.x - training.summary.mean[rows.labels]) / deviation).abs().median(0).values
+    width = rows.x.double().std(0) / columns.variance.sqrt()
+    return bool(typical[used].square().mean() > 3**2 or width[used].square().mean() < 0.1**2)
 
 
 def listed(names: Sequence[object], classes: Tensor) -> str:
