@@ -69,7 +69,7 @@ def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]
 
     used_normaliser = normaliser if settings.normalize else None
     novelty = calibrate(held_out, trials.scored(settings), model, weights, used_normaliser)
-    scores = trials.accuracy_and_log_loss(settings, weights)
+    scores = trials.scores(settings, weights)
     is_given = request.temperature is not None and request.radius is not None
     if not (held_out.can_weigh and scores) and len(priors) > 1 and not is_given:
         remedy = (
@@ -83,7 +83,7 @@ def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]
         weights,
         fixed_columns(whole.columns),
         novelty,
-        make_report(notes, scores, outcome),
+        make_report(notes, scores, outcome, data, model.ball.radius),
         [note.text for note in notes if note.is_warning],
     )
 

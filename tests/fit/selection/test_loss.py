@@ -73,4 +73,4 @@ def test_the_reported_figures_are_scikit_learns():
         accuracy_score(Y, proba.argmax(1), sample_weight=weights),
         log_loss(Y, proba, sample_weight=weights),
     )
-    close(loss.accuracy_and_log_loss([loss.margins(logits)], [2.0]), expected)
+    close(loss.scores([loss.margins(logits)], [2.0])[:2], expected)

@@ -1,13 +1,25 @@
 import pickle
 import re
+from xml.etree import ElementTree
 
+import numpy as np
 import pytest
+import torch
 from sklearn.datasets import load_iris
+from sklearn.metrics import recall_score
 
 from torch_optlik import FlexibleQDA
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
-from ...helpers import PAPER_RULE, blobs
+from ...helpers import FIXTURES, PAPER_RULE, blobs
+
+
+def page(report):
+    return ElementTree.fromstring(report._repr_html_().replace("<br>", "\n"))
+
+
+def cells(report):
+    return [[cell.text for cell in row] for row in page(report).iter("tr")][1:]
 
 
 @pytest.mark.parametrize("options", [{}, PAPER_RULE])
@@ -29,7 +41,9 @@ def test_it_shows_the_rows_the_choices_and_the_skipped_steps():
 
 
 def test_without_held_out_rows_it_has_no_figures():
-    report = FlexibleQDA.from_data(*blobs([1, 1], 3)).report
+    with pytest.warns(UserWarning, match="too few rows"):
+        report = FlexibleQDA.from_data(*blobs([1, 1], 3)).report
+    assert cells(report) == [["0", "1", "0", None], ["1", "1", "0", None]]
     assert report.accuracy is report.log_loss is None and "too few rows" in str(report)
 
 
@@ -42,3 +56,33 @@ def test_it_belongs_to_the_last_fit_and_to_no_state():
     model.fit(*data).reset_parameters()
     assert model.report is None
     assert FlexibleQDAClassifier().fit(*load_iris(return_X_y=True)).report_.accuracy > 0.9
+
+
+def test_a_notebook_shows_a_row_for_each_class_with_its_label_as_text():
+    x, y = (values.numpy() for values in blobs([90, 60, 40], 3))
+    labels = np.array(["$5 & up", "<b>old</b>", "<script>"])[y]
+    rows, truth = x[100:][y[100:] < 2], labels[100:][y[100:] < 2]
+    model = FlexibleQDAClassifier(radius=[0.1, 0.2, 0.3], kept_bytes=2000)
+    report = pickle.loads(
+        pickle.dumps(model.fit(x[:100], labels[:100], validation=(rows, truth)))
+    ).report_
+    recalls = recall_score(truth, model.predict(rows), labels=model.classes_[:2], average=None)
+    expected = (
+        model.classes_,
+        map(str, np.bincount(y[:100])),
+        ["0.1", "0.2", "0.3"],
+        [*(f"{recall:.1%}" for recall in recalls), None],
+    )
+    assert cells(report) == list(map(list, zip(*expected, strict=True)))
+    assert "No row of class <script> is held out" in page(report).find("p").text
+    assert "radius is given" in page(report).find("pre").text
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_a_report_from_before_the_table_still_shows():
+    saved = torch.load(FIXTURES / "format_3.pt", weights_only=False)
+    alone = pickle.loads(pickle.dumps(saved["model"].report))
+    del vars(alone)["_classes"]
+    for report in saved["model"].report, saved["estimator"].report_, alone:
+        assert page(report).find("p").text.startswith("Read ") and not cells(report)
+    assert alone == saved["model"].report

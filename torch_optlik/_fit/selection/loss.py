@@ -47,6 +47,12 @@ class Weighing(NamedTuple):
     log_loss: float  # the plain mean, with no cap and no smoothing
 
 
+class Scores(NamedTuple):
+    accuracy: float
+    log_loss: float
+    class_accuracies: Tensor  # (C,), NaN for a class without held-out rows
+
+
 class HeldOutLoss:
     """The log loss, capped for each row, and with smoothed targets, as in Platt's scaling.
 
@@ -70,10 +76,13 @@ class HeldOutLoss:
         margins = logits - logits.gather(0, self._labels)
         return margins.clamp_(-1e12, 1e12).to(self._dtype)
 
-    def accuracy_and_log_loss(self, parts: Sequence[Tensor], weights: list[float]) -> list[float]:
-        right = _weighted_sum(self._offset, parts, weights).amax(0) < 0
-        accuracy = self._weights[right].sum() / self._weights.sum()
-        return [accuracy.item(), self.minimise(parts, weights).log_loss]
+    def scores(self, parts: Sequence[Tensor], weights: list[float]) -> Scores:
+        right = self._weights * (_weighted_sum(self._offset, parts, weights).amax(0) < 0)
+        hits, totals = (
+            self._labels[0].bincount(w, len(self._offset)) for w in (right, self._weights)
+        )
+        accuracy, log_loss = hits.sum() / totals.sum(), self.minimise(parts, weights).log_loss
+        return Scores(accuracy.item(), log_loss, hits / totals)
 
     def credibility(self, parts: Sequence[Tensor], weights: list[float]) -> float:
         """From 0 to 1: how much of the rows' gain over the priors alone is more than luck."""

@@ -1,16 +1,23 @@
-"""What a fit did, in words and two figures."""
+"""What a fit did, in words, figures and tables."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from html import escape
+
+from torch import Tensor
 
 from ..estimation.settings import Settings
-from ..store.usable import Note
+from ..store.usable import Note, Usable
+from .loss import Scores
 from .search import Choice, Outcome
 
 
 @dataclass(frozen=True, repr=False)
 class Report:
     """What the last fit did. Print it to see the rows, each choice, and each skipped step.
+
+    A notebook also shows a table of the classes: their rows, radii and held-out accuracies.
 
     Attributes:
         accuracy: from 0 to 1, on the held-out rows; None if there were none.
@@ -20,21 +27,45 @@ class Report:
     accuracy: float | None
     log_loss: float | None
     _text: str
+    _classes: tuple[tuple[str, ...], ...] = ()  # the cells of that table; older reports have none
 
     def __repr__(self) -> str:
         return self._text
 
+    def _repr_html_(self) -> str:
+        summary, _, steps = self._text.partition("\n\n")
+        parts = [f"<p>{'<br>'.join(map(escape, summary.splitlines()))}</p>"]
+        if self._classes:
+            rows = [_html_row("th", ("Class", "Rows", "Radius", "Held-out accuracy"))]
+            rows += [_html_row("td", cells) for cells in self._classes]
+            table = f"<table>{''.join(rows)}</table>"
+            parts.append(f'<div style="max-height: 30em; overflow: auto">{table}</div>')
+        if steps:
+            parts.append(f"<pre>{escape(steps)}</pre>")
+        # Or a notebook would typeset what lies between two labels' dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
-def make_report(notes: Sequence[Note], scores: Sequence[float], outcome: Outcome) -> Report:
-    """`scores` are the accuracy and the log loss, or empty."""
+
+def make_report(
+    notes: Sequence[Note], scores: Scores | None, outcome: Outcome, data: Usable, radii: Tensor
+) -> Report:
     lines = [f"{note.text[0].upper()}{note.text[1:]}" for note in notes]
-    accuracy, log_loss = scores or (None, None)
+    accuracy, log_loss, by_class = scores or (None, None, radii * math.nan)
     if scores:
         lines.append(f"Held-out accuracy {accuracy:.2%}, log loss {log_loss:.3f}.")
     header = "Step", "chose", "loss", "runner-up", "loss"
     lines += _table(header, list(map(_row, outcome.choices)))
     lines += _table(("Skipped", "because"), list(outcome.skipped.items()))
-    return Report(accuracy, log_loss, "\n".join(lines))
+    columns = data.row_counts.tolist(), radii.tolist(), by_class.tolist()
+    classes = tuple(
+        (str(name), f"{rows:,.0f}", f"{radius:.3g}", "" if math.isnan(right) else f"{right:.1%}")
+        for name, rows, radius, right in zip(data.training.names, *columns, strict=True)
+    )
+    return Report(accuracy, log_loss, "\n".join(lines), classes)
+
+
+def _html_row(tag: str, cells: Sequence[str]) -> str:
+    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
 
 def _row(choice: Choice) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from ..estimation.settings import Settings
 from .beliefs import CONTRAST, DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
 from .class_radii import fitted_radii
 from .held_out import HeldOut
-from .loss import HeldOutLoss, Prior, SignedPrior
+from .loss import HeldOutLoss, Prior, Scores, SignedPrior
 
 
 class Trial(NamedTuple):
@@ -83,12 +83,12 @@ class Trials:
             return weights | {SCORES: weights[SCORES] * self._sharpness.expected}
         return weights | {SCORES: self._sharpness}
 
-    def accuracy_and_log_loss(self, settings: Settings, weights: dict[str, float]) -> list[float]:
-        """Among all classes. The list is empty if no rows could be scored."""
+    def scores(self, settings: Settings, weights: dict[str, float]) -> Scores | None:
+        """Among all classes. None if no rows could be scored."""
         if not (parts := self._parts(settings)):
-            return []
+            return None
         loss = HeldOutLoss(self._held_out.labels, self._held_out.weights, self._priors)
-        return loss.accuracy_and_log_loss(list(parts.values()), [weights[name] for name in parts])
+        return loss.scores(list(parts.values()), [weights[name] for name in parts])
 
     def scored(self, settings: Settings) -> list[Scored]:
         """Empty if, without its fold's rows, a class has too few for the estimator."""

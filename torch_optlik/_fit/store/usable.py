@@ -37,6 +37,7 @@ class Usable(NamedTuple):
     validation: Rows | None  # a sample that weighs as much as all of them
     request: Request
     priors: Tensor
+    row_counts: Tensor
     notes: list[Note]
 
 
@@ -81,7 +82,8 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
     if gathered.pool is not None:
         gathered.pool.settle()
         pool = gathered.pool.rows
-    return Usable(present, training, keys, pool, validation, request, priors / priors.sum(), notes)
+    priors, counts = priors / priors.sum(), stored.row_counts[present]
+    return Usable(present, training, keys, pool, validation, request, priors, counts, notes)
 
 
 def _wild_notes(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
