@@ -320,7 +320,7 @@ class FlexibleQDAClassifier(
         return X, column_or_1d(as_array(y))
 
     def _numbered_validation(self, validation: Any) -> tuple[list[Any], list[Any]]:
-        """Batches for the torch model, and the label of each number: `classes_`, then any others."""
+        """Batches for the torch model, and each number's label: `classes_`, then any others."""
         numbers = {label: c for c, label in enumerate(self.classes_.tolist())}
         batches = [
             (X, np.array([numbers.setdefault(label, len(numbers)) for label in y.tolist()]))

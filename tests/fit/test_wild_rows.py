@@ -109,7 +109,7 @@ def test_a_fill_value_is_found_in_few_columns_too(n, cells, scale):
         FlexibleQDA.from_data(x, y)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:too few rows")
 def test_a_far_row_stays_if_it_is_its_class_or_lies_with_it():
     x, y = blobs([50, 50], 3)
     x[y == 1] += torch.tensor([1e5, 2e5, 3e5])

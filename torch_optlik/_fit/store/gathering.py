@@ -42,8 +42,9 @@ class Gathered:
 
     def layout(self) -> tuple[Any, ...] | None:
         """What must agree for two to merge."""
-        store = self.store
-        return store and (store.n, store.structure.name, store.higher, store.kept.wild_rows)
+        if (store := self.store) is None:
+            return None
+        return store.n, store.structure.name, store.higher, store.kept.wild_rows
 
     def merge(self, other: "Gathered") -> None:
         self.store = _merged(self.store, other.store)
