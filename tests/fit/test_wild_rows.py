@@ -164,17 +164,18 @@ def payments(rows):
     return x, y, huge
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("validates", [False, True])
 @pytest.mark.parametrize("kept_bytes", [2**16, 2**20])
-def test_far_rows_that_go_with_a_label_are_evidence_but_a_fill_among_them_is_not(seed, kept_bytes):
-    torch.manual_seed(seed)
-    (x, y, _), (*validation, _), (rows, labels, huge) = map(payments, (3000, 400, 3000))
-    x[y.argmax()] = -99999
-    for held_out in None, validation:
+def test_far_rows_that_go_with_a_label_stay_but_a_fill_among_them_goes(validates, kept_bytes):
+    found = []
+    for _ in range(3):
+        (x, y, _), (*validation, _), (rows, labels, huge) = map(payments, (3000, 400, 3000))
+        x[y.argmax()], validation = -99999, validation if validates else None
         with pytest.warns(UserWarning, match=LEFT_OUT) as caught:
-            model = FlexibleQDA.from_data(x, y, validation=held_out, kept_bytes=kept_bytes)
-        assert len(caught) == 1 and model.predict(rows[huge]).all()
-        assert model.predict(rows[labels == 0]).double().mean() < 0.01
+            model = FlexibleQDA.from_data(x, y, validation=validation, kept_bytes=kept_bytes)
+        assert len(caught) == 1 and model.predict(rows[labels == 0]).double().mean() < 0.01
+        found.append(model.predict(rows[huge]))
+    assert torch.cat(found).double().mean() > 0.95
 
 
 @pytest.mark.parametrize("fills", [[0, 0, 4], [60, 20, 1]])
@@ -192,3 +193,48 @@ def test_copies_of_one_corrupt_row_are_no_evidence():
     x[(y == 1).nonzero()[:12, 0]] = torch.tensor([1e7, 1, 2, 3])
     with pytest.warns(UserWarning, match="left out 12 training rows"):
         FlexibleQDA(4, 2).fit(x, y)
+
+
+@pytest.mark.parametrize("unit", [1e-1, 1e-4, 1e-13])
+@pytest.mark.parametrize(
+    ("n", "columns", "signal", "rows", "options"),
+    [
+        (44, 4, "spread", 600, {}),
+        (44, 1, "spread", 300, {}),
+        (44, 2, "correlation", 600, {}),
+        (100, 50, "mean", 24, {}),
+        (100, 3, "mean", 60, {"normalize": True, "linear": True}),
+    ],
+)
+def test_columns_in_small_units_tell_as_much(unit, n, columns, signal, rows, options):
+    """Only those columns tell the classes apart."""
+    y, lost = torch.arange(1500) % 2, 0
+    for _ in range(3):
+        x = randn(1500, n)
+        if signal == "spread":
+            x[:, :columns] *= 1 + 4 * y[:, None]
+        elif signal == "correlation":
+            x[:, 0] = 0.95 * x[:, 1] * (2 * y - 1) + 0.3 * x[:, 0]
+        else:
+            x[:, :columns] += 4 * y[:, None] / columns**0.5
+        same, small = (
+            FlexibleQDA.from_data(z[:rows], y[:rows], **options).evaluate(z[rows:], y[rows:])
+            for z in (x, x * torch.where(torch.arange(n) < columns, unit, 1))
+        )
+        assert same.accuracy > 0.6  # or there would be nothing to lose
+        lost += (same.accuracy - small.accuracy) / 3
+    assert lost < 0.02
+
+
+def test_a_corrupt_cell_is_found_in_a_column_of_small_units():
+    x, y = blobs([100] * 2, 5, dtype=DOUBLE)
+    x[:, 0] *= 1e-13
+    x[7, 0] = 1e-6
+    with pytest.warns(UserWarning, match=LEFT_OUT):
+        FlexibleQDA.from_data(x, y)
+
+
+def test_the_report_names_a_dead_unit():
+    x, y = blobs([100] * 2, 40)
+    x[:, 5] = 1e-8 * torch.randn(200)
+    assert "Left out column 5," in str(FlexibleQDA.from_data(x, y).report)

@@ -20,7 +20,7 @@ from .selection.report import Report, make_report
 from .selection.search import Outcome, search
 from .selection.trials import Trials
 from .store.columns import narrowest
-from .store.usable import Note, Usable
+from .store.usable import Note, Usable, listed
 
 _UNTUNED = (
     "too few rows could be held out, so no setting was tuned, and the probabilities are "
@@ -56,6 +56,8 @@ def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]
     sharpness = 1 / request.temperature if request.temperature else plan.beliefs.sharpness
     trials = Trials(held_out, priors, models, sharpness)
     notes = [*data.notes, *held_out.notes]
+    if request.estimator == "auto" and (dead := whole.columns.dead).any():
+        notes.append(Note(f"left out column {listed(range(whole.n), dead)}, as a dead unit."))
     if request.rule == "paper":
         outcome, settings = Outcome(None, [], {}), plan.fallback
         if request.radius is None:

@@ -88,7 +88,7 @@ class Models:
         whole, subsets, self._pool = problem.whole, problem.subsets, problem.data.pool
         self._problem, self._normalize, self._memory = problem, normalize, Memory()
         if normalize:
-            whole, *subsets = Training.with_features([whole, *subsets], self.in_form)
+            whole, *subsets = Training.normalised([whole, *subsets], self.in_form)
             self._pool = self._pool and self._pool._replace(x=self.in_form(self._pool.x))
         self._whole = whole
         options = whole, problem.data.request, problem.most_rank

@@ -11,12 +11,12 @@ from ..store.columns import Columns
 
 class Normaliser(NamedTuple):
     center: Tensor  # (n,)
-    weights: Tensor  # (n,), of the columns: 0 if ignored, and below 1 if in far larger units
+    weights: Tensor  # (n,), of the columns: 0 if ignored, and not 1 if in other units
 
     @classmethod
     def of(cls, columns: Columns, dtype: torch.dtype) -> "Normaliser":
         """Rounded as a model of this dtype will hold it."""
-        weights = columns.taming * ~columns.ignored()
+        weights = columns.unit_correction.clamp(max=torch.finfo(dtype).max) * ~columns.ignored()
         return cls(columns.center.to(dtype).double(), weights.to(dtype).double())
 
     def apply(self, x: Tensor) -> Tensor:

@@ -11,8 +11,12 @@ from .moments import Moments
 # A column that varies only between classes should set them well apart, so its variance within them
 # is taken as this many times less.
 SEPARATION = 10
-# A variance this many times the columns' upper quartile begins to be taken for other units.
-_OTHER_UNITS = 10
+# A column begins to count as in other units when its variance is so many times the usual one, or
+# so many times less, or lies below a gap of this factor in the columns' variances.
+_LARGE_UNITS, _SMALL_UNITS, _GAP = 10, 1e3, 4
+_FAINT = 1e-6  # of the median variance
+# Of all that the columns tell about the classes, a share that is too much to leave out
+_TELLING_SHARE = 0.05
 
 
 class Columns(NamedTuple):
@@ -23,10 +27,10 @@ class Columns(NamedTuple):
     constant: Tensor  # (n,), whether it never varies
     lone: Tensor  # (n,), whether one row of many is not zero, which says nothing about a variance
     dead: Tensor  # (n,), whether it is what is left of a unit that training switched off
-    taming: Tensor  # (n,), below 1 for a column in far larger units than most: it undoes them
+    unit_correction: Tensor  # (n,), a factor that brings a column in other units to the usual scale
 
     @classmethod
-    def of(cls, moments: Moments) -> "Columns":
+    def of(cls, moments: Moments, is_normalised: bool = False) -> "Columns":
         if 0 < moments.mean.abs().max() < 1e-100:
             raise ValueError("x must be above 1e-100, or its squares underflow; rescale the data")
         center = moments.weight @ moments.mean / moments.weight.sum()
@@ -38,9 +42,11 @@ class Columns(NamedTuple):
         lone = (moments.activity < 1.5) & (moments.size.sum() >= 20)
         freedom = ((moments.size - 1).clamp(min=0).sum() / moments.size.sum()).item() or 1.0
         total = within + between
-        dead = _dead_units(total, between, ~constant & ~lone)
-        taming = _taming(total, ~constant & ~lone & ~dead)
-        return cls(center, variance, freedom, total, constant, lone, dead, taming)
+        dead = _dead_units(moments, total, ~constant & ~lone)
+        correction = _unit_correction(moments, total, ~constant & ~lone & ~dead)
+        if is_normalised:  # which undid small units, and left a faint trace in columns of zeros
+            correction.clamp_(max=1)
+        return cls(center, variance, freedom, total, constant, lone, dead, correction)
 
     def ignored(self, estimator: object = "auto") -> Tensor:
         """Only the two shrinking estimators leave columns out, and never all of them."""
@@ -64,35 +70,73 @@ class Columns(NamedTuple):
         variance = self.variance / self.freedom
         if target == "diagonal":
             return variance
-        return (variance * self.taming.square())[~self.ignored()].mean() / self.taming.square()
+        squares = self.unit_correction.square()
+        return (variance * squares)[~self.ignored()].mean() / squares
 
 
-def _taming(total: Tensor, varies: Tensor) -> Tensor:
-    """A column's ratio r to the others stays up to a limit L, and then falls as L² / r to 1."""
+def _unit_correction(moments: Moments, total: Tensor, varies: Tensor) -> Tensor:
+    """It brings the variance of a column in other units to the columns' upper quartile."""
     if not varies.any():
         return torch.ones_like(total)
-    ratio = (total / total[varies].quantile(0.75, interpolation="lower")).clamp(min=1)
-    return ((_OTHER_UNITS**2 / ratio).clamp(min=1) / ratio).clamp(max=1).sqrt()
+
+    def excess(ratio: Tensor, limit: Tensor | float) -> Tensor:
+        """1 up to the limit, and the whole ratio from its square on."""
+        return (ratio / (limit**2 / ratio).clamp(min=1)).clamp(min=1)
+
+    usual = total[varies].quantile(0.75, interpolation="lower")
+    # A column that is mostly zero goes by its other values, if they are enough to show a unit.
+    active = (moments.activity / moments.size.sum()).clamp(max=1)
+    shows_unit = varies & ((active > 0.5) | (moments.activity >= 30))
+    smaller = (usual * active / total).where(shows_unit, 1).clamp(min=1)
+    # A network's weak units thin out gradually and should stay weak. Other units lie beyond a gap.
+    ordered = smaller.sort().values
+    gap = ordered.where(ordered > _GAP * ordered.roll(1), math.inf).min()
+    limit = torch.where(smaller >= gap, _GAP, _SMALL_UNITS)
+    return (excess(smaller, limit) / excess(total / usual, _LARGE_UNITS)).sqrt()
 
 
 def narrowest(moments: Moments, pooled: Tensor) -> float:
     """Over the columns, the least ratio of a typical class's variance to the `pooled` one."""
-    structure = moments.structure
-    own = structure.variances(moments.scatter) / structure.group_totals(moments.weight).unsqueeze(1)
+    own = _class_variances(moments)
     typical = own.where(own > 0, math.nan).nanmedian(0).values
     return (typical / pooled).nan_to_num(1.0).min().item()
 
 
-def _dead_units(total: Tensor, between: Tensor, varies: Tensor) -> Tensor:
-    """Columns of an embedding that are far fainter than the rest, and no more telling.
+def faint_units(variances: Tensor) -> Tensor:
+    """A mask of the odd column that is far fainter than an embedding's others, NaNs aside."""
+    known = variances[~variances.isnan()]
+    if len(known) < 32 or known.quantile(0.75) > 30 * known.median():
+        return torch.zeros_like(variances, dtype=torch.bool)
+    faint = variances < _FAINT * known.median()
+    # More of them are in other units, unless they are fainter than any unit would make them.
+    return faint if faint.sum() <= len(known) / 32 else variances < 1e-40 * known.median()
+
+
+def _dead_units(moments: Moments, total: Tensor, varies: Tensor) -> Tensor:
+    """The faint units that tell next to nothing about the classes, by their means or spreads.
 
     Scaled up, they would make the model hang on values that one step of fine-tuning swamps.
     """
-    others = total[varies]
-    if len(others) < 32 or others.quantile(0.75) > 30 * others.median():
-        return torch.zeros_like(varies)
-    strength, telling = total / total[varies].median(), between / total
-    faint = varies & (strength < 1e-6)
-    if faint.sum() > varies.sum() / 10:  # so many are more likely in other units
-        faint &= strength < 1e-24
-    return faint & ~(telling > telling[varies & ~faint].max())
+    if not (faint := faint_units(total.where(varies, math.nan))).any():
+        return faint
+    # Twice the log-likelihood ratio of a Gaussian for each class to one for all is about χ².
+    size, structure = moments.size.unsqueeze(1), moments.structure
+    own = _class_variances(moments).nan_to_num(0.0)
+    shares = moments.weight / moments.weight.sum()
+    overall = (
+        structure.group_totals(shares) @ own + shares @ (moments.mean - shares @ moments.mean) ** 2
+    )
+    own = (size * own + 2 * overall) / (size + 2)  # a class of a few rows may be narrow by chance
+    freedom = 2 * (moments.size.count_nonzero() - 1)
+    evidence = ((size * (overall / own).log()).sum(0) - freedom).where(varies, 0)
+    least = _TELLING_SHARE * evidence.relu().sum()
+    faint &= ~(evidence > least.maximum(4 * (2 * freedom).sqrt()))
+    return faint & ~(evidence[faint].sum() > least.maximum(4 * (2 * freedom * faint.sum()).sqrt()))
+
+
+def _class_variances(moments: Moments) -> Tensor:
+    """(C, n), or (1, n) if the moments are pooled."""
+    structure = moments.structure
+    return structure.variances(moments.scatter) / structure.group_totals(moments.weight).unsqueeze(
+        1
+    )

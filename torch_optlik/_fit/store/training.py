@@ -22,6 +22,7 @@ class Training:
     names: Sequence[object]  # of the classes, for messages
     # The part that several subsets have in common, which is summed only once
     core: "Training | None" = None
+    is_normalised: bool = False
     _memory: Memory = field(default_factory=Memory, init=False)
 
     @property
@@ -67,7 +68,7 @@ class Training:
 
     @cached_property
     def columns(self) -> Columns:
-        return Columns.of(self.summary)
+        return Columns.of(self.summary, self.is_normalised)
 
     def moments(self, structure: type[Gaussians], higher: bool = False) -> Moments:
         """Exact, unless the spilled sums lack this structure: then the kept rows give the scatter.
@@ -107,13 +108,15 @@ class Training:
         return [Training(rows, self.spilled, self.names, core) for rows in parts]
 
     @staticmethod
-    def with_features(
+    def normalised(
         family: Sequence["Training"], transform: Callable[[Tensor], Tensor]
     ) -> list["Training"]:
         """Of subsets of the same rows, none of them spilled."""
         x, core = transform(family[0].rows.x), family[0].core
         core = core and core.with_rows(core.rows._replace(x=x))
-        return [Training(t.rows._replace(x=x), None, t.names, t.core and core) for t in family]
+        return [
+            Training(t.rows._replace(x=x), None, t.names, t.core and core, True) for t in family
+        ]
 
     def of_classes(self, present: Tensor, names: Sequence[object]) -> "Training":
         """With just these classes, which hold all the rows, numbered from 0."""

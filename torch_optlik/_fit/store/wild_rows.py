@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._reading.rows import Rows, spread
-from .columns import Columns
+from .columns import Columns, faint_units
 from .moments import Moments
 
 _SAMPLE, _ENOUGH = 256, 32  # rows, which show what is ordinary; with too few, any sums do
@@ -45,7 +45,7 @@ class Ordinary(NamedTuple):
         reach = deviations.gather(1, (len(sample) - 2 - count // 10).clamp(min=0))[:, 0]
         reach = reach.masked_fill(count[:, 0] < 3, math.nan)
         # What is left of a dead unit may flicker by any factor.
-        return cls(sample, center, reach.maximum(1e-6 * reach.nanmedian()))
+        return cls(sample, center, reach.maximum(1e-6 * reach.nanmedian() * faint_units(reach**2)))
 
     def distances(self, x: Tensor) -> Tensor:
         """(m,): the median over the columns, in reaches; 0 where that cannot be far."""
