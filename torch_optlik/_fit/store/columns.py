@@ -84,10 +84,11 @@ def _unit_correction(moments: Moments, total: Tensor, varies: Tensor) -> Tensor:
         return (ratio / (limit**2 / ratio).clamp(min=1)).clamp(min=1)
 
     usual = total[varies].quantile(0.75, interpolation="lower")
-    # A column that is mostly zero goes by its other values, if they are enough to show a unit.
-    active = (moments.activity / moments.size.sum()).clamp(max=1)
-    shows_unit = varies & ((active > 0.5) | (moments.activity >= 30))
-    smaller = (usual * active / total).where(shows_unit, 1).clamp(min=1)
+    # A column that is mostly zero goes by its other values.
+    rows = moments.activity.minimum(moments.size.sum())
+    smaller = (usual * rows / moments.size.sum() / total).where(varies, 1).clamp(min=1)
+    # A few values may lie close together by chance. This is Chernoff's bound on that χ² tail.
+    smaller = smaller.where((rows - 1) / 2 * (smaller.log() + 1 / smaller - 1) > -math.log(1e-6), 1)
     # A network's weak units thin out gradually and should stay weak. Other units lie beyond a gap.
     ordered = smaller.sort().values
     gap = ordered.where(ordered > _GAP * ordered.roll(1), math.inf).min()
