@@ -97,17 +97,20 @@ def test_accuracy(part, name, folder, capsys):
 
 
 @pytest.mark.parametrize(
-    ("part", "name", "count"),
-    [("training", "FlexibleQDA", 5), ("unseen", "familiarity, of a second head", 1)],
+    ("part", "name", "count", "least"),  # after one epoch; guessing gets 10 and 0.5
+    [("training", "FlexibleQDA", 5, 15), ("unseen", "familiarity, of a second head", 1, 0.9)],
 )
-def test_deep(part, name, count, folder, capsys):
+def test_deep(part, name, count, least, folder, capsys):
     deep.main([part, folder, "--quick"])
-    assert len(row(capsys, name)) == count
+    found = row(capsys, name)
+    assert len(found) == count and found[0] > least
 
 
 def test_figures(tmp_path):
     figures.main([str(tmp_path), "--quick"])
     assert {path.name for path in tmp_path.iterdir()} == {"convergence.png", "estimation_error.png"}
+    for path in tmp_path.iterdir():  # axes and text are grey, so colour means that curves are drawn
+        assert (np.ptp(np.array(Image.open(path).convert("RGB")), axis=2) > 50).mean() > 1e-3
 
 
 @pytest.mark.parametrize(("benchmark", "name"), [(speed, "auto"), (scaling, "(500, 2, 3)")])
@@ -120,7 +123,6 @@ def test_speed_and_scaling(benchmark, name, capsys):
     ("benchmark", "part", "name"),
     [
         *((embeddings, [part], "blobs, 8") for part in embeddings.PARTS),
-        (unlabelled, [], "blobs, 5"),
         (unequal, [], "blobs"),
         (familiarity, [], "familiarity"),
     ],
@@ -128,6 +130,13 @@ def test_speed_and_scaling(benchmark, name, capsys):
 def test_on_embeddings(benchmark, part, name, folder, capsys):
     benchmark.main([*part, folder, "--quick"])
     assert row(capsys, name)[0] > 85
+
+
+def test_unlabelled(folder, capsys):
+    unlabelled.main([folder, "--quick"])
+    line = [s for s in capsys.readouterr().out.splitlines() if s.startswith("| blobs, 5 |")][-1]
+    without, gain = map(float, line.split("|")[2:4])
+    assert without > 85 and gain >= 0, line
 
 
 def test_embeddings_are_made_with_each_label_beside_its_row(

@@ -32,7 +32,7 @@ def test_hugging_face(tmp_path, capsys):
     *lines, flagged, last = capsys.readouterr().out.splitlines()
     fitted, tuned, again = (numbers(line) for line in lines if "% correct" in line)
     assert min(fitted[0], tuned[0], again[0]) > 90 and numbers(last) == again
-    assert numbers(flagged)[1] < 20
+    assert numbers(flagged)[1] < 10, flagged
     before, after = (
         transformers.BertModel.from_pretrained(p) for p in (tmp_path, tmp_path / "saved")
     )
