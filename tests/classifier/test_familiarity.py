@@ -74,6 +74,9 @@ def test_both_scores_warn_before_a_fit_and_after_training(score):
         with pytest.warns(UserWarning, match="has been trained since.*second one"):
             getattr(form, score)(x)
     getattr(model.fit(x, y), score)(x)
+    model.head.loc.data[1, 2] += 0.1
+    with pytest.warns(UserWarning, match="has been trained since"):
+        getattr(model, score)(x)
 
 
 def test_without_a_calibration_it_says_so_and_is_the_gaussian_tail():
@@ -91,12 +94,14 @@ def test_without_a_calibration_it_says_so_and_is_the_gaussian_tail():
 
 
 @pytest.mark.parametrize("normalize", [False, True])
-def test_it_stays_calibrated_when_few_rows_are_kept(normalize):
+def test_it_is_calibrated_on_average_when_few_rows_are_kept(normalize):
     x, y = blobs([3000, 2000, 1000], 64)
     options = {"covariance_type": "tied", "normalize": normalize, "kept_bytes": 300 * 288}
     models = [FlexibleQDA.from_data(x[:4000] + k, y[:4000], **options) for k in range(3)]
-    found = torch.cat([model.familiarity(x[4000:] + k) for k, model in enumerate(models)])
-    assert 0.02 < (found < 0.05).double().mean() < 0.09  # each shift keeps other rows
+    found = torch.stack([model.familiarity(x[4000:] + k) for k, model in enumerate(models)])
+    shares = (found < 0.05).double().mean(1)  # each shift keeps other rows
+    # The 5% quantile of 300 rows is off by 1.3 points in the standard deviation.
+    assert 0.03 < shares.mean() < 0.07 and (shares - 0.05).abs().max() < 3 * 0.013
     close(models[0].priors, y[:4000].bincount() / 4000, 1e-6)
 
 

@@ -76,6 +76,8 @@ def test_a_whole_offloaded_model_gives_its_logits(model, data):
 @pytest.mark.filterwarnings("error")
 def test_a_wrapper_needs_no_weight(model, owner, data):
     x, expected = data[0], model.double().familiarity(data[0])
+    logits = model(x)
     owner.linear = nn.Sequential(nn.Dropout(0), owner.linear)
     for form in model, model.freeze():
         close(form.familiarity(x), expected)
+        close(form(x), logits)

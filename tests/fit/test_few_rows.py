@@ -12,6 +12,8 @@ from torch_optlik.sklearn import FlexibleQDAClassifier
 
 from ..helpers import PAPER_RULE, close, every_ball, randn
 
+pytestmark = pytest.mark.filterwarnings("error:the validation rows are grossly")
+
 
 def unit_gaussians(n_classes, n, separation):
     loc = separation * randn(n_classes, n) / math.sqrt(n)
@@ -27,20 +29,31 @@ def recall(model, x, y):
     return (model.predict(x) == y).double().mean()
 
 
-@pytest.mark.parametrize("few", [1, 2, 3, 8])
+@pytest.mark.parametrize("few", [1, 2, 8])
 @pytest.mark.parametrize(("n", "many"), [(60, 200), (150, 60)])
 def test_a_ball_gives_a_small_class_its_rows_back(few, n, many):
-    (draw, (x, y)), sizes = unit_gaussians(6, n, 3.5), torch.tensor([few] * 2 + [many] * 4)
-    sizes = sizes[torch.randperm(6)]
-    train, small = draw(sizes.tolist()), sizes[y] == few
-    model = FlexibleQDA.from_data(*train, priors=[1] * 6)
-    plain = FlexibleQDA.from_data(*train, priors=[1] * 6, radius=0, linear=False)
-    probe = LogisticRegression(class_weight="balanced").fit(*train)
-    least = 0.1 if few == 1 else 0.45  # no held-out row can tune the ball of a class of one
-    assert model.radius[sizes == few].min() > model.radius[sizes == many].max()
-    assert recall(model, x[small], y[small]) > max(recall(plain, x[small], y[small]), least)
-    assert model.evaluate(x, y).accuracy > probe.score(x, y)
-    assert model.evaluate(x, y).log_loss < log_loss(y, probe.predict_proba(x))
+    recalls = []
+    for _ in range(3):
+        (draw, (x, y)), sizes = unit_gaussians(6, n, 3.5), torch.tensor([few] * 2 + [many] * 4)
+        sizes = sizes[torch.randperm(6)]
+        train, small = draw(sizes.tolist()), sizes[y] == few
+        options = {"priors": [1] * 6, "covariance_type": "tied", "linear": False}
+        ball, plain = (FlexibleQDA.from_data(*train, radius=r, **options) for r in ("auto", 0))
+        assert ball.radius[sizes == few].min() > ball.radius[sizes == many].max()
+        recalls.append([recall(model, x[small], y[small]) for model in (ball, plain)])
+    with_ball, without = torch.tensor(recalls).mean(0)
+    least = 0.25 if few == 1 else 0.45  # no held-out row can tune the ball of a class of one
+    assert with_ball > max(without + 0.03, least)
+
+
+@pytest.mark.parametrize(("n", "many"), [(60, 200), (150, 60)])
+def test_on_unequal_classes_the_defaults_beat_a_balanced_probe(n, many):
+    for few in 1, 2, 3, 8:
+        draw, (x, y) = unit_gaussians(6, n, 3.5)
+        train = draw([few] * 2 + [many] * 4)
+        accuracy, loss = FlexibleQDA.from_data(*train, priors=[1] * 6).evaluate(x, y)
+        probe = LogisticRegression(class_weight="balanced").fit(*train)
+        assert accuracy > probe.score(x, y) and loss < log_loss(y, probe.predict_proba(x))
 
 
 @every_ball
@@ -70,21 +83,34 @@ def test_a_few_rows_are_never_far_worse_than_guessing(rows, n):
         assert FlexibleQDA.from_data(*draw([rows] * 2)).evaluate(*test).log_loss < 1.3 * math.log(2)
 
 
-@pytest.mark.parametrize("pull", [0.1, 0.3])
-@pytest.mark.parametrize("rows", [4, 12])
-def test_rows_that_a_backbone_drew_together_do_not_make_it_far_too_sure(pull, rows):
-    draw, test = unit_gaussians(10, 100, 4)
-    x, y = draw([rows] * 10)
-    means = x.view(10, rows, 100).mean(1)[y]
-    x = means.lerp(x, pull)
-    probe = log_loss(test[1], LogisticRegression().fit(x, y).predict_proba(test[0]))
-    assert FlexibleQDA.from_data(x, y).evaluate(*test).log_loss < 2 * probe
+@pytest.mark.parametrize("n", [30, 300])
+def test_but_a_few_rows_that_lie_well_apart_make_it_sure(n):
+    for _ in range(3):
+        draw, test = unit_gaussians(2, n, 2 * n**0.25)
+        assert FlexibleQDA.from_data(*draw([5] * 2)).evaluate(*test).log_loss < math.log(2) / 2
 
 
-@pytest.mark.parametrize("sizes", [[18, 2], [6, 2], [40, 3, 3]])
+@pytest.mark.parametrize(("rows", "pull"), [(4, 0.1), (12, 0.01), (12, 0.3)])
+def test_rows_that_a_backbone_drew_together_double_the_loss_unless_others_validate(rows, pull):
+    """docs/held_out.md states this limit."""
+    ratios = []
+    for _ in range(3):
+        draw, test = unit_gaussians(10, 100, 4)
+        x, y = draw([rows] * 10)
+        x = x.view(10, rows, 100).mean(1)[y].lerp(x, pull)
+        probe = log_loss(test[1], LogisticRegression().fit(x, y).predict_proba(test[0]))
+        models = (FlexibleQDA.from_data(x, y, validation=v) for v in (None, draw([5] * 10)))
+        ratios.append([model.evaluate(*test).log_loss / probe for model in models])
+    alone, validated = torch.tensor(ratios).T
+    assert alone.mean() < 2 and validated.max() < 1
+
+
+@pytest.mark.filterwarnings("ignore:too few rows")
+@pytest.mark.parametrize("sizes", [[18, 2], [6, 2], [40, 2, 2], [40, 1, 1]])
 def test_caution_does_not_bury_a_rare_class_that_lies_far_off(sizes):
-    draw, test = unit_gaussians(len(sizes), 4, 30)
-    assert FlexibleQDA.from_data(*draw(sizes)).evaluate(*test).accuracy > 0.95
+    for _ in range(3):
+        draw, test = unit_gaussians(len(sizes), 4, 30)
+        assert FlexibleQDA.from_data(*draw(sizes)).evaluate(*test).accuracy > 0.95
 
 
 @pytest.mark.parametrize("divergence", ["fisher_rao", "kl"])

@@ -1,6 +1,7 @@
 """`groups=` and `validation=`."""
 
 import collections
+import re
 
 import numpy as np
 import pandas as pd
@@ -37,16 +38,20 @@ def flagged(model, x):
     ("count", "size", "spanning"), [(36, 20, False), (120, 6, False), (15, 48, True)]
 )
 def test_new_groups_are_familiar_and_score_as_reported(count, size, spanning, kept_bytes):
-    torch.manual_seed(1)  # a few dozen groups set the p-values, so one draw in ten is far off
-    loc = 0.3 * randn(3, 40)
-    (x, y, group), (*test, _) = speakers(count, size, spanning, loc), speakers(900, 1, False, loc)
-    told, untold = (
-        FlexibleQDA.from_data(x, y, groups=g, kept_bytes=kept_bytes) for g in (group, None)
-    )
-    assert 0.01 < flagged(told, test[0]) < 0.12
-    assert told.evaluate(*test).log_loss < min(untold.evaluate(*test).log_loss, 1.1)
-    assert told.report.log_loss == pytest.approx(told.evaluate(*test).log_loss, abs=0.25)
-    assert f"by their {count} groups" in str(told.report) or " 0 summed" not in str(told.report)
+    found = []
+    for _ in range(3):  # a few dozen groups set the p-values, so one draw in ten is far off
+        loc = 0.3 * randn(3, 40)
+        x, y, group = speakers(count, size, spanning, loc)
+        rows, labels, _ = speakers(900, 1, False, loc)
+        told, untold = (
+            FlexibleQDA.from_data(x, y, groups=g, kept_bytes=kept_bytes) for g in (group, None)
+        )
+        seen = int(re.search(r"by their (\d+) groups", str(told.report))[1])
+        assert 0.95 * count < seen <= count  # beyond the budget, a small group may keep no row
+        losses = [model.evaluate(rows, labels).log_loss for model in (told, untold)]
+        found.append([flagged(told, rows), told.report.log_loss, *losses])
+    share, reported, loss, untold_loss = torch.tensor(found).mean(0)
+    assert 0.01 < share < 0.12 and loss < min(untold_loss, 1.1) and abs(reported - loss) < 0.25
 
 
 @pytest.fixture

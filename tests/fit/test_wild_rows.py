@@ -195,7 +195,6 @@ def test_copies_of_one_corrupt_row_are_no_evidence():
         FlexibleQDA(4, 2).fit(x, y)
 
 
-@pytest.mark.parametrize("unit", [1e-1, 1e-4, 1e-13])
 @pytest.mark.parametrize(
     ("n", "columns", "signal", "rows", "options"),
     [
@@ -206,9 +205,9 @@ def test_copies_of_one_corrupt_row_are_no_evidence():
         (100, 3, "mean", 60, {"normalize": True, "linear": True}),
     ],
 )
-def test_columns_in_small_units_tell_as_much(unit, n, columns, signal, rows, options):
+def test_columns_in_small_units_tell_as_much(n, columns, signal, rows, options):
     """Only those columns tell the classes apart."""
-    y, lost = torch.arange(1500) % 2, 0
+    y, found = torch.arange(1500) % 2, []
     for _ in range(3):
         x = randn(1500, n)
         if signal == "spread":
@@ -217,13 +216,12 @@ def test_columns_in_small_units_tell_as_much(unit, n, columns, signal, rows, opt
             x[:, 0] = 0.95 * x[:, 1] * (2 * y - 1) + 0.3 * x[:, 0]
         else:
             x[:, :columns] += 4 * y[:, None] / columns**0.5
-        same, small = (
-            FlexibleQDA.from_data(z[:rows], y[:rows], **options).evaluate(z[rows:], y[rows:])
-            for z in (x, x * torch.where(torch.arange(n) < columns, unit, 1))
-        )
-        assert same.accuracy > 0.6  # or there would be nothing to lose
-        lost += (same.accuracy - small.accuracy) / 3
-    assert lost < 0.02
+        for unit in 1, 1e-1, 1e-4, 1e-13:
+            z = x * torch.where(torch.arange(n) < columns, unit, 1)
+            model = FlexibleQDA.from_data(z[:rows], y[:rows], **options)
+            found.append(model.evaluate(z[rows:], y[rows:]).accuracy)
+    same, *small = torch.tensor(found).view(3, 4).mean(0)
+    assert same > 0.6 and min(small) > same - 0.02
 
 
 def test_a_corrupt_cell_is_found_in_a_column_of_small_units():

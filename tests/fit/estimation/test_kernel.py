@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -18,9 +19,9 @@ def moons(rows=200, seed=0):
     return tuple(map(torch.tensor, make_moons(rows, noise=0.15, random_state=seed)))
 
 
-def chequers(rows):
+def chequers(rows, squares=2):
     """Two of the columns tell the class, and three are noise."""
-    x = 2 * torch.rand(rows, 5, dtype=DOUBLE)
+    x = squares * torch.rand(rows, 5, dtype=DOUBLE)
     return x, x[:, :2].long().sum(1) % 2
 
 
@@ -40,14 +41,26 @@ def test_products_of_features_approach_the_kernel_of_their_frequencies():
     close((features.waves_and_fade(a)[0] * features.waves_and_fade(b)[0]).sum(1), expected, 0.12)
 
 
-@pytest.mark.parametrize("draw", [lambda rows: moons(rows, rows), chequers])
-def test_the_estimator_bends_almost_as_well_as_a_forest(draw):
-    train, test = draw(400), draw(1000)
-    ours, straight = (FlexibleQDAClassifier(kernel=k).fit(*train) for k in ("auto", False))
-    forest = RandomForestClassifier(random_state=0).fit(*train)
-    assert ours.kernel_ and not straight.kernel_ and "kernel=True" in repr(ours.model_)
-    assert ours.score(*test) > max(straight.score(*test), forest.score(*test) - 0.06)
-    assert any(line.split()[:2] == ["kernel", "penalty"] for line in str(ours.report_).split("\n"))
+@pytest.mark.parametrize(
+    ("draw", "lag"),
+    [
+        (lambda rows: moons(rows, int(torch.randint(1000, ()))), 0.02),
+        (chequers, 0.04),
+        (lambda rows: chequers(rows, 3), 0.25),  # the limit that docs/tables.md states
+    ],
+    ids=["moons", "one bend a column", "two bends a column"],
+)
+def test_how_far_the_bent_boundaries_lag_behind_a_forest(draw, lag):
+    scores = []
+    for _ in range(3):
+        train, test = draw(400), draw(1000)
+        ours, straight = (FlexibleQDAClassifier(kernel=k).fit(*train) for k in ("auto", False))
+        forest = RandomForestClassifier(random_state=0).fit(*train)
+        assert not straight.kernel_ and f"kernel={ours.kernel_}" in repr(ours.model_)
+        assert ours.kernel_ == bool(re.search(r"\nkernel +penalty", str(ours.report_)))
+        scores.append([model.score(*test) for model in (ours, straight, forest)])
+    bent, straight, forest = np.mean(scores, 0)
+    assert bent > max(straight, forest - lag)
 
 
 def test_it_is_on_by_itself_only_in_the_estimator_and_where_it_helps():
@@ -56,7 +69,7 @@ def test_it_is_on_by_itself_only_in_the_estimator_and_where_it_helps():
     assert FlexibleQDA.from_data(x, y, kernel="auto").kernel is not None
     assert not FlexibleQDAClassifier(**PAPER_RULE).fit(x, y).kernel_
     assert FlexibleQDAClassifier(**PAPER_RULE, kernel=True).fit(x[:6], y[:6]).kernel_
-    assert sum(FlexibleQDAClassifier().fit(*blobs([100] * 3, 6)).kernel_ for _ in range(6)) <= 2
+    assert sum(FlexibleQDAClassifier().fit(*blobs([100] * 3, 6)).kernel_ for _ in range(6)) <= 1
     wide = FlexibleQDAClassifier().fit(*blobs([20] * 2, 300))
     assert not wide.kernel_ and "features are many" in str(wide.report_)
 

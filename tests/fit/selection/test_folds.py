@@ -70,7 +70,8 @@ def test_a_row_with_a_soft_label_is_held_out_of_all_its_classes_at_once():
 def test_a_corrupt_row_does_not_put_its_class_into_one_fold():
     x, y = blobs([50, 50], 3)
     x[0] = 1e5
-    assert max(fold.held_out.length for fold in dealt(x, y).folds) < 25
+    sizes = [fold.held_out.length for fold in dealt(x, y, wild_rows="keep").folds]
+    assert sum(sizes) == 100 and max(sizes) < 25
 
 
 def test_large_classes_need_one_fold_and_a_rare_class_gets_all():

@@ -32,7 +32,8 @@ def test_the_weights_minimise_scikit_learns_loss_of_the_smoothed_targets():
         minimize(total, [0, 0]),
     )
     close(torch.tensor(found.weights).log(), best.x, 0.02)
-    assert found.losses.sum() + best.x @ best.x / 8 == pytest.approx(best.fun, abs=0.02)
+    point = np.log(found.weights)
+    assert found.losses.sum() + point @ point / 8 == pytest.approx(best.fun, abs=0.01)
 
 
 def test_a_signed_weight_takes_out_noise_that_another_part_holds():
@@ -47,6 +48,9 @@ def test_a_signed_weight_takes_out_noise_that_another_part_holds():
     best = minimize(total, [0, 0])
     assert found.weights == pytest.approx([np.exp(best.x[0]), best.x[1]], abs=0.03)
     assert best.x[1] < -1
+    point = np.array([np.log(found.weights[0]), found.weights[1]])
+    assert total(point) == pytest.approx(best.fun, abs=0.01)
+    assert found.losses.sum() + point**2 @ [1 / 8, 2] == pytest.approx(total(point), abs=0.01)
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e6])

@@ -90,8 +90,14 @@ def test_a_balanced_minority_does_not_leak_across_folds(how):
     assert FlexibleQDA(30, 2).fit(stats).evaluate([test]).accuracy > 0.75
 
 
-def test_one_corrupt_cell_does_not_choose_the_settings():
+@pytest.mark.parametrize("row", [0, 60, 140])
+def test_one_corrupt_validation_cell_does_not_choose_the_settings(row):
     x, y = (torch.tensor(a) for a in load_wine(return_X_y=True))
-    x[0, 1] = 99999
-    model = FlexibleQDA(13, 3).fit([(x[::2], y[::2])])
-    assert model.evaluate([(x[1::2], y[1::2])]).accuracy > 0.93
+    rows = x[1::2].clone()
+    rows[row // 2, 1] = 99999
+    clean, corrupt = (
+        FlexibleQDA(13, 3, wild_rows="keep").fit(x[::2], y[::2], validation=(v, y[1::2]))
+        for v in (x[1::2], rows)
+    )
+    expected, found = (model.evaluate(x[1::2], y[1::2]) for model in (clean, corrupt))
+    assert found.accuracy > 0.93 and found.log_loss < expected.log_loss + 0.05
