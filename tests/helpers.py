@@ -7,9 +7,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_optlik import ClassStatistics, FisherRaoHead, KLHead
 from torch_optlik._fit.request import Request
+from torch_optlik._fit.store.cleaning import cleaned
 from torch_optlik._fit.store.gathering import Gathered
 from torch_optlik._fit.store.statistics import store_of
-from torch_optlik._fit.store.usable import usable
 from torch_optlik._gaussians import STRUCTURES
 
 DOUBLE = torch.float64
@@ -108,7 +108,7 @@ def blobs(sizes, n, separation=2.0, dtype=torch.float32):
 def stored(x, y, weight=None, **options):
     """The rows as a fit gets them."""
     statistics = ClassStatistics(x.shape[1], int(y.max()) + 1, **options).update(x, y, weight)
-    return usable(Gathered(store_of(statistics)), Request.checked(), None)
+    return cleaned(Gathered(store_of(statistics)), Request.checked(), None)
 
 
 def batches(x, y, size=32):

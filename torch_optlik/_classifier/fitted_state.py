@@ -11,7 +11,7 @@ from .._fit.estimation.models import SCORES
 from .._fit.estimation.settings import TARGETS
 from .._fit.estimation.unlabelled import distances_moved
 from .._fit.steps import Fit
-from .._fit.store.usable import Usable
+from .._fit.store.cleaning import CleanedData
 from .._gaussians import STRUCTURES
 from .._gaussians.base import Gaussians, Parameters
 from .._heads.parameters import rounded_parameters
@@ -23,7 +23,7 @@ from .staleness import Condition
 _RESERVE = 1e-3
 
 
-def state_of(fit: Fit, data: Usable, dtype: torch.dtype) -> dict[str, Tensor]:
+def state_of(fit: Fit, data: CleanedData, dtype: torch.dtype) -> dict[str, Tensor]:
     """With `standardise`, the parameters are in units in which ordinary steps are small."""
     model, standardise = fit.model, data.request.standardise
     n, columns, estimated = model.training.n, model.training.columns, model.training.summary.mean

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from .._fit.request import Request
 from .._fit.selection.report import Report
 from .._fit.steps import fit
+from .._fit.store.cleaning import cleaned
 from .._fit.store.distributed import fit_on_all_ranks
 from .._fit.store.gathering import Gathered, Source, gather
-from .._fit.store.usable import usable
 from .._gaussians import DEFAULT_RANK
 from .._reading.progress import progress_bar
 from .._support.checks import warn
@@ -107,7 +107,7 @@ def _finish(gathered: Gathered, request: Request, dtype: torch.dtype, source: So
             bar.set_postfix_str(step, refresh=False)
             bar.update(0.8 * done - bar.n)  # the rest is for fitting all rows
 
-        data = usable(gathered, request, source.class_names)
+        data = cleaned(gathered, request, source.class_names)
         found = fit(data, dtype, announce)
         state = state_of(found, data, dtype)
         bar.update(1 - bar.n)

@@ -19,8 +19,8 @@ from .selection.plan import make_plan
 from .selection.report import Report, make_report
 from .selection.search import Outcome, search
 from .selection.trials import Trials
+from .store.cleaning import CleanedData, Note, listed
 from .store.columns import narrowest
-from .store.usable import Note, Usable, listed
 
 _UNTUNED = (
     "too few rows could be held out, so no setting was tuned, and the probabilities are "
@@ -41,7 +41,7 @@ class Fit(NamedTuple):
     warnings: list[str]
 
 
-def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]) -> Fit:
+def fit(data: CleanedData, dtype: torch.dtype, announce: Callable[[str, float], None]) -> Fit:
     """`announce` is told each step of the search, and the share of them that are done."""
     request, priors = data.request, data.priors
     refuse_singular_classes(data.training, request)
@@ -74,9 +74,7 @@ def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]
     scores = trials.scores(settings, weights)
     is_given = request.temperature is not None and request.radius is not None
     if not (held_out.can_weigh and scores) and len(priors) > 1 and not is_given:
-        remedy = (
-            "Raise kept_bytes." if whole.spilled else "More rows of each class would mend that."
-        )
+        remedy = "Raise kept_bytes." if whole.summed else "More rows of each class would mend that."
         notes.append(Note(f"{_UNTUNED} {remedy}", is_warning=True))
     return Fit(
         settings,
@@ -90,7 +88,7 @@ def fit(data: Usable, dtype: torch.dtype, announce: Callable[[str, float], None]
     )
 
 
-def _sizes(data: Usable, held_out: HeldOut) -> Sizes:
+def _sizes(data: CleanedData, held_out: HeldOut) -> Sizes:
     whole = held_out.whole
     return Sizes(
         whole.n,
@@ -99,7 +97,7 @@ def _sizes(data: Usable, held_out: HeldOut) -> Sizes:
         held_out.class_sizes,
         len(data.present),
         held_out.size * held_out.can_judge,
-        whole.spilled is not None,
+        whole.summed is not None,
         not whole.kept_weight.all(),
         held_out.is_interpolated,
         data.pool is not None,

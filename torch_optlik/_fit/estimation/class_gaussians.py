@@ -15,7 +15,7 @@ from ..._support.memory import Memory
 from ..._support.numerics import quick_dtype
 from ..request import Request
 from ..store.columns import Columns
-from ..store.training import Training
+from ..store.fit_rows import FitRows
 from .covariances import Estimates, trust_in_classes
 from .own_axes import OwnAxes
 from .settings import Settings
@@ -50,8 +50,8 @@ class ShapeEstimator:
 
     def __init__(
         self,
-        training: Training,
-        whole: Training,
+        training: FitRows,
+        whole: FitRows,
         request: Request,
         most_rank: int,
         dtype: torch.dtype | None,
@@ -99,7 +99,7 @@ class ShapeEstimator:
         training, estimator, recall = self.training, self._request.estimator, self._memory.recall
         if estimator != "auto":
             return recall(Pooled.of_estimate, training, self.columns, estimator, key=None)
-        few = training.spilled is None and training.rows.weights.count_nonzero() < training.n / 2
+        few = training.summed is None and training.rows.weights.count_nonzero() < training.n / 2
         thin = bool(few) and not self._is_final
         return recall(Pooled.of_rows, training, self.columns, target, thin, key=target)
 

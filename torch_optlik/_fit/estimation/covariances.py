@@ -10,7 +10,7 @@ from ..._gaussians.base import Gaussians, per_group
 from ..._support.checks import is_symmetric
 from ..request import Estimator, Request
 from ..store.columns import Columns
-from ..store.training import Training
+from ..store.fit_rows import FitRows
 from .ledoit_wolf import ledoit_wolf_intensity
 
 _CHUNK_ELEMENTS = 2**20
@@ -24,7 +24,7 @@ class Estimates:
     """Each class's own covariance and the pooled one, ready to be blended in any proportion."""
 
     def __init__(
-        self, training: Training, columns: Columns, structure: type[Gaussians], estimator: Estimator
+        self, training: FitRows, columns: Columns, structure: type[Gaussians], estimator: Estimator
     ) -> None:
         shrinks = estimator == "ledoit_wolf"
         moments = training.moments(structure, higher=shrinks)
@@ -111,7 +111,7 @@ class Estimates:
         return self._structure.shrink(covariance, intensity, target * mean_standardised_variance)
 
 
-def refuse_singular_classes(training: Training, request: Request) -> None:
+def refuse_singular_classes(training: FitRows, request: Request) -> None:
     """Pooling would hide them from someone who asked for no regularisation."""
     structure = STRUCTURES[request.covariance_type or "full"]
     if request.estimator == "empirical" and request.pooling is None and not structure.is_shared:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._support.numerics import quick_dtype
 from ..store.columns import Columns
-from ..store.training import Training
+from ..store.fit_rows import FitRows
 from .linear import regression_rows
 from .logistic import Affine, Logistic
 
@@ -81,7 +81,7 @@ class KernelTerm(NamedTuple):
 class KernelRegression:
     """Logistic regression on the features, which have a mean square length of 1."""
 
-    def __init__(self, whole: Training, priors: Tensor) -> None:
+    def __init__(self, whole: FitRows, priors: Tensor) -> None:
         self.used = regression_rows(whole, N_FEATURES, _MOST_ROWS)
         x = whole.rows.x[self.used].double()
         self._features = FourierFeatures.of(whole.columns, x)

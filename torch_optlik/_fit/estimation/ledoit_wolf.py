@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from ..._support.numerics import runs
+from ..store.fit_rows import FitRows
 from ..store.moments import Moments
-from ..store.training import Training
 
 
-def ledoit_wolf_intensity(moments: Moments, training: Training) -> Tensor:
+def ledoit_wolf_intensity(moments: Moments, training: FitRows) -> Tensor:
     """Of each class, or of the pooled residuals if the classes share their covariance."""
     structure, n = moments.structure, training.n
     weight, size = map(structure.group_totals, (moments.weight, moments.size))
@@ -36,7 +36,7 @@ def ledoit_wolf_intensity(moments: Moments, training: Training) -> Tensor:
     return intensity
 
 
-def _kurtosis(moments: Moments, training: Training, precisions: Tensor) -> Tensor:
+def _kurtosis(moments: Moments, training: FitRows, precisions: Tensor) -> Tensor:
     """E‖z‖⁴ / (E‖z‖²)² of the kept rows' standardised residuals z, for each group."""
     rows, precisions = training.rows, precisions.expand(training.n_classes, -1)
     norms = torch.empty_like(rows.weights)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._reading.rows import evenly_thinned
 from ..._support.numerics import quick_dtype
 from ..store.columns import Columns
-from ..store.training import Training
+from ..store.fit_rows import FitRows
 from .class_gaussians import ShapeEstimator
 from .logistic import Affine, Logistic
 from .settings import excess
@@ -19,7 +19,7 @@ _MOST_ROWS, _MOST_ELEMENTS, _MOST_WORK = 2**17, 2**26, 2**34
 _CONTRASTED_SHRINKAGES = (0.1, 0.6, 0.95)
 
 
-def regression_rows(training: Training, n_features: int, most: int = _MOST_ROWS) -> Tensor:
+def regression_rows(training: FitRows, n_features: int, most: int = _MOST_ROWS) -> Tensor:
     """The positions of the rows that a regression can afford, equally many of each class."""
     labels, n_classes = training.rows.labels, training.n_classes
     most = min(most, _MOST_ELEMENTS // n_features, _MOST_WORK // (n_features * n_classes))
@@ -28,7 +28,7 @@ def regression_rows(training: Training, n_features: int, most: int = _MOST_ROWS)
     return evenly_thinned(labels, max(math.ceil(most / n_classes), 2)).nonzero()[:, 0]
 
 
-def regression_weights(training: Training, used: Tensor, totals: Tensor) -> Tensor:
+def regression_weights(training: FitRows, used: Tensor, totals: Tensor) -> Tensor:
     """Of the `used` rows, scaled to these totals for the classes."""
     labels, weights = training.rows.labels[used], training.rows.weights[used]
     return weights * (totals / labels.bincount(weights, len(totals))).nan_to_num(0.0, 0.0)[labels]
@@ -37,7 +37,7 @@ def regression_weights(training: Training, used: Tensor, totals: Tensor) -> Tens
 class LinearRegression:
     """Logistic regression on the rows, scaled to a mean square length of 1."""
 
-    def __init__(self, whole: Training, priors: Tensor, target: str) -> None:
+    def __init__(self, whole: FitRows, priors: Tensor, target: str) -> None:
         columns, self.used = whole.columns, regression_rows(whole, whole.n)
         # A table's columns are standardised, even where its Gaussians do without.
         sphere = columns.breadth * (target == "spherical")

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..._gaussians.scoring import Ball, log_prob_of_distances
 from ..._support.memory import Memory
 from ..._support.numerics import quick_dtype
-from ..store.training import Training
-from ..store.usable import Usable
+from ..store.cleaning import CleanedData
+from ..store.fit_rows import FitRows
 from . import linear
 from .class_gaussians import Distances, ShapeEstimator, Shapes
 from .discriminants import Discriminants
@@ -32,9 +32,9 @@ _EM_STEPS, _TRIAL_EM_STEPS = 10, 5  # a subset's model has only to show which mo
 class Problem(NamedTuple):
     """What is fixed before any setting is chosen."""
 
-    data: Usable
-    whole: Training
-    subsets: Sequence[Training]  # the same kept rows, with less weight
+    data: CleanedData
+    whole: FitRows
+    subsets: Sequence[FitRows]  # the same kept rows, with less weight
     sizes: Tensor  # (C,), how many independent rows each class has in the whole
     normaliser: Normaliser
     most_rank: int
@@ -44,7 +44,7 @@ class Problem(NamedTuple):
 class Model(NamedTuple):
     """Its methods take rows that are already normalised, if the settings say so."""
 
-    training: Training
+    training: FitRows
     shapes: Shapes
     loc: Tensor
     ball: Ball
@@ -88,7 +88,7 @@ class Models:
         whole, subsets, self._pool = problem.whole, problem.subsets, problem.data.pool
         self._problem, self._normalize, self._memory = problem, normalize, Memory()
         if normalize:
-            whole, *subsets = Training.normalised([whole, *subsets], self.in_form)
+            whole, *subsets = FitRows.normalised([whole, *subsets], self.in_form)
             self._pool = self._pool and self._pool._replace(x=self.in_form(self._pool.x))
         self._whole = whole
         options = whole, problem.data.request, problem.most_rank
@@ -164,5 +164,5 @@ class Models:
             [linear.regression_weights(e.training, used, totals) for e in estimators]
         )
 
-    def _sizes(self, training: Training) -> Tensor:
+    def _sizes(self, training: FitRows) -> Tensor:
         return (self._problem.sizes * training.weight / self._whole.weight).clamp(min=1)

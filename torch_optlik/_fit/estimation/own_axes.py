@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._support.decompositions import principal_axes
 from ..._support.numerics import quick_dtype
-from ..store.training import Training
+from ..store.fit_rows import FitRows
 from .shared import Shared
 
 _CHUNK_ELEMENTS = 2**21
@@ -23,7 +23,7 @@ class OwnAxes(NamedTuple):
     axes: Tensor  # (C, r, n), whitened
 
     @classmethod
-    def of(cls, training: Training, shared: Shared, rank: int) -> "OwnAxes":
+    def of(cls, training: FitRows, shared: Shared, rank: int) -> "OwnAxes":
         """From the kept rows."""
         rows, n = training.rows, training.n
         size = torch.maximum(training.kept_weight, rows.totals(rows.copies, training.n_classes))

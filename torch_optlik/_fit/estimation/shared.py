@@ -11,7 +11,7 @@ from ..._support.decompositions import principal_axes
 from ..._support.memory import Memory
 from ..request import Estimator
 from ..store.columns import Columns
-from ..store.training import Training
+from ..store.fit_rows import FitRows
 from .covariances import Estimates
 
 _WELL_CONDITIONED = 0.03  # from this shrinkage on, float32 is enough
@@ -28,7 +28,7 @@ class Pooled:
         self.columns, self.intensity, self._memory = columns, intensity, Memory()
 
     @classmethod
-    def of_rows(cls, training: Training, columns: Columns, target: str, thin: bool) -> "Pooled":
+    def of_rows(cls, training: FitRows, columns: Columns, target: str, thin: bool) -> "Pooled":
         scale = columns.target_variances(target).rsqrt() * ~columns.ignored()
         unit = scale / (training.weight.sum() * columns.freedom).sqrt()
         if thin:
@@ -36,7 +36,7 @@ class Pooled:
         return cls((training.pooled.scatter[0] * unit).mul_(unit.unsqueeze(1)), scale, columns)
 
     @classmethod
-    def of_estimate(cls, training: Training, columns: Columns, estimator: Estimator) -> "Pooled":
+    def of_estimate(cls, training: FitRows, columns: Columns, estimator: Estimator) -> "Pooled":
         """What a given estimator makes of the pooled covariance."""
         estimates = Estimates(training, columns, Tied, estimator)
         covariance = estimates.pooled_gaussian(estimates.shared()).covariance()

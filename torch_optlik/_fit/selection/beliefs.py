@@ -29,7 +29,7 @@ class Sizes(NamedTuple):
     classes: Tensor  # (C,), how many independent rows each has
     n_labels: int  # the model's classes, with those that have no rows
     held_out: float  # independent rows; 0 if they cannot judge
-    is_spilled: bool
+    has_summed_rows: bool
     lacks_kept_rows: bool  # of some class
     is_interpolated: bool
     has_pool: bool

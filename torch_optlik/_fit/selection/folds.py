@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._reading.rows import Rows, evenly_thinned, rank_in_class
-from ..store.training import Training
+from ..store.fit_rows import FitRows
 from . import duplicates
 
 _MOST_FOLDS = 5
@@ -19,7 +19,7 @@ _MANY_GROUPS = 200  # with fewer, each is held out once, however many rows they 
 
 
 class Fold(NamedTuple):
-    training: Training
+    training: FitRows
     held_out: Rows  # whose `copies` say how many independent rows each stands for
 
 
@@ -32,7 +32,7 @@ class Units(NamedTuple):
     evidence: Tensor  # (N,), how many independent rows each stands for
 
     @classmethod
-    def of(cls, training: Training, keys: Tensor, grouped: Tensor) -> "Units":
+    def of(cls, training: FitRows, keys: Tensor, grouped: Tensor) -> "Units":
         """The rows in the mask `grouped` go by their groups, and the others by their duplicates."""
         rows, positions = training.rows, torch.arange(training.rows.length)
         common, leaders = ~grouped, positions
@@ -50,20 +50,20 @@ class Units(NamedTuple):
         share = torch.where(grouped, in_group, 1 / unit.bincount(rows.weights)[unit])
         return cls(unit, first_rows, common, rows.weights * torch.where(common, 1, share))
 
-    def class_sizes(self, training: Training) -> Tensor:
+    def class_sizes(self, training: FitRows) -> Tensor:
         """(C,), in independent rows. Those that were summed count as the kept ones do."""
         sizes = training.rows.totals(self.evidence, training.n_classes) * training.growth
-        if training.spilled is not None:
-            sizes = sizes.where(training.kept_weight > 0, training.spilled.rows)
+        if training.summed is not None:
+            sizes = sizes.where(training.kept_weight > 0, training.summed.rows)
         return sizes.clamp(min=1)
 
 
 def make_folds(
-    training: Training, units: Units, by_groups: bool, all_folds: bool
-) -> tuple[Training, list[Fold]]:
+    training: FitRows, units: Units, by_groups: bool, all_folds: bool
+) -> tuple[FitRows, list[Fold]]:
     """The whole, and the folds. Without `all_folds`, large data get only as many as they need."""
     # The sums hold rows of every group, so then a fold's fit does without them.
-    source = training.kept_alone("groups") if by_groups and training.spilled else training
+    source = training.kept_alone("groups") if by_groups and training.summed else training
     rows, dealt = source.rows, list(_deal(source, units, by_groups, all_folds))
     whole, *subsets = source.with_subsets([removed for removed, _ in dealt])
     folds = []
@@ -73,7 +73,7 @@ def make_folds(
     return whole if source is training else training, folds
 
 
-def validation_fold(training: Training, validation: Rows) -> Fold:
+def validation_fold(training: FitRows, validation: Rows) -> Fold:
     """Thinned to what a search can afford, with each class's weight as it was."""
     n_classes = training.n_classes
     most = min(_MOST_PAIRS // n_classes, 10 * _ENOUGH_ROWS)
@@ -84,7 +84,7 @@ def validation_fold(training: Training, validation: Rows) -> Fold:
     return Fold(training, rows._replace(weights=rows.weights * growth[rows.labels]))
 
 
-def in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tensor]:
+def in_dealing_order(training: FitRows, keys: Tensor) -> tuple[FitRows, Tensor]:
     """Sort each class along one oblique axis, so that neither order nor units decide the folds."""
     x, labels = training.rows.x, training.rows.labels
     if len(x) == 0:
@@ -98,7 +98,7 @@ def in_dealing_order(training: Training, keys: Tensor) -> tuple[Training, Tensor
 
 
 def _deal(
-    training: Training, units: Units, by_groups: bool, all_folds: bool
+    training: FitRows, units: Units, by_groups: bool, all_folds: bool
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each fold, how much of each row's weight it takes out, and which rows it scores."""
     rows, unit_labels = training.rows, training.rows.labels[units.first_rows]

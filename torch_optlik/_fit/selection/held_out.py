@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..._reading.groups import NO_GROUP
 from ..._reading.rows import Rows
-from ..store.training import Training
-from ..store.usable import Note, Usable, listed
+from ..store.cleaning import CleanedData, Note, listed
+from ..store.fit_rows import FitRows
 from . import duplicates
 from .folds import Fold, Units, in_dealing_order, make_folds, validation_fold
 
@@ -25,7 +25,7 @@ _INTERPOLATED = (
 
 
 class HeldOut(NamedTuple):
-    whole: Training
+    whole: FitRows
     folds: list[Fold]
     class_sizes: Tensor  # (C,), how many independent rows each class has in the whole
     labels: Tensor  # (m,), fold after fold
@@ -55,7 +55,7 @@ class HeldOut(NamedTuple):
         return 1 - left / self.whole.weight.sum().item()
 
 
-def hold_out(data: Usable) -> HeldOut:
+def hold_out(data: CleanedData) -> HeldOut:
     training, keys = in_dealing_order(data.training, data.keys)
     grouped, notes = _grouped_rows(training)
     units = Units.of(training, keys, grouped)
@@ -89,7 +89,7 @@ def hold_out(data: Usable) -> HeldOut:
     return HeldOut(whole, folds, sizes, labels, weights, bool(interpolated.any()), notes)
 
 
-def _grouped_rows(training: Training) -> tuple[Tensor, list[Note]]:
+def _grouped_rows(training: FitRows) -> tuple[Tensor, list[Note]]:
     """A mask of the rows that go by their groups: none, if no class could spare a group."""
     rows = training.rows
     grouped = rows.groups != NO_GROUP

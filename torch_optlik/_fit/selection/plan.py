@@ -68,7 +68,7 @@ def make_plan(request: Request, sizes: Sizes) -> Plan:
 
 def _start(request: Request, sizes: Sizes, beliefs: Beliefs, rank: int) -> Settings:
     """The simplest model that the request allows, with the likeliest settings."""
-    normalize = beliefs.for_normalize > 0 and not sizes.is_spilled
+    normalize = beliefs.for_normalize > 0 and not sizes.has_summed_rows
     start = Settings(
         normalize if request.normalize is None else request.normalize,
         "diagonal" if beliefs.for_diagonal > 0 or request.estimator != "auto" else "spherical",
@@ -110,7 +110,7 @@ def _gaussian_steps(
         Step("normalize", _values("normalize", [not start.normalize]), _ERRORS),
         {
             "normalize is given": request.normalize is not None,
-            "some rows were not kept": sizes.is_spilled,  # and were summed about no centre
+            "some rows were not kept": sizes.has_summed_rows,  # and were summed about no centre
             "features are few": n <= 2,
         },
     )

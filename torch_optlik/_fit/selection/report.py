@@ -8,7 +8,7 @@ from html import escape
 from torch import Tensor
 
 from ..estimation.settings import Settings
-from ..store.usable import Note, Usable
+from ..store.cleaning import CleanedData, Note
 from .loss import Scores
 from .search import Choice, Outcome
 
@@ -47,7 +47,7 @@ class Report:
 
 
 def make_report(
-    notes: Sequence[Note], scores: Scores | None, outcome: Outcome, data: Usable, radii: Tensor
+    notes: Sequence[Note], scores: Scores | None, outcome: Outcome, data: CleanedData, radii: Tensor
 ) -> Report:
     lines = [f"{note.text[0].upper()}{note.text[1:]}" for note in notes]
     accuracy, log_loss, by_class = scores or (None, None, radii * math.nan)

@@ -20,7 +20,7 @@ class KeptRows:
 
     Beyond the budget, the classes share it equally, and each keeps the rows whose values have the
     smallest hash. So the result depends on neither the order, the batches nor the shards, and the
-    copies of a row are all kept or all spilled.
+    copies of a row are all kept or all summed.
     """
 
     def __init__(self, n: int, budget: int, wild_rows: str = "drop") -> None:
@@ -40,7 +40,7 @@ class KeptRows:
         return self._keys
 
     def add(self, rows: Rows, sums: Moments | None = None) -> Rows | None:
-        """Take over `rows`, and return any that were spilled to make room."""
+        """Take over `rows`, and return any that were summed to make room."""
         self._pending.append(rows)
         # A tensor object costs about as much as a short row.
         self._pending_bytes += rows.length * _row_bytes(rows) + 2048
@@ -71,10 +71,10 @@ class KeptRows:
             # Once summed, a wild row could no longer be left out.
             far = Ordinary.of(rows.x, keys, sums).are_far(rows.x)[first[beyond]]
             is_kept[beyond] = far & (far.sum() <= _MOST_HELD_BACK)
-        kept, spilled = first[is_kept], first[~is_kept]
+        kept, summed = first[is_kept], first[~is_kept]
         self._rows, self._keys = rows.take(kept), keys[kept]
         self._pending, self._pending_bytes = [], 0
-        return rows.take(spilled) if len(spilled) else None
+        return rows.take(summed) if len(summed) else None
 
 
 def _row_bytes(rows: Rows) -> int:

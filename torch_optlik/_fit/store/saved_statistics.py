@@ -17,10 +17,10 @@ from .store import Store
 def write(store: Store) -> dict[str, Tensor]:
     training = store.training()
     tensors = {f"sample_{name}": value for name, value in training.rows._asdict().items()}
-    if training.spilled is not None:
-        tensors |= training.spilled.tensors()
+    if training.summed is not None:
+        tensors |= training.summed.tensors()
     sizes = store.n, store.n_classes, store.structure.name
-    more = store.kept.budget, training.spilled is not None, WILD_ROWS.index(store.kept.wild_rows)
+    more = store.kept.budget, training.summed is not None, WILD_ROWS.index(store.kept.wild_rows)
     header = _header(FORMAT_VERSION, *sizes, *more)
     return {"header": header} | {name: value.clone() for name, value in tensors.items()}
 
@@ -34,11 +34,11 @@ def read(state: Mapping[str, Tensor]) -> Store:
     entries += [DEFAULT_KEPT_BYTES, True] * (version < 2) + [WILD_ROWS.index("drop")] * (
         version < 4
     )
-    n, n_classes, code, budget, spilled, wild = entries
+    n, n_classes, code, budget, summed, wild = entries
     store = Store(n, n_classes, list(STRUCTURES)[code], budget, WILD_ROWS[wild], ledoit_wolf=True)
-    if spilled:
-        store.spilled = Moments.empty(store.structure, n, n_classes, store.higher)
-        for name, tensor in store.spilled.tensors().items():
+    if summed:
+        store.summed = Moments.empty(store.structure, n, n_classes, store.higher)
+        for name, tensor in store.summed.tensors().items():
             tensor.copy_(_entry(state, name, *tensor.shape))
     store.add(_take_sample_out(state, store) if version == 1 else _kept_rows(state, n, version))
     return store
@@ -85,11 +85,11 @@ def _take_sample_out(state: Mapping[str, Tensor], store: Store) -> Rows:
     weights = _entry(state, "sample_weights", store.n_classes, None)
     x, used = _entry(state, "sample_x", *weights.shape, store.n), weights > 0
     rows = Rows.single(x[used], used.nonzero()[:, 0], weights[used])
-    sums = store.spilled
+    sums = store.summed
     assert sums is not None
     whole = used.sum(1) == sums.rows
     if whole.all():
-        store.spilled = None
+        store.summed = None
         return rows
 
     variances = sums.structure.variances(sums.scatter)

@@ -7,13 +7,13 @@ import torch
 from ..._gaussians import Full, structure_of
 from ..._reading.rows import Rows
 from ..._support.checks import LIGHTER_STRUCTURES, check_memory
+from .fit_rows import FitRows
 from .kept import KeptRows
 from .moments import Moments
-from .training import Training
 
 
 class Store:
-    """Every row is either in `kept` or in `spilled`, so a fold is never subtracted from a sum."""
+    """Every row is either in `kept` or in `summed`, so a fold is never subtracted from a sum."""
 
     def __init__(
         self,
@@ -28,7 +28,7 @@ class Store:
         self.n, self.structure = n, structure_of(covariance_type)
         self.higher = ledoit_wolf and self.structure is Full
         self.kept = KeptRows(n, budget, wild_rows)
-        self.spilled: Moments | None = None
+        self.summed: Moments | None = None
         self.n_classes = 0
         self.widen(n_classes)
 
@@ -45,7 +45,7 @@ class Store:
         )
         remedy = f"If few of those occur, number the labels from 0. {LIGHTER_STRUCTURES}"
         check_memory(subject, 8 * elements, remedy)
-        self.spilled = self.spilled and self.spilled.with_classes(n_classes)
+        self.summed = self.summed and self.summed.with_classes(n_classes)
         self.n_classes = n_classes
 
     @torch.inference_mode(False)
@@ -53,26 +53,26 @@ class Store:
         """Copy rows in. Labels beyond the present ones add classes."""
         for block in rows.blocks():
             self.widen(int(block.labels[-1]) + 1)
-            self._spill(self.kept.add(block, self.spilled))
+            self._add_to_sums(self.kept.add(block, self.summed))
 
     @torch.inference_mode(False)
     def merge(self, other: "Store") -> None:
         self.widen(other.n_classes)
         theirs = other.training()
-        if theirs.spilled is not None:
-            self._sums().add(theirs.spilled.with_classes(self.n_classes))
+        if theirs.summed is not None:
+            self._sums().add(theirs.summed.with_classes(self.n_classes))
         self.add(theirs.rows)
 
     @torch.inference_mode(False)
-    def training(self) -> Training:
-        self._spill(self.kept.settle(self.spilled))
-        return Training(self.kept.rows, self.spilled, range(self.n_classes))
+    def training(self) -> FitRows:
+        self._add_to_sums(self.kept.settle(self.summed))
+        return FitRows(self.kept.rows, self.summed, range(self.n_classes))
 
-    def _spill(self, rows: Rows | None) -> None:
+    def _add_to_sums(self, rows: Rows | None) -> None:
         if rows is not None:
             self._sums().add_rows(rows)
 
     def _sums(self) -> Moments:
-        if self.spilled is None:
-            self.spilled = Moments.empty(self.structure, self.n, self.n_classes, self.higher)
-        return self.spilled
+        if self.summed is None:
+            self.summed = Moments.empty(self.structure, self.n, self.n_classes, self.higher)
+        return self.summed

@@ -101,11 +101,11 @@ def _go_with_the_label(found: Tensor, row_counts: Tensor) -> Tensor:
     return (found > _A_FEW) & is_prone & is_beyond_chance
 
 
-def refuse_wild_sums(rows: Rows, keys: Tensor, spilled: Moments | None) -> None:
+def refuse_wild_sums(rows: Rows, keys: Tensor, summed: Moments | None) -> None:
     """Wild rows are held back from the sums, but that takes rows to compare them with."""
-    if spilled is None or rows.length < _ENOUGH:
+    if summed is None or rows.length < _ENOUGH:
         return
-    variances = spilled.structure.variances(spilled.scatter).sum(0) / spilled.weight.sum()
+    variances = summed.structure.variances(summed.scatter).sum(0) / summed.weight.sum()
     ordinary = Ordinary.of(rows.x, keys)
     if (ratio := (variances.sqrt() / ordinary.reach).nanmedian()) > _FAR:
         raise ValueError(

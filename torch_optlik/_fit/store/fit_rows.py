@@ -1,4 +1,4 @@
-"""The data as a fit sees them: the kept rows, and the exact moments of those that were spilled."""
+"""The data as a fit sees them: the kept rows, and the exact moments of those that were summed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,12 +16,12 @@ from .moments import Moments
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class FitRows:
     rows: Rows  # sorted by label; those that a subset leaves out have the weight 0
-    spilled: Moments | None
+    summed: Moments | None
     names: Sequence[object]  # of the classes, for messages
     # The part that several subsets have in common, which is summed only once
-    core: "Training | None" = None
+    core: "FitRows | None" = None
     is_normalised: bool = False
     _memory: Memory = field(default_factory=Memory, init=False)
 
@@ -39,13 +39,13 @@ class Training:
 
     @cached_property
     def weight(self) -> Tensor:
-        return self.kept_weight if self.spilled is None else self.kept_weight + self.spilled.weight
+        return self.kept_weight if self.summed is None else self.kept_weight + self.summed.weight
 
     @property
     def row_counts(self) -> Tensor:
         """(C,), whatever the rows' weights."""
         kept = self.rows.totals(self.rows.copies, self.n_classes)
-        return kept if self.spilled is None else kept + self.spilled.rows
+        return kept if self.summed is None else kept + self.summed.rows
 
     @property
     def growth(self) -> Tensor:
@@ -59,7 +59,7 @@ class Training:
     @cached_property
     def summary(self) -> Moments:
         """The cheapest moments that give exact means and pooled variances."""
-        served = self.spilled is None or Diagonal.can_be_made_from(self.spilled.structure)
+        served = self.summed is None or Diagonal.can_be_made_from(self.summed.structure)
         return self.moments(Diagonal) if served else self.pooled
 
     @property
@@ -71,22 +71,22 @@ class Training:
         return Columns.of(self.summary, self.is_normalised)
 
     def moments(self, structure: type[Gaussians], higher: bool = False) -> Moments:
-        """Exact, unless the spilled sums lack this structure: then the kept rows give the scatter.
+        """Exact, unless the summed sums lack this structure: then the kept rows give the scatter.
 
-        With `higher`, they include any third and fourth moments that were spilled.
+        With `higher`, they include any third and fourth moments that were summed.
         """
-        spilled, rows, core = self.spilled, self.rows, self.core
-        if spilled is not None and not structure.can_be_made_from(spilled.structure):
+        summed, rows, core = self.summed, self.rows, self.core
+        if summed is not None and not structure.can_be_made_from(summed.structure):
             weights = rows.weights * self.growth[rows.labels]
-            grown = Training(rows._replace(weights=weights), None, self.names).moments(structure)
+            grown = FitRows(rows._replace(weights=weights), None, self.names).moments(structure)
             return replace(self.summary, structure=structure, scatter=grown.scatter)
         if core is not None:
-            spilled = core._memory.recall(core.moments, structure, higher, key=(structure, higher))
+            summed = core._memory.recall(core.moments, structure, higher, key=(structure, higher))
             rows = rows.reweighted(rows.weights * (core.rows.weights == 0))
-        if spilled is None:
+        if summed is None:
             moments = Moments.empty(structure, self.n, self.n_classes)
         else:
-            moments = spilled.copy_as(structure, higher)
+            moments = summed.copy_as(structure, higher)
         moments.add_rows(rows)
         return moments
 
@@ -96,38 +96,36 @@ class Training:
         means = self.summary.mean.index_select(0, rows.labels)
         return torch.sub(rows.x, means, out=means).mul_(rows.weights.sqrt().unsqueeze(1))
 
-    def with_rows(self, rows: Rows) -> "Training":
-        return Training(rows, self.spilled, self.names)
+    def with_rows(self, rows: Rows) -> "FitRows":
+        return FitRows(rows, self.summed, self.names)
 
-    def with_subsets(self, removed: Sequence[Tensor]) -> list["Training"]:
+    def with_subsets(self, removed: Sequence[Tensor]) -> list["FitRows"]:
         """This one, and then one without each of these weights of the kept rows."""
         weights = self.rows.weights
         touched = sum(removed, torch.zeros_like(weights)) > 0
         core = None if touched.all() else self.with_rows(self.rows.reweighted(weights * ~touched))
         parts = [self.rows, *(self.rows.reweighted(weights - taken) for taken in removed)]
-        return [Training(rows, self.spilled, self.names, core) for rows in parts]
+        return [FitRows(rows, self.summed, self.names, core) for rows in parts]
 
     @staticmethod
     def normalised(
-        family: Sequence["Training"], transform: Callable[[Tensor], Tensor]
-    ) -> list["Training"]:
-        """Of subsets of the same rows, none of them spilled."""
+        family: Sequence["FitRows"], transform: Callable[[Tensor], Tensor]
+    ) -> list["FitRows"]:
+        """Of subsets of the same rows, none of them summed."""
         x, core = transform(family[0].rows.x), family[0].core
         core = core and core.with_rows(core.rows._replace(x=x))
-        return [
-            Training(t.rows._replace(x=x), None, t.names, t.core and core, True) for t in family
-        ]
+        return [FitRows(t.rows._replace(x=x), None, t.names, t.core and core, True) for t in family]
 
-    def of_classes(self, present: Tensor, names: Sequence[object]) -> "Training":
+    def of_classes(self, present: Tensor, names: Sequence[object]) -> "FitRows":
         """With just these classes, which hold all the rows, numbered from 0."""
         rows = self.rows._replace(labels=(present.cumsum(0) - 1)[self.rows.labels])
-        spilled = self.spilled and self.spilled.of_classes(present)
-        return Training(rows, spilled, [names[c] for c in present.nonzero()[:, 0].tolist()])
+        summed = self.summed and self.summed.of_classes(present)
+        return FitRows(rows, summed, [names[c] for c in present.nonzero()[:, 0].tolist()])
 
-    def kept_alone(self, reason: str) -> "Training":
+    def kept_alone(self, reason: str) -> "FitRows":
         """In the classes' true proportions, but standing for no more rows than they are."""
         if (self.kept_weight == 0).ne(self.weight == 0).any():
             raise ValueError(f"{reason} needs kept rows of every class: raise kept_bytes")
         growth = self.growth[self.rows.labels]
         weights = self.rows.weights * growth / growth.max()
-        return Training(self.rows._replace(weights=weights), None, self.names)
+        return FitRows(self.rows._replace(weights=weights), None, self.names)

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..._reading.rows import Rows, evenly_thinned, spread
 from ..request import Request
+from .fit_rows import FitRows
 from .gathering import Gathered
 from .store import Store
-from .training import Training
 from .wild_rows import far_rows, refuse_wild_sums, wild_rows
 
 _UNLIKE = (
@@ -27,11 +27,11 @@ class Note(NamedTuple):
     is_warning: bool = False
 
 
-class Usable(NamedTuple):
+class CleanedData(NamedTuple):
     """Its classes are numbered anew, so that labels without rows cost nothing."""
 
     present: Tensor  # for each of the model's classes, whether it has rows
-    training: Training
+    training: FitRows
     keys: Tensor  # equal for kept rows of equal values
     pool: Rows | None
     validation: Rows | None  # a sample that weighs as much as all of them
@@ -41,7 +41,7 @@ class Usable(NamedTuple):
     notes: list[Note]
 
 
-def usable(gathered: Gathered, request: Request, names: Sequence[object] | None) -> Usable:
+def cleaned(gathered: Gathered, request: Request, names: Sequence[object] | None) -> CleanedData:
     """`names` are the labels by which messages call the classes."""
     store = gathered.store
     if store is None or not (stored := store.training()).weight.any():
@@ -57,12 +57,12 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
     ]
     exempt = torch.arange(store.n_classes)  # the classes whose far rows stay
     if store.kept.wild_rows == "drop":
-        far = far_rows(stored.rows, keys, stored.spilled)
+        far = far_rows(stored.rows, keys, stored.summed)
         wild = wild_rows(stored.rows, far, stored.row_counts)
         exempt = stored.rows.labels[far & ~wild]
         notes += _wild_notes(stored.rows.where(wild), names, "training")
         stored, keys = stored.with_rows(stored.rows.where(~wild)), keys[~wild]
-        refuse_wild_sums(stored.rows, keys, stored.spilled)
+        refuse_wild_sums(stored.rows, keys, stored.summed)
 
     if not (present := stored.weight > 0).all():
         empty = f"there are no rows of class {listed(names, ~present)}"
@@ -73,7 +73,7 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
         raise ValueError("priors must be above 0 for at least one class that has rows")
     if request.radius is not None:
         request = request._replace(radius=request.radius[present])
-    if request.normalize and training.spilled is not None:  # summed rows cannot be normalised
+    if request.normalize and training.summed is not None:  # summed rows cannot be normalised
         training = training.kept_alone("normalize=True")
 
     validation, pool = None, None
@@ -83,7 +83,7 @@ def usable(gathered: Gathered, request: Request, names: Sequence[object] | None)
         gathered.pool.settle()
         pool = gathered.pool.rows
     priors, counts = priors / priors.sum(), stored.row_counts[present]
-    return Usable(present, training, keys, pool, validation, request, priors, counts, notes)
+    return CleanedData(present, training, keys, pool, validation, request, priors, counts, notes)
 
 
 def _wild_notes(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
@@ -102,7 +102,7 @@ def _wild_notes(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
 
 def _validation_rows(
     store: Store,
-    training: Training,
+    training: FitRows,
     keys: Tensor,
     names: Sequence[object],
     notes: list[Note],
@@ -128,7 +128,7 @@ def _validation_rows(
     return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])
 
 
-def _are_grossly_unlike(rows: Rows, training: Training) -> bool:
+def _are_grossly_unlike(rows: Rows, training: FitRows) -> bool:
     """Whether most lie several deviations from their class's mean, or all lie in one spot."""
     columns = training.columns
     used = ~columns.ignored() & ~columns.constant
