@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 _Result = TypeVar("_Result")
 
 
-class Memory:
+class LruCache:
     """Unlike `lru_cache` on a method, it takes tensors, and is freed at once with its owner."""
 
     def __init__(self) -> None:
         self._results: dict[str, dict[Hashable, Any]] = defaultdict(dict)
 
-    def recall(
+    def get_or_compute(
         self, function: Callable[..., _Result], *arguments: Any, key: Hashable, size: int = 2
     ) -> _Result:
         """The call's result, unless `key` is among the last `size` that this function had."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._gaussians import STRUCTURES, Full, LowRank
 from ..._gaussians.base import Gaussians
 from ..._gaussians.factored import multiplied_out
-from ..._support.memory import Memory
+from ..._support.memory import LruCache
 from ..._support.numerics import quick_dtype
 from ..request import Request
 from ..store.columns import Columns
@@ -58,7 +58,7 @@ class ShapeEstimator:
     ) -> None:
         """`training` is some or all of `whole`. With a model's `dtype`, shapes give `gaussians`."""
         self.training, self._whole, self._request = training, whole, request
-        self._most_rank, self._is_final, self._memory = most_rank, dtype is not None, Memory()
+        self._most_rank, self._is_final, self._cache = most_rank, dtype is not None, LruCache()
         self._dtype = torch.float64 if dtype == torch.float64 else quick_dtype(training.n**2)
 
     @cached_property
@@ -74,7 +74,7 @@ class ShapeEstimator:
         structure, share = STRUCTURES[settings.structure], settings.share
         if self._needs_matrices(structure, share):
             arguments = self.training, self.columns, structure, self._request.estimator
-            estimates = self._memory.recall(Estimates, *arguments, key=structure, size=1)
+            estimates = self._cache.get_or_compute(Estimates, *arguments, key=structure, size=1)
             shared = estimates.shared(settings.target, settings.shrinkage)
             return _DenseShapes(estimates, shared, self._shares(share), self._is_final)
         covariance = self.shared(settings.target, settings.shrinkage)
@@ -82,7 +82,9 @@ class ShapeEstimator:
         key = settings.target, settings.shrinkage, rank
 
         def own() -> OwnAxes:
-            return self._memory.recall(OwnAxes.of, self.training, covariance, rank, key=key, size=2)
+            return self._cache.get_or_compute(
+                OwnAxes.of, self.training, covariance, rank, key=key, size=2
+            )
 
         if structure is Full and share > 0:
             return _FullShapes(covariance, own(), self._shares(share).unsqueeze(1))
@@ -91,17 +93,21 @@ class ShapeEstimator:
 
     def shared(self, target: str, shrinkage: float) -> Shared:
         key = target, shrinkage
-        return self._memory.recall(
+        return self._cache.get_or_compute(
             Pooled.shrunk, self._pooled(target), shrinkage, self._dtype, key=key, size=4
         )
 
     def _pooled(self, target: str) -> Pooled:
-        training, estimator, recall = self.training, self._request.estimator, self._memory.recall
+        training, estimator, cached = (
+            self.training,
+            self._request.estimator,
+            self._cache.get_or_compute,
+        )
         if estimator != "auto":
-            return recall(Pooled.of_estimate, training, self.columns, estimator, key=None)
+            return cached(Pooled.of_estimate, training, self.columns, estimator, key=None)
         few = training.summed is None and training.rows.weights.count_nonzero() < training.n / 2
         thin = bool(few) and not self._is_final
-        return recall(Pooled.of_rows, training, self.columns, target, thin, key=target)
+        return cached(Pooled.of_rows, training, self.columns, target, thin, key=target)
 
     def _needs_matrices(self, structure: type[Gaussians], share: float) -> bool:
         """Whether each class's covariance is formed and factorised."""
@@ -126,7 +132,7 @@ class _DenseShapes:
     shared: Tensor
     shares: Tensor
     keeps_factors: bool  # which take C n² of memory
-    _memory: Memory = field(default_factory=Memory)
+    _cache: LruCache = field(default_factory=LruCache)
 
     def intensity(self) -> float:
         return self.estimates.intensity
@@ -143,7 +149,9 @@ class _DenseShapes:
     def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
         found = self.estimates.gaussians(self.shared, self.shares, loc)
         return (
-            iter(self._memory.recall(list, found, key=loc, size=1)) if self.keeps_factors else found
+            iter(self._cache.get_or_compute(list, found, key=loc, size=1))
+            if self.keeps_factors
+            else found
         )
 
     @cached_property

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._gaussians.scoring import Ball, log_prob_of_distances
-from ..._support.memory import Memory
+from ..._support.memory import LruCache
 from ..._support.numerics import quick_dtype
 from ..store.cleaning import CleanedData
 from ..store.fit_rows import FitRows
@@ -86,7 +86,7 @@ class Models:
 
     def __init__(self, problem: Problem, normalize: bool) -> None:
         whole, subsets, self._pool = problem.whole, problem.subsets, problem.data.pool
-        self._problem, self._normalize, self._memory = problem, normalize, Memory()
+        self._problem, self._normalize, self._cache = problem, normalize, LruCache()
         if normalize:
             whole, *subsets = FitRows.normalised([whole, *subsets], self.in_form)
             self._pool = self._pool and self._pool._replace(x=self.in_form(self._pool.x))
@@ -107,7 +107,7 @@ class Models:
         return self._models(settings, is_final=True)[0]
 
     def _models(self, settings: Settings, is_final: bool) -> list[Model]:
-        request, recall, models = self._problem.data.request, self._memory.recall, []
+        request, cached, models = self._problem.data.request, self._cache.get_or_compute, []
         for estimator, terms in zip(
             self._estimators[is_final], self._terms(settings, is_final), strict=True
         ):
@@ -117,7 +117,7 @@ class Models:
                 steps = _EM_STEPS if is_final else _TRIAL_EM_STEPS
                 arguments = estimator, shapes, self._pool, sizes, settings, request, steps
                 key = estimator, settings.of_distances()
-                loc = recall(moved_means, *arguments, key=key, size=16)
+                loc = cached(moved_means, *arguments, key=key, size=16)
             if settings.linear is not None and settings.count_radius > 0:
                 terms[SIZE_BIAS] = linear.size_bias(estimator.columns, sizes)
             radii = settings.radii(sizes, training.n, request)
@@ -128,21 +128,21 @@ class Models:
     def _terms(self, settings: Settings, is_final: bool) -> list[dict[str, Term]]:
         estimators, target = self._estimators[is_final], settings.target
         terms: list[dict[str, Term]] = [{} for _ in estimators]
-        recall = self._memory.recall
+        cached = self._cache.get_or_compute
         for name in "linear", "kernel":
             if (penalty := getattr(settings, name)) is not None:
                 arguments = name, target, penalty, is_final
-                found = recall(self._regress, *arguments, key=arguments, size=6)
+                found = cached(self._regress, *arguments, key=arguments, size=6)
                 for own, term in zip(terms, found, strict=True):
                     own[name] = term
         if settings.linear is not None and settings.contrasts:
             for own, estimator in zip(terms, estimators, strict=True):
-                maps = recall(linear.contrasts, estimator, target, key=(estimator, target), size=8)
+                maps = cached(linear.contrasts, estimator, target, key=(estimator, target), size=8)
                 own.update(zip(CONTRASTS, maps, strict=True))
         return terms
 
     def _regress(self, name: str, target: str, penalty: float, is_final: bool) -> Sequence[Term]:
-        recall, data = self._memory.recall, (self._whole, self._problem.data.priors)
+        cached, data = self._cache.get_or_compute, (self._whole, self._problem.data.priors)
         if not self._whole.kept_weight.all():  # it was asked for, but has nothing to learn from
             n, zeros = self._whole.n, self._whole.weight.new_zeros
             width, n_classes = N_FEATURES if name == "kernel" else n, self._whole.n_classes
@@ -150,9 +150,9 @@ class Models:
             term = KernelTerm(FourierFeatures.standard(n), nothing) if name == "kernel" else nothing
             return [term] * len(self._estimators[is_final])
         regression = (
-            recall(KernelRegression, *data, key=None)
+            cached(KernelRegression, *data, key=None)
             if name == "kernel"
-            else recall(linear.LinearRegression, *data, target, key=target, size=1)
+            else cached(linear.LinearRegression, *data, target, key=target, size=1)
         )
         return regression.solve(penalty, self._regression_weights(regression.used, is_final))
 

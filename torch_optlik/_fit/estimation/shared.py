@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._gaussians import Tied
 from ..._gaussians.triangular import invert_lower
 from ..._support.decompositions import principal_axes
-from ..._support.memory import Memory
+from ..._support.memory import LruCache
 from ..request import Estimator
 from ..store.columns import Columns
 from ..store.fit_rows import FitRows
@@ -25,7 +25,7 @@ class Pooled:
     ) -> None:
         self.source = source  # the matrix (n, n), or fewer rows whose outer products sum to it
         self.scale = scale  # (n,), to those units; 0 for a column that is ignored
-        self.columns, self.intensity, self._memory = columns, intensity, Memory()
+        self.columns, self.intensity, self._cache = columns, intensity, LruCache()
 
     @classmethod
     def of_rows(cls, training: FitRows, columns: Columns, target: str, thin: bool) -> "Pooled":
@@ -47,7 +47,7 @@ class Pooled:
         """It whitens in `dtype`, unless the shrinkage leaves it too ill-conditioned for that."""
         dtype = dtype if shrinkage >= _WELL_CONDITIONED else torch.float64
         if len(self.source) < len(self.scale):
-            values, axes = self._memory.recall(_real_axes, self.source, dtype, key=dtype)
+            values, axes = self._cache.get_or_compute(_real_axes, self.source, dtype, key=dtype)
             gains = ((1 - shrinkage) * values + shrinkage).rsqrt() - shrinkage**-0.5
             return InSpan(self, axes, gains, shrinkage**-0.5)
         matrix = self.source.to(dtype) * (1 - shrinkage)

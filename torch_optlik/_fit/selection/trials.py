@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.memory import Memory
+from ..._support.memory import LruCache
 from ..estimation.class_gaussians import Distances
 from ..estimation.covariances import SingularCovariance
 from ..estimation.models import CORRECTIONS, SCORES, SIZE_BIAS, Model, Models
@@ -42,7 +42,7 @@ class Trials:
     ) -> None:
         """`models` gives those of raw or of normalised rows. `sharpness` is 1 / temperature."""
         self._held_out, self._priors, self._models = held_out, priors, models
-        self._sharpness, self._memory = sharpness, Memory()
+        self._sharpness, self._cache = sharpness, LruCache()
         # The regressions learn from kept rows alone, and nothing if a class has none.
         self._kept_share = (held_out.whole.kept_weight / held_out.whole.weight).min().item()
         # A class without held-out rows could only lose by its claims, so it does not compete.
@@ -94,11 +94,11 @@ class Trials:
         """Empty if, without its fold's rows, a class has too few for the estimator."""
         if not self._held_out.size > 0:
             return []
-        recall, normalize = self._memory.recall, settings.normalize
-        rows = recall(self._rows, normalize, key=normalize)
+        cached, normalize = self._cache.get_or_compute, settings.normalize
+        rows = cached(self._rows, normalize, key=normalize)
         try:
             models = self._models(normalize).of_subsets(settings)
-            found = recall(self._distances, settings, models, rows, key=settings.of_distances())
+            found = cached(self._distances, settings, models, rows, key=settings.of_distances())
         except SingularCovariance:
             return []
         return list(map(Scored, models, rows, found))
@@ -111,7 +111,7 @@ class Trials:
         self, settings: Settings, models: list[Model], rows: list[Tensor]
     ) -> list[Distances]:
         key = settings.normalize, settings.target, settings.shrinkage, type(models[0].shapes)
-        embedded = self._memory.recall(_embedded, models, rows, key=key, size=3)
+        embedded = self._cache.get_or_compute(_embedded, models, rows, key=key, size=3)
         return [m.shapes.distances(x, m.loc) for m, x in zip(models, embedded, strict=True)]
 
     def _parts(self, settings: Settings) -> dict[str, Tensor]:
@@ -122,8 +122,8 @@ class Trials:
             found = (m.scores(q) if name == SCORES else m.terms[name](x) for m, x, q in folds)
             return self._loss.margins(torch.cat(list(found), 1))
 
-        names, recall = [SCORES, *folds[0].model.terms], self._memory.recall
-        return {name: recall(margins, name, key=_key(name, settings), size=8) for name in names}
+        names, cached = [SCORES, *folds[0].model.terms], self._cache.get_or_compute
+        return {name: cached(margins, name, key=_key(name, settings), size=8) for name in names}
 
     def _prior(
         self, name: str, settings: Settings, parts: dict[str, Tensor]
@@ -143,7 +143,9 @@ class Trials:
         if count == 1 or isinstance(prior, float):
             return prior
         key = _key(name, settings)
-        alone = self._memory.recall(self._loss.minimise, [parts[name]], [prior], key=key, size=16)
+        alone = self._cache.get_or_compute(
+            self._loss.minimise, [parts[name]], [prior], key=key, size=16
+        )
         return Prior(alone.weights[0] / count, DEVIATION_IN_A_MEAN, DEVIATION_IN_A_MEAN)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._gaussians import Diagonal, Tied
 from ..._gaussians.base import Gaussians
 from ..._reading.rows import Rows
-from ..._support.memory import Memory
+from ..._support.memory import LruCache
 from .columns import Columns
 from .moments import Moments
 
@@ -23,7 +23,7 @@ class FitRows:
     # The part that several subsets have in common, which is summed only once
     core: "FitRows | None" = None
     is_normalised: bool = False
-    _memory: Memory = field(default_factory=Memory, init=False)
+    _cache: LruCache = field(default_factory=LruCache, init=False)
 
     @property
     def n(self) -> int:
@@ -81,7 +81,9 @@ class FitRows:
             grown = FitRows(rows._replace(weights=weights), None, self.names).moments(structure)
             return replace(self.summary, structure=structure, scatter=grown.scatter)
         if core is not None:
-            summed = core._memory.recall(core.moments, structure, higher, key=(structure, higher))
+            summed = core._cache.get_or_compute(
+                core.moments, structure, higher, key=(structure, higher)
+            )
             rows = rows.reweighted(rows.weights * (core.rows.weights == 0))
         if summed is None:
             moments = Moments.empty(structure, self.n, self.n_classes)
