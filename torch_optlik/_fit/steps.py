@@ -53,8 +53,10 @@ def fit(data: CleanedData, dtype: torch.dtype, announce: Callable[[str, float], 
     normaliser = Normaliser.of(whole.columns, dtype)
     problem = Problem(data, whole, subsets, held_out.class_sizes, normaliser, plan.most_rank, dtype)
     models = cache(partial(Models, problem))
-    sharpness = 1 / request.temperature if request.temperature else plan.beliefs.sharpness
-    trials = Trials(held_out, priors, models, sharpness)
+    inverse_temperature = (
+        1 / request.temperature if request.temperature else plan.beliefs.inverse_temperature
+    )
+    trials = Trials(held_out, priors, models, inverse_temperature)
     notes = [*data.notes, *held_out.notes]
     if request.estimator == "auto" and (dead := whole.columns.dead).any():
         notes.append(Note(f"left out column {listed(range(whole.n), dead)}, as a dead unit."))

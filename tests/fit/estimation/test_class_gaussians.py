@@ -37,7 +37,7 @@ def test_shapes_follow_their_formula_in_both_forms(kind, target, rows, monkeypat
         expected = shared + directions @ directions.mT
 
     data, queries = stored(x, y), randn(7, 16)
-    settings = Settings(False, target, 0.3, kind, 2, share=0.4 * (kind != "tied"))
+    settings = Settings(False, target, 0.3, kind, 2, own_weight=0.4 * (kind != "tied"))
     for dtype in None, DOUBLE:
         estimator = class_gaussians.ShapeEstimator(
             data.training, data.training, data.request, 2, dtype

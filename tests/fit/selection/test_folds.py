@@ -25,7 +25,7 @@ def test_held_out_distances_are_those_of_a_fit_without_the_fold(pooling, kept_by
     assert len(deal.folds) == 5 and len(deal.labels) == deal.whole.rows.length
     for rest, (held_out, *_) in deal.folds:
         estimator = ShapeEstimator(rest, deal.whole, request, 8, None)
-        shapes = estimator.shapes(Settings(False, "diagonal", 0, "full", 8, share=1 - pooling))
+        shapes = estimator.shapes(Settings(False, "diagonal", 0, "full", 8, own_weight=1 - pooling))
         q, log_det = shapes.distances(held_out, estimator.loc)
         others = ~(x[:, None] == held_out).all(2).any(1)
         classes = [x[others & (y == c)] for c in range(2)]

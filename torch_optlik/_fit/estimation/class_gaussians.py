@@ -71,12 +71,12 @@ class ShapeEstimator:
         return self.training.summary.mean
 
     def shapes(self, settings: Settings) -> Shapes:
-        structure, share = STRUCTURES[settings.structure], settings.share
-        if self._needs_matrices(structure, share):
+        structure, own_weight = STRUCTURES[settings.structure], settings.own_weight
+        if self._needs_matrices(structure, own_weight):
             arguments = self.training, self.columns, structure, self._request.estimator
             estimates = self._cache.get_or_compute(Estimates, *arguments, key=structure, size=1)
             shared = estimates.shared(settings.target, settings.shrinkage)
-            return _DenseShapes(estimates, shared, self._shares(share), self._is_final)
+            return _DenseShapes(estimates, shared, self._own_weights(own_weight), self._is_final)
         covariance = self.shared(settings.target, settings.shrinkage)
         rank = self._most_rank if structure is LowRank else self.training.n
         key = settings.target, settings.shrinkage, rank
@@ -86,10 +86,10 @@ class ShapeEstimator:
                 OwnAxes.of, self.training, covariance, rank, key=key, size=2
             )
 
-        if structure is Full and share > 0:
-            return _FullShapes(covariance, own(), self._shares(share).unsqueeze(1))
-        axes = own().leading(settings.rank) if share > 0 else None
-        return _LowRankShapes(covariance, axes, share, settings.rank, structure)
+        if structure is Full and own_weight > 0:
+            return _FullShapes(covariance, own(), self._own_weights(own_weight).unsqueeze(1))
+        axes = own().leading(settings.rank) if own_weight > 0 else None
+        return _LowRankShapes(covariance, axes, own_weight, settings.rank, structure)
 
     def shared(self, target: str, shrinkage: float) -> Shared:
         key = target, shrinkage
@@ -109,28 +109,28 @@ class ShapeEstimator:
         thin = bool(few) and not self._is_final
         return cached(Pooled.of_rows, training, self.columns, target, thin, key=target)
 
-    def _needs_matrices(self, structure: type[Gaussians], share: float) -> bool:
+    def _needs_matrices(self, structure: type[Gaussians], own_weight: float) -> bool:
         """Whether each class's covariance is formed and factorised."""
         if structure is not Full or self._request.estimator != "auto":
             return not structure.is_shared
         n, n_classes = self.training.n, self.training.n_classes
         is_cheaper = self.training.summary.rows.mean() >= n
         is_cheap = n_classes * n**3 <= _CHEAP_FACTORISATIONS
-        return share > 0 and bool(self._is_final or is_cheap or is_cheaper)
+        return own_weight > 0 and bool(self._is_final or is_cheap or is_cheaper)
 
-    def _shares(self, share: float) -> Tensor:
+    def _own_weights(self, own_weight: float) -> Tensor:
         """(C,). Unless the pooling is given, small classes are pooled further."""
         freedom = (self.training.summary.size - 1).clamp(min=0)
         if self._request.pooling is not None:
-            return torch.full_like(freedom, share)
-        return share * trust_in_classes(freedom, self.training.n)
+            return torch.full_like(freedom, own_weight)
+        return own_weight * trust_in_classes(freedom, self.training.n)
 
 
 @dataclass
 class _DenseShapes:
     estimates: Estimates
     shared: Tensor
-    shares: Tensor
+    own_weights: Tensor
     keeps_factors: bool  # which take C n² of memory
     _cache: LruCache = field(default_factory=LruCache)
 
@@ -147,7 +147,7 @@ class _DenseShapes:
         return self._pooled.solve_pooled(rows, rows.new_ones(1))
 
     def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
-        found = self.estimates.gaussians(self.shared, self.shares, loc)
+        found = self.estimates.gaussians(self.shared, self.own_weights, loc)
         return (
             iter(self._cache.get_or_compute(list, found, key=loc, size=1))
             if self.keeps_factors
@@ -178,7 +178,7 @@ class _LowRankShapes(_WhitenedShapes):
     """Without axes of their own, they are the shared covariance, held in any `structure`."""
 
     own: OwnAxes | None
-    share: float
+    own_weight: float
     rank: int
     structure: type[Gaussians]
 
@@ -187,7 +187,7 @@ class _LowRankShapes(_WhitenedShapes):
         q = _squared_distances(means, embedded)
         if self.own is None:
             return q, q.new_zeros(len(q))
-        excess = self.own.excess(self.share)
+        excess = self.own.excess(self.own_weight)
         q -= self.own.weighted_squares(excess / (1 + excess), means, embedded)
         return q.clamp_(min=0), excess.log1p().sum(1)
 
@@ -200,7 +200,7 @@ class _LowRankShapes(_WhitenedShapes):
         elif self.structure is LowRank:
             directions = loc.new_zeros(len(loc), self.rank, loc.shape[1])
             if self.own is not None:
-                lengths = self.own.excess(self.share).sqrt().unsqueeze(2)
+                lengths = self.own.excess(self.own_weight).sqrt().unsqueeze(2)
                 directions[:, : lengths.shape[1]] = self.own.axes * lengths
             yield LowRank.from_shared(tied, directions)
         else:
@@ -210,11 +210,11 @@ class _LowRankShapes(_WhitenedShapes):
 @dataclass
 class _FullShapes(_WhitenedShapes):
     own: OwnAxes
-    shares: Tensor  # (C, 1)
+    own_weights: Tensor  # (C, 1)
 
     def distances(self, embedded: Tensor, loc: Tensor) -> Distances:
-        means, across = self.embed(loc), 1 - self.shares
-        along = across + self.shares * self.own.values
+        means, across = self.embed(loc), 1 - self.own_weights
+        along = across + self.own_weights * self.own.values
         q = _squared_distances(means, embedded) / across
         q -= self.own.weighted_squares(1 / across - 1 / along, means, embedded)
         used = self.shared.pooled.scale.count_nonzero()

@@ -62,12 +62,14 @@ class Estimates:
         variances = self._columns.target_variances(target)
         return self._structure.shrink(self._pooled, shrinkage, variances)
 
-    def gaussians(self, shared: Tensor, shares: Tensor, loc: Tensor) -> Iterator[Gaussians]:
+    def gaussians(self, shared: Tensor, own_weights: Tensor, loc: Tensor) -> Iterator[Gaussians]:
         """The classes in order, a few at a time so that no step needs C n² of scratch memory."""
         count = max(_CHUNK_ELEMENTS // shared.numel(), 1)
         for start in range(0, len(loc), count):
-            own, share, means = (t[start : start + count] for t in (self._own, shares, loc))
-            scale = self._factorised(torch.lerp(shared, own, per_group(share, own)), start)
+            own, own_weight, means = (
+                t[start : start + count] for t in (self._own, own_weights, loc)
+            )
+            scale = self._factorised(torch.lerp(shared, own, per_group(own_weight, own)), start)
             yield self._structure.from_scale(means, scale)
 
     def pooled_gaussian(self, shared: Tensor) -> Gaussians:
@@ -116,8 +118,8 @@ def refuse_singular_classes(training: FitRows, request: Request) -> None:
     structure = STRUCTURES[request.covariance_type or "full"]
     if request.estimator == "empirical" and request.pooling is None and not structure.is_shared:
         estimates = Estimates(training, training.columns, structure, "empirical")
-        shares = torch.ones_like(training.weight)
-        for _ in estimates.gaussians(estimates.shared(), shares, training.summary.mean):
+        own_weights = torch.ones_like(training.weight)
+        for _ in estimates.gaussians(estimates.shared(), own_weights, training.summary.mean):
             pass
 
 

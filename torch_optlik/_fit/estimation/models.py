@@ -118,7 +118,7 @@ class Models:
                 arguments = estimator, shapes, self._pool, sizes, settings, request, steps
                 key = estimator, settings.of_distances()
                 loc = cached(moved_means, *arguments, key=key, size=16)
-            if settings.linear is not None and settings.count_radius > 0:
+            if settings.linear is not None and settings.small_class_factor > 0:
                 terms[SIZE_BIAS] = linear.size_bias(estimator.columns, sizes)
             radii = settings.radii(sizes, training.n, request)
             ball = Ball(radii, request.divergence, request.ambiguity)

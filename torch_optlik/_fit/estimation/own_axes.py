@@ -46,9 +46,9 @@ class OwnAxes(NamedTuple):
     def leading(self, rank: int) -> "OwnAxes":
         return OwnAxes(self.values[:, :rank], self.axes[:, :rank])
 
-    def excess(self, share: float) -> Tensor:
+    def excess(self, own_weight: float) -> Tensor:
         """The variance that a low-rank covariance adds along each axis, (C, r)."""
-        return share * (self.values - 1).clamp(min=0)
+        return own_weight * (self.values - 1).clamp(min=0)
 
     def weighted_squares(self, weights: Tensor, means: Tensor, rows: Tensor) -> Tensor:
         """(C, m): the squares of (row - mean) along each class's axes, with weights (C, r)."""

@@ -23,9 +23,9 @@ class Settings(NamedTuple):
     shrinkage: float
     structure: str
     rank: int
-    share: float = 0.0
+    own_weight: float = 0.0
     radius: float = 0.0  # a Fisher-Rao length, for all classes
-    count_radius: float = 0.0  # how much of its expected error a smaller class is forgiven
+    small_class_factor: float = 0.0  # how much of its expected error a smaller class is forgiven
     class_radii: tuple[float, ...] = ()  # in the divergence's units, in place of those two
     linear: float | None = None  # the penalty of the regression, if there is one
     contrasts: bool = False
@@ -35,27 +35,29 @@ class Settings(NamedTuple):
     def uses(self, setting: str) -> bool:
         """Whether it is on, and has any effect."""
         if setting == "rank":
-            return self.structure == "lowrank" and self.share > 0
+            return self.structure == "lowrank" and self.own_weight > 0
         return bool(getattr(self, setting))
 
     def of_distances(self) -> tuple[object, ...]:
         """Those that the rows' distances to the classes depend on."""
-        own = (self.structure, self.rank, self.share) if self.share else ()
+        own = (self.structure, self.rank, self.own_weight) if self.own_weight else ()
         return self.normalize, self.target, self.shrinkage, self.move, *own
 
     def pooling_and_shrinkage(self) -> tuple[float, float]:
         """As users see them: (1 - shrinkage) ((1 - pooling) own + pooling pooled) + the rest."""
         if self.structure == "lowrank":
-            return 1 - self.share, self.shrinkage
-        pooled = (1 - self.share) * (1 - self.shrinkage)
-        return pooled / (pooled + self.share), (1 - self.share) * self.shrinkage
+            return 1 - self.own_weight, self.shrinkage
+        pooled = (1 - self.own_weight) * (1 - self.shrinkage)
+        return pooled / (pooled + self.own_weight), (1 - self.own_weight) * self.shrinkage
 
     def with_pooling(self, pooling: float, shrinkage: float) -> "Settings":
         """The inverse of `pooling_and_shrinkage`."""
         if self.structure == "lowrank":
-            return self._replace(share=1 - pooling, shrinkage=shrinkage)
-        share = (1 - pooling) * (1 - shrinkage)
-        return self._replace(share=share, shrinkage=shrinkage and min(shrinkage / (1 - share), 1))
+            return self._replace(own_weight=1 - pooling, shrinkage=shrinkage)
+        own_weight = (1 - pooling) * (1 - shrinkage)
+        return self._replace(
+            own_weight=own_weight, shrinkage=shrinkage and min(shrinkage / (1 - own_weight), 1)
+        )
 
     def radii(self, sizes: Tensor, n: int, request: Request) -> Tensor:
         """(C,), for classes of so many independent rows. A ball undoes a class's `excess`."""
@@ -64,7 +66,7 @@ class Settings(NamedTuple):
         if self.class_radii:
             return sizes.new_tensor(self.class_radii)
         unit = math.sqrt(n) / 2 if request.ambiguity == "mean" else math.sqrt(1 / 2)
-        lengths = self.radius + self.count_radius * unit * excess(sizes)
+        lengths = self.radius + self.small_class_factor * unit * excess(sizes)
         return radius_of_length(lengths, request.divergence)
 
 

@@ -26,20 +26,20 @@ def moved_means(
     steps: int,
 ) -> Tensor:
     """(C, n), for classes of `sizes` independent labelled rows."""
-    start, assigner = estimator.loc, _Pool(pool, estimator, shapes, settings.share > 0.1)
-    shares = assigner.shares(start)
+    start, assigner = estimator.loc, _Pool(pool, estimator, shapes, settings.own_weight > 0.1)
+    assigned = assigner.assignments(start)
     # 1 if the pool falls into the classes as labelled rows do; 0 if half of it falls elsewhere
-    reach = 2 * torch.minimum(shares.sum(1) / shares.sum(), assigner.priors).sum() - 1
+    reach = 2 * torch.minimum(assigned.sum(1) / assigned.sum(), assigner.priors).sum() - 1
     if not reach > 0:
         return start
     # The mean of N rows is off by about √(n / N) deviations.
     lengths = settings.move * reach * (assigner.inflation * start.shape[1] / sizes).sqrt()
     radii, loc = radius_of_length(lengths, request.divergence), start
     for done in range(steps):
-        shares = assigner.shares(loc) if done else shares
+        assigned = assigner.assignments(loc) if done else assigned
         # The labelled rows count too. For a weighted set, the best mean in a ball lies on the way
         # to the set's own mean.
-        step = assigner.pull(shares, start) / (shares.sum(1) + sizes).unsqueeze(1)
+        step = assigner.pull(assigned, start) / (assigned.sum(1) + sizes).unsqueeze(1)
         q = distances_moved(shapes, start, start + step).square()
         loc = start + step * mean_shift(q, radii, request.divergence).unsqueeze(1)
     return loc
@@ -67,7 +67,7 @@ class _Pool:
         self._weights = (weights * _are_within_reason(scaled)).to(self._scaled)
         self._embedded = shapes.embed(x) if shapes_differ else None
 
-    def shares(self, loc: Tensor) -> Tensor:
+    def assignments(self, loc: Tensor) -> Tensor:
         """The weight of each row in each class, (C, m)."""
         logits = self._log_likelihoods(loc).div_(self.inflation)
         logits = logits.add_(self.priors.log().unsqueeze(1).to(logits)).to(self._scaled)
@@ -75,10 +75,10 @@ class _Pool:
         logits = logits.sub_(logits.amax(0)).nan_to_num_(-40).clamp_(min=-40)
         return logits.softmax(0).mul_(self._weights)
 
-    def pull(self, shares: Tensor, loc: Tensor) -> Tensor:
+    def pull(self, assigned: Tensor, loc: Tensor) -> Tensor:
         """The weighted sum of (row - mean) for each class, (C, n)."""
         offsets = (loc - self._center) * (self._deviation > 0)
-        return shares @ self._scaled * self._deviation - shares.sum(1, keepdim=True) * offsets
+        return assigned @ self._scaled * self._deviation - assigned.sum(1, keepdim=True) * offsets
 
     def _log_likelihoods(self, loc: Tensor) -> Tensor:
         if self._embedded is not None:

@@ -31,11 +31,11 @@ def calibrate(
     if not scored or held_out.size < _LEAST_ROWS:
         return None
     found = torch.cat([_signals(*fold, weights) for fold in scored])
-    if held_out.share > 0:
+    if held_out.fraction > 0:
         some = slice(None, None, max(len(found) // _ROWS_FOR_A_MEDIAN, 1))
         rows = torch.cat([x for _, x, _ in scored])[some]
         fitted = _signals(final, rows, final.distances(rows), weights)
-        found = _as_if_new(found, some, fitted, held_out.share)
+        found = _as_if_new(found, some, fitted, held_out.fraction)
     raw = [fold.held_out.x.double() for fold in held_out.folds]
     lengths = found.new_zeros(len(found), 2)
     if normaliser is not None:
@@ -51,7 +51,7 @@ def _signals(model: Model, x: Tensor, distances: Distances, weights: dict[str, f
     return signals(*distances, present, x, model.discriminants(), linear and linear(x))
 
 
-def _as_if_new(held_out: Tensor, some: slice, fitted: Tensor, share: float) -> Tensor:
+def _as_if_new(held_out: Tensor, some: slice, fitted: Tensor, fraction: float) -> Tensor:
     """Signals under the folds' fits, moved to where new rows would lie under the final one.
 
     `fitted` are those of `some` of the rows under the final fit, which has seen them.
@@ -62,6 +62,6 @@ def _as_if_new(held_out: Tensor, some: slice, fitted: Tensor, share: float) -> T
     """
     powers = held_out.new_tensor([3, 1, 1])
     held_out, fitted = held_out**powers, fitted**powers
-    shares = held_out.new_tensor([share, share, min(share, 0.2)])
-    moved = held_out - shares / (2 - shares) * (held_out[some] - fitted).median(0).values
+    fractions = held_out.new_tensor([fraction, fraction, min(fraction, 0.2)])
+    moved = held_out - fractions / (2 - fractions) * (held_out[some] - fitted).median(0).values
     return moved.sign() * moved.abs() ** (1 / powers)

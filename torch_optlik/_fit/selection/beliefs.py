@@ -17,7 +17,9 @@ DEVIATION_IN_A_MEAN = 1.0  # of a log weight, about its equal share
 
 # The likeliest settings, whatever the sizes
 _KERNEL_PENALTY = 1 / 16
-_COUNT_RADIUS = 0.8  # 1 would undo all of a mean's error, but also forgives other classes' rows
+_SMALL_CLASS_FACTOR = (
+    0.8  # 1 would undo all of a mean's error, but also forgives other classes' rows
+)
 
 
 class Sizes(NamedTuple):
@@ -45,9 +47,9 @@ class Sizes(NamedTuple):
 
 
 class Beliefs(NamedTuple):
-    share: float
+    own_weight: float
     penalty: float
-    sharpness: Prior  # on 1 / temperature
+    inverse_temperature: Prior  # on 1 / temperature
     for_normalize: float  # in nats, as are the next three
     for_diagonal: float
     for_linear: float
@@ -58,11 +60,13 @@ class Beliefs(NamedTuple):
         n, breadth, freedom = sizes.n, sizes.breadth, sizes.typical - 1
         return cls(
             # An estimate from N rows deserves the weight N / (N + n), give or take.
-            share=freedom / (freedom + n),
+            own_weight=freedom / (freedom + n),
             penalty=4.0 ** (breadth - 3),
             # Estimated Gaussians are the more overconfident, the more features there are to a row.
             # So sharpening them needs more evidence than softening.
-            sharpness=Prior(1 / (1 + 2 * n / (sizes.rows - len(sizes.classes) + 1)), 3.0, 0.7),
+            inverse_temperature=Prior(
+                1 / (1 + 2 * n / (sizes.rows - len(sizes.classes) + 1)), 3.0, 0.7
+            ),
             # With few wide rows, normalising helps by more than those rows can show.
             for_normalize=4 * breadth * n / (n + 4 * sizes.typical) - 2,
             # A diagonal frees a table of its units, but is n more numbers to estimate.
@@ -75,30 +79,30 @@ class Beliefs(NamedTuple):
 
     def implausibility(self, settings: Settings) -> float:
         """In nats, up to a constant."""
-        nats = _log_odds_penalty(settings.shrinkage, 1 - self.share, 0.01)
+        nats = _log_odds_penalty(settings.shrinkage, 1 - self.own_weight, 0.01)
         nats -= self.for_normalize * settings.normalize
         nats -= self.for_diagonal * (settings.target == "diagonal")
-        if settings.share > 0:
+        if settings.own_weight > 0:
             # Richer shapes cost up to twice as much. Too little share does small harm.
             is_light = settings.structure == "lowrank"
             size = math.log(settings.rank / DEFAULT_RANK, 16) if is_light else 1
             nats += self.against_shapes * (1 + size)
-            gap = _log_odds_penalty(settings.share, self.share, 1e-3)
-            nats += gap if settings.share > self.share else gap / 3
+            gap = _log_odds_penalty(settings.own_weight, self.own_weight, 1e-3)
+            nats += gap if settings.own_weight > self.own_weight else gap / 3
         if settings.linear is not None:
             nats += _normal(math.log(settings.linear / self.penalty), 2) - self.for_linear
         if settings.kernel is not None:
             nats += _normal(math.log(settings.kernel / _KERNEL_PENALTY), 2)
-        if settings.count_radius > 0:
-            nats += _normal(settings.count_radius - _COUNT_RADIUS, 0.3)
+        if settings.small_class_factor > 0:
+            nats += _normal(settings.small_class_factor - _SMALL_CLASS_FACTOR, 0.3)
         nats += (settings.radius > 0) + _normal(settings.radius, 5)
         # Few held-out rows can hardly show what unlabelled ones gain.
         return nats - 2 * settings.move
 
 
-def _log_odds_penalty(share: float, expected: float, floor: float) -> float:
+def _log_odds_penalty(own_weight: float, expected: float, floor: float) -> float:
     """A normal prior on the log odds of a share, which does not tell apart those below `floor`."""
-    gap = math.log((share + floor) / (1 - share + floor))
+    gap = math.log((own_weight + floor) / (1 - own_weight + floor))
     return _normal(gap - math.log((expected + floor) / (1 - expected + floor)), 1.5)
 
 

@@ -20,7 +20,10 @@ _DEVIATION = 1.0  # of the logarithms of the radii, about their mean
 
 @torch.enable_grad()
 def fitted_radii(
-    folds: Sequence[tuple[Model, Distances]], held_out: HeldOut, priors: Tensor, sharpness: float
+    folds: Sequence[tuple[Model, Distances]],
+    held_out: HeldOut,
+    priors: Tensor,
+    inverse_temperature: float,
 ) -> tuple[float, ...]:
     """The radii that minimise the held-out rows' log loss."""
     logarithms = torch.zeros_like(priors, requires_grad=True)
@@ -32,7 +35,7 @@ def fitted_radii(
 
     def total() -> Tensor:
         scores = [model.with_radii(radii()).scores(distances) for model, distances in folds]
-        logits = sharpness * torch.cat(scores, 1).T.double()
+        logits = inverse_temperature * torch.cat(scores, 1).T.double()
         logits = logits + priors.log().clamp(min=-60)
         losses = torch.nn.functional.cross_entropy(logits, held_out.labels, reduction="none")
         spread = (logarithms - logarithms.mean()).square().sum() / (2 * _DEVIATION**2)

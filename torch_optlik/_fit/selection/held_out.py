@@ -49,7 +49,7 @@ class HeldOut(NamedTuple):
         return is_enough and len(self.labels[self.weights > 0].unique()) > 1
 
     @property
-    def share(self) -> float:
+    def fraction(self) -> float:
         """The share of the data that a fold's fit lacks."""
         left = sum(fold.training.weight.sum().item() for fold in self.folds) / len(self.folds)
         return 1 - left / self.whole.weight.sum().item()

@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 from ..._support.numerics import quick_dtype
 
 _LARGEST_LOSS = 15.0  # of one row, or a single corrupt one would choose every setting
-_LUCK = 48  # over the rows: the t-statistic at which a gain counts by half
+_T_FOR_HALF_TRUST = 48  # over the rows: the t-statistic at which a gain counts by half
 _NEGLIGIBLE = 0.01  # nats, of the total
 
 
@@ -92,7 +92,7 @@ class HeldOutLoss:
         mean = gains @ self._weights / m
         variance = (gains - mean).square() @ self._weights / m
         t_squared = 1 + (m * mean.relu().square() / variance).nan_to_num(0.0, 1e30).item()
-        return t_squared / (t_squared + (_LUCK / m.item()) ** 2)
+        return t_squared / (t_squared + (_T_FOR_HALF_TRUST / m.item()) ** 2)
 
     def minimise(
         self, parts: Sequence[Tensor], priors: Sequence[Prior | SignedPrior | float]

@@ -9,14 +9,14 @@ from ..request import Request
 from .beliefs import Beliefs, Sizes
 
 _SHRINKAGES = (0.95, 0.85, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8)
-_SHARES = (0.005, 0.02, 0.06, 0.2, 0.5, 0.8, 0.95, 0.99)
+_OWN_WEIGHTS = (0.005, 0.02, 0.06, 0.2, 0.5, 0.8, 0.95, 0.99)
 _RANKS = (DEFAULT_RANK, 32, 128)
 _PENALTIES = tuple(4.0**-k for k in range(1, 8))  # for rows of mean square length 1
-_COUNT_RADII = (0.2, 0.4, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0)
+_SMALL_CLASS_FACTORS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0)
 _RADII = (0.0, 0.5, 2.0, 6.0)
 _MOVES = (0.5, 1.0)
 
-_ERRORS = 0.5  # standard errors by which a costlier or a less likely model must win
+_MARGIN = 0.5  # standard errors by which a costlier or a less likely model must win
 _MOST_SHAPE_ELEMENTS = 2**24  # that the classes' own shapes may hold unasked
 _COSTLY_FACTORISATIONS = 2**27  # classes × features³, above which full shapes need many rows
 _ROWS_FOR_CONTRASTS = 500  # held out. With fewer, their weights follow the noise.
@@ -33,7 +33,7 @@ class Step(NamedTuple):
 
     name: str
     changes: Changes
-    errors: float = 0.0  # by which a change must win; below 0, the incumbent must
+    margin: float = 0.0  # by which a change must win; below 0, the incumbent must
     refines: str | None = None  # a setting that an earlier step must have turned on
     is_asked: bool = False  # so that one of its changes is made, whatever the loss
     is_solved: bool = False  # so that its one change gets its values from the held-out rows
@@ -78,7 +78,7 @@ def _start(request: Request, sizes: Sizes, beliefs: Beliefs, rank: int) -> Setti
         move=_MOVES[-1] if sizes.has_pool and sizes.held_out == 0 else 0.0,
     )
     if _are_unequal(sizes):
-        start = _likeliest(start, _values("count_radius", _COUNT_RADII), beliefs)
+        start = _likeliest(start, _values("small_class_factor", _SMALL_CLASS_FACTORS), beliefs)
     return _likeliest(start, _shrinkages(request, start), beliefs)
 
 
@@ -94,9 +94,9 @@ def _gaussian_steps(
 
     def own_shapes(name: str, structure: str, unasked: Obstacles) -> tuple[Step, Obstacles]:
         # A rare class makes the evidence rest on few rows.
-        errors = max(1 - sizes.typical / sizes.classes.mean().item(), 0 if asked else _ERRORS)
+        margin = max(1 - sizes.typical / sizes.classes.mean().item(), 0 if asked else _MARGIN)
         shape = {"structure": structure, "rank": ranks[-1]}
-        step = Step(name, tuple(shape | share for share in _shares(request)), errors)
+        step = Step(name, tuple(shape | own_weight for own_weight in _own_weights(request)), margin)
         obstacles = {"covariance_type is given": asked not in (None, structure)}
         return step, obstacles | _against_shapes(request, sizes) | ({} if asked else unasked)
 
@@ -107,7 +107,7 @@ def _gaussian_steps(
     yield Step("shrinkage", shrinkages), shrinks
     is_costly = len(sizes.classes) * n**3 > _COSTLY_FACTORISATIONS
     normalize = (
-        Step("normalize", _values("normalize", [not start.normalize]), _ERRORS),
+        Step("normalize", _values("normalize", [not start.normalize]), _MARGIN),
         {
             "normalize is given": request.normalize is not None,
             "some rows were not kept": sizes.has_summed_rows,  # and were summed about no centre
@@ -131,13 +131,13 @@ def _gaussian_steps(
         },
     )
     # Where one class swamps the pooled covariance, the loss lies flat over the shares above.
-    least = full[0].changes[0] | {"share": 1 - max(sizes.narrowest, 1e-9) / 20}
+    least = full[0].changes[0] | {"own_weight": 1 - max(sizes.narrowest, 1e-9) / 20}
     alike = {"classes spread about alike": sizes.narrowest > 0.01}
-    shapes = low_rank, full, (Step("hardly any pooling", (least,), _ERRORS), full[1] | alike)
+    shapes = low_rank, full, (Step("hardly any pooling", (least,), _MARGIN), full[1] | alike)
     # Classes may differ in their rows' lengths alone. But costly shapes are estimated just once.
     yield from (normalize, *shapes) if is_costly else (*shapes, normalize)
     yield (
-        Step("rank", _values("rank", ranks), -_ERRORS, refines="rank"),
+        Step("rank", _values("rank", ranks), -_MARGIN, refines="rank"),
         {"only one is allowed, or affordable": len(ranks) == 1},
     )
 
@@ -147,7 +147,10 @@ def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacl
     linear = {"linear is off": request.linear is False} | unkept
     radii = {"radius is given": request.radius is not None}
     equal = {"classes are of about one size": not _are_unequal(sizes)}
-    yield Step("radii by class size", _values("count_radius", _COUNT_RADII)), radii | equal
+    yield (
+        Step("radii by class size", _values("small_class_factor", _SMALL_CLASS_FACTORS)),
+        radii | equal,
+    )
     yield Step("common radius", _values("radius", _RADII)), radii
     obstacles = {
         "the temperature is free, and serves as well": request.temperature is None,
@@ -162,7 +165,7 @@ def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacl
     kernel = {"kernel is off": request.kernel is False} | unkept
     kernel["features are many"] = sizes.n > _WIDEST_FOR_KERNEL and not request.kernel
     penalties = _values("kernel", _PENALTIES)
-    yield Step("kernel", penalties, _ERRORS, is_asked=bool(request.kernel)), kernel
+    yield Step("kernel", penalties, _MARGIN, is_asked=bool(request.kernel)), kernel
     no_pool = {"there are no unlabelled rows": not sizes.has_pool}
     yield Step("moved means", _values("move", _MOVES)), no_pool
 
@@ -191,9 +194,11 @@ def _values(setting: str, values: Sequence[Any]) -> Changes:
     return tuple({setting: value} for value in values)
 
 
-def _shares(request: Request) -> Changes:
+def _own_weights(request: Request) -> Changes:
     """A given estimator needs no help from the shared covariance."""
-    return _values("share", _SHARES if request.estimator == "auto" else (*_SHARES[:-1], 1.0))
+    return _values(
+        "own_weight", _OWN_WEIGHTS if request.estimator == "auto" else (*_OWN_WEIGHTS[:-1], 1.0)
+    )
 
 
 def _shrinkages(request: Request, start: Settings) -> Changes:
@@ -201,7 +206,7 @@ def _shrinkages(request: Request, start: Settings) -> Changes:
     if request.pooling is None or start.structure == "tied":
         return _values("shrinkage", grid)
     line = (start.with_pooling(request.pooling, shrinkage) for shrinkage in grid)
-    return tuple({"shrinkage": s.shrinkage, "share": s.share} for s in line)
+    return tuple({"shrinkage": s.shrinkage, "own_weight": s.own_weight} for s in line)
 
 
 def _ranks(request: Request, sizes: Sizes) -> list[int]:

@@ -80,7 +80,7 @@ def _shown(settings: Settings, names: list[str]) -> str:
     pooling, shrinkage = settings.pooling_and_shrinkage()
     texts = {
         "shrinkage": f"{shrinkage:.3g}",
-        "share": f"pooling {pooling:.3g}",
+        "own_weight": f"pooling {pooling:.3g}",
         "rank": f"rank {settings.rank}" if settings.uses("rank") else "",
         "class_radii": "fitted" if settings.class_radii else "none",
     }

@@ -52,7 +52,7 @@ def search(
         start = line.index(current if current in line else min(line, key=implausibility))
         tried = _walk(line, start, run, total)
         rivals = sorted((trial for trial in tried if trial and trial is not best), key=total)
-        if rivals and total(best) - total(rivals[0]) > _luck(rivals[0], best, step):
+        if rivals and total(best) - total(rivals[0]) > _required_gain(rivals[0], best, step):
             best, rivals = rivals[0], sorted(filter(None, [best, *rivals[1:]]), key=total)
         if best is None:
             skipped[step.name] = "a fold's covariance is singular"
@@ -80,9 +80,9 @@ def _walk(
     return tried
 
 
-def _luck(rival: Trial, incumbent: Trial | None, step: Step) -> float:
+def _required_gain(rival: Trial, incumbent: Trial | None, step: Step) -> float:
     """The nats by which the rival must win."""
     if incumbent is None or step.is_asked:
         return -math.inf
     gains = incumbent.losses - rival.losses
-    return _TIE + step.errors * gains.std().item() * math.sqrt(len(gains))
+    return _TIE + step.margin * gains.std().item() * math.sqrt(len(gains))

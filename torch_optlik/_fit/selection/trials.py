@@ -38,11 +38,11 @@ class Trials:
         held_out: HeldOut,
         priors: Tensor,
         models: Callable[[bool], Models],
-        sharpness: Prior | float,
+        inverse_temperature: Prior | float,
     ) -> None:
-        """`models` gives those of raw or of normalised rows. `sharpness` is 1 / temperature."""
+        """`models` gives those of raw or of normalised rows."""
         self._held_out, self._priors, self._models = held_out, priors, models
-        self._sharpness, self._cache = sharpness, LruCache()
+        self._inverse_temperature, self._cache = inverse_temperature, LruCache()
         # The regressions learn from kept rows alone, and nothing if a class has none.
         self._kept_share = (held_out.whole.kept_weight / held_out.whole.weight).min().item()
         # A class without held-out rows could only lose by its claims, so it does not compete.
@@ -66,7 +66,7 @@ class Trials:
     def final_weights(self, best: Trial | None, terms: Iterable[str]) -> dict[str, float]:
         """Less sure than the best trial: it was lucky, and could not judge a class of one row."""
         weights = best.weights if best else self._expected_weights(terms)
-        if not isinstance(self._sharpness, Prior) or not self._held_out.size > 0:
+        if not isinstance(self._inverse_temperature, Prior) or not self._held_out.size > 0:
             return weights
         trust = 1 / (1 + 2 * self._priors[self._held_out.class_sizes < 1.5].sum().item())
         if best is not None:
@@ -79,9 +79,9 @@ class Trials:
         shares = dict.fromkeys(set(terms) - {SIZE_BIAS}, self._kept_share) | {SCORES: 1.0}
         weights = {name: share / sum(shares.values()) for name, share in shares.items()}
         weights[SIZE_BIAS] = SIZE_BIAS_WEIGHT.expected * self._kept_share
-        if isinstance(self._sharpness, Prior):
-            return weights | {SCORES: weights[SCORES] * self._sharpness.expected}
-        return weights | {SCORES: self._sharpness}
+        if isinstance(self._inverse_temperature, Prior):
+            return weights | {SCORES: weights[SCORES] * self._inverse_temperature.expected}
+        return weights | {SCORES: self._inverse_temperature}
 
     def scores(self, settings: Settings, weights: dict[str, float]) -> Scores | None:
         """Among all classes. None if no rows could be scored."""
@@ -138,7 +138,7 @@ class Trials:
             return SIZE_BIAS_WEIGHT._replace(expected=share * SIZE_BIAS_WEIGHT.expected)
         if name in CORRECTIONS:
             return CONTRAST
-        prior = self._sharpness if name == SCORES else REGRESSION
+        prior = self._inverse_temperature if name == SCORES else REGRESSION
         count = len(parts.keys() - CORRECTIONS) if self._kept_share else 1
         if count == 1 or isinstance(prior, float):
             return prior
@@ -156,5 +156,10 @@ def _embedded(models: list[Model], rows: list[Tensor]) -> list[Tensor]:
 def _key(name: str, settings: Settings) -> object:
     """All that a part of the logits depends on."""
     if name == SCORES:
-        return settings.of_distances(), settings.radius, settings.count_radius, settings.class_radii
+        return (
+            settings.of_distances(),
+            settings.radius,
+            settings.small_class_factor,
+            settings.class_radii,
+        )
     return name, settings.normalize, settings.target, getattr(settings, name, None)

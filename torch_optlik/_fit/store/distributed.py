@@ -40,10 +40,12 @@ def fit_on_all_ranks(
             f"every rank must fit the same model to the same kind of data; got {models} and {data}"
         )
 
-    merged = ranks.on_first(partial(copy.deepcopy, mine), share=False)  # it may be the caller's
+    merged = ranks.on_first(partial(copy.deepcopy, mine), broadcast=False)  # it may be the caller's
     for source in ranks.members[1:]:
-        ranks.on_first(partial(Gathered.merge, merged, ranks.to_first(mine, source)), share=False)
-    return ranks.on_first(partial(finish, merged), share=True)
+        ranks.on_first(
+            partial(Gathered.merge, merged, ranks.to_first(mine, source)), broadcast=False
+        )
+    return ranks.on_first(partial(finish, merged), broadcast=True)
 
 
 class _Ranks:
@@ -77,7 +79,7 @@ class _Ranks:
                 raise ValueError(f"the fit failed on rank {rank} with {failure}")
         return result
 
-    def on_first(self, work: Callable[[], Any], share: bool) -> Any:
+    def on_first(self, work: Callable[[], Any], broadcast: bool) -> Any:
         """Work on the first rank, which keeps telling the others so, lest their wait time out."""
         if dist.get_rank() != self._first:
             while not self._from_first(None):
@@ -91,7 +93,7 @@ class _Ranks:
                 ):
                     pass
             result = self.fail_together(future.result)
-        return self._from_first(result) if share else result
+        return self._from_first(result) if broadcast else result
 
     def _from_first(self, value: Any) -> Any:
         values = [value]
