@@ -6,12 +6,11 @@ from torch import Tensor
 from ..estimation.class_gaussians import Distances
 from ..estimation.models import Model
 from ..estimation.normaliser import Normaliser
-from ..selection.held_out import HeldOut
+from ..selection.held_out import LEAST_ROWS, HeldOut
 from ..selection.trials import Scored
 from ..store.columns import Columns
 from .signals import FixedColumns, NoveltyCalibration, log_lengths, signals
 
-_LEAST_ROWS = 9.5  # independent ones, held out
 _ROWS_FOR_A_MEDIAN = 400
 
 
@@ -28,7 +27,7 @@ def calibrate(
     normaliser: Normaliser | None,
 ) -> NoveltyCalibration | None:
     """None if too few rows were scored."""
-    if not scored or held_out.size < _LEAST_ROWS:
+    if not scored or held_out.size < LEAST_ROWS:
         return None
     found = torch.cat([_signals(*fold, weights) for fold in scored])
     if held_out.fraction > 0:

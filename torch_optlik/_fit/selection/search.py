@@ -28,7 +28,7 @@ def search(
     plan: Plan,
     run: Callable[[Settings], Trial | None],
     announce: Callable[[str, float], None],
-    solve: Callable[[Trial], Settings] = lambda trial: trial.settings,
+    solve: Callable[[Trial], Settings],
 ) -> Outcome:
     """`run` gives None for settings that cannot be judged. `solve` serves a step that is solved."""
     run, implausibility = cache(run), plan.beliefs.implausibility
