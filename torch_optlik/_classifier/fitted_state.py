@@ -19,7 +19,7 @@ from .._saving import records
 from .._saving.records import as_buffers
 from .staleness import Condition
 
-# A class without rows starts as a copy of another, at this share of the least prior.
+# The prior of a class without rows, as a fraction of the smallest other prior
 _RESERVE = 1e-3
 
 
@@ -79,7 +79,7 @@ def state_of(fit: Fit, data: CleanedData, dtype: torch.dtype) -> dict[str, Tenso
 
 
 def _gain(chunks: list[Parameters]) -> Tensor:
-    """For each column, so that a step of the same size in every column is small when whitened."""
+    """A factor for each column, so that an optimiser's step moves the whitened rows a little."""
     squares = []
     for _, log_scale, coupling, *_ in chunks:
         spread = 1 if coupling is None else 1 + torch.linalg.vector_norm(coupling, dim=1).square()
@@ -98,7 +98,10 @@ def _in_units(chunks: Iterable[Parameters], origin: Tensor, gain: Tensor) -> Ite
 def _for_all_classes(
     state: dict[str, Tensor], by_class: dict[str, Tensor], present: Tensor, kind: type[Gaussians]
 ) -> dict[str, Tensor]:
-    """A class without rows is a copy of the first: always behind it, but near enough to train."""
+    """A class without rows copies the first class that has some, with a far smaller prior.
+
+    So it never wins, but its loss is finite and it can be trained.
+    """
     position, priors = (present.cumsum(0) - 1) * present, by_class["priors"]
     shared = ["head._pace"] + ["head.log_scale", "head.coupling"] * kind.is_shared
     if not present.all():

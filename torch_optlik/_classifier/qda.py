@@ -41,9 +41,9 @@ _Model = TypeVar("_Model", bound="FlexibleQDA")
 class FlexibleQDA(Classifier, TrainableModule):
     """A Gaussian classifier whose logits are `optimistic log-density / temperature + log prior`.
 
-    `from_data` makes a fitted one in one call. Or construct one, and then `fit` it in closed form,
-    train it like any other layer, or do both. A fit chooses each "auto" setting from held-out
-    training rows, and keeps the others. `report` says what it did.
+    `from_data` makes a fitted one in one call. Or construct one, and then `fit` it to the data,
+    train it like any other layer, or do both. A fit chooses each "auto" setting from
+    held-out training rows, and keeps the others. `report` says what it did.
 
     Args:
         in_features: the number of features n.
@@ -237,12 +237,16 @@ class FlexibleQDA(Classifier, TrainableModule):
     ) -> Self:
         """Fit in one pass over the data. A fit that fails changes nothing.
 
+        The means stay in the units of the data, where an optimiser's step can be far too large. To
+        train on from this fit, standardise the features first, or use `from_data`, which rescales.
+
         Args:
             data: all rows, with `y`; batches of (x, y), or of mappings with `labels`; or a
                 `ClassStatistics`. Features may be (..., n), for tokens or pixels.
             y: labels (...), or each row's share of each class (..., C).
             backbone: a network or function that turns x into features. It runs in eval mode,
-                without gradients, on its own device.
+                without gradients. A module or its method gets x on its own device; a function of
+                one argument gets it where the loader left it.
             unlabelled: more rows or batches, without labels. They move each class's mean within
                 a ball, whose size is chosen on held-out rows. `moved` then says how far.
             groups: an id for each row, a number or text; with batches, the ids' key or position

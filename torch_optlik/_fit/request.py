@@ -96,7 +96,7 @@ class Request(NamedTuple):
             request = request._under_papers_rule()
         if request.leaves_regularising_open:
             return request
-        # Someone who sets one of those three wants the paper's model.
+        # A given estimator, pooling or temperature turns off the choice of the model's shape.
         return request._replace(
             covariance_type=request.covariance_type or "full",
             rank=request.rank or DEFAULT_RANK,

@@ -114,7 +114,7 @@ class Estimates:
 
 
 def refuse_singular_classes(training: FitRows, request: Request) -> None:
-    """Pooling would hide them from someone who asked for no regularisation."""
+    """With "empirical", automatic pooling would hide that a class's covariance is singular."""
     structure = STRUCTURES[request.covariance_type or "full"]
     if request.estimator == "empirical" and request.pooling is None and not structure.is_shared:
         estimates = Estimates(training, training.columns, structure, "empirical")
@@ -130,7 +130,7 @@ def trust_in_classes(freedom: Tensor, n: int) -> Tensor:
 
 
 def _variance_of_one_firing(columns: Columns, activity: Tensor, size: Tensor) -> Tensor:
-    """A mostly zero column that a class has not yet used may still fire in its next row."""
+    """A floor for a sparse column: all zeros in a class so far, it may be nonzero next time."""
     zeros_per_firing = (size.sum() / activity.clamp(min=1) - 1).clamp(min=0)
     return columns.variance * zeros_per_firing * ~columns.constant / (size.unsqueeze(1) + 1)
 

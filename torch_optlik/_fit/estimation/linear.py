@@ -58,7 +58,7 @@ class LinearRegression:
 
 
 def size_bias(columns: Columns, sizes: Tensor) -> Affine:
-    """With many features, a regression learns a small class by heart, and slights its new rows."""
+    """With many features, a regression overfits a small class, and so misses its new rows."""
     return Affine(sizes.new_zeros(len(sizes), len(columns.center)), columns.breadth * excess(sizes))
 
 
@@ -67,7 +67,7 @@ def contrasts(estimator: ShapeEstimator, target: str) -> Sequence[Affine]:
 
     Gaussians are the better judges along the faint axes of an embedding, where rows are close to
     normal, and logistic regression along the strong ones. Contrasts with weights of either sign
-    move the Gaussians' say from some axes to others.
+    shift the Gaussians' influence from some axes to others.
     """
     loc, center, found = estimator.loc, estimator.columns.center, []
     for shrinkage in _CONTRASTED_SHRINKAGES:

@@ -1,8 +1,8 @@
 """Each class's own shape as a few axes, so that no class needs a matrix of n × n.
 
-Whitened by the shared covariance, a class's sample covariance has eigenvalues λ. With the share o,
-a full covariance gets the variances 1 - o + o λ, and a low-rank one 1 + o max(λ - 1, 0) on its
-leading axes. So one decomposition of each class, in the span of its rows, serves every share.
+Whitened by the shared covariance, a class's sample covariance has eigenvalues λ. With the own
+weight o, a full covariance gets the variances 1 - o + o λ, and a low-rank one 1 + o max(λ - 1, 0)
+on its leading axes. So one decomposition of each class, in the span of its rows, serves every o.
 """
 
 from typing import NamedTuple

@@ -15,7 +15,8 @@ TARGETS = ("diagonal", "spherical")
 class Settings(NamedTuple):
     """The shared covariance is the pooled one, moved towards a target by `shrinkage`.
 
-    A class's covariance is the shared one, moved towards its own by `share`.
+    A class's covariance is (1 - `own_weight`) × the shared one + `own_weight` × its own. If it is
+    low-rank, `own_weight` scales the variance that the class adds to the shared one.
     """
 
     normalize: bool
@@ -25,12 +26,12 @@ class Settings(NamedTuple):
     rank: int
     own_weight: float = 0.0
     radius: float = 0.0  # a Fisher-Rao length, for all classes
-    small_class_factor: float = 0.0  # how much of its expected error a smaller class is forgiven
+    small_class_factor: float = 0.0  # a class's extra radius is in proportion to this × `excess`
     class_radii: tuple[float, ...] = ()  # in the divergence's units, in place of those two
     linear: float | None = None  # the penalty of the regression, if there is one
     contrasts: bool = False
-    kernel: float | None = None  # the penalty of the regression on Fourier features, likewise
-    move: float = 0.0  # of the means by unlabelled rows, as a share of their expected error
+    kernel: float | None = None  # the penalty of the regression on Fourier features, if any
+    move: float = 0.0  # how far unlabelled rows may move a mean, in units of its expected error
 
     def uses(self, setting: str) -> bool:
         """Whether it is on, and has any effect."""
@@ -39,7 +40,7 @@ class Settings(NamedTuple):
         return bool(getattr(self, setting))
 
     def of_distances(self) -> tuple[object, ...]:
-        """Those that the rows' distances to the classes depend on."""
+        """A cache key: every setting that the rows' distances to the classes depend on."""
         own = (self.structure, self.rank, self.own_weight) if self.own_weight else ()
         return self.normalize, self.target, self.shrinkage, self.move, *own
 

@@ -55,9 +55,9 @@ def _as_if_new(held_out: Tensor, some: slice, fitted: Tensor, fraction: float) -
 
     `fitted` are those of `some` of the rows under the final fit, which has seen them.
 
-    A row's own weight pulls a fit towards it by as much as its absence lets a fit err, and a fold
-    errs more for the `share` of rows that it lacks. That holds for squared distances. The top logit
-    gains far more from the row's own weight than it loses, so it moves as with small folds.
+    A fold's model lacks a `fraction` s of the rows, so held-out rows look too strange. This takes
+    off s / (2 - s) of their median gap to `fitted`, which is right for squared distances. The top
+    logit's gap is mostly overfitting by the final model, so there s is capped at 0.2.
     """
     powers = held_out.new_tensor([3, 1, 1])
     held_out, fitted = held_out**powers, fitted**powers

@@ -17,9 +17,7 @@ DEVIATION_IN_A_MEAN = 1.0  # of a log weight, about its equal share
 
 # The likeliest settings, whatever the sizes
 _KERNEL_PENALTY = 1 / 16
-_SMALL_CLASS_FACTOR = (
-    0.8  # 1 would undo all of a mean's error, but also forgives other classes' rows
-)
+_SMALL_CLASS_FACTOR = 0.8  # 1 undoes all of a mean's error, but draws in other classes' rows
 
 
 class Sizes(NamedTuple):
@@ -49,8 +47,8 @@ class Sizes(NamedTuple):
 class Beliefs(NamedTuple):
     own_weight: float
     penalty: float
-    inverse_temperature: Prior  # on 1 / temperature
-    for_normalize: float  # in nats, as are the next three
+    inverse_temperature: Prior
+    for_normalize: float  # the log odds in favour, as for the next two; the last is against
     for_diagonal: float
     for_linear: float
     against_shapes: float
@@ -78,12 +76,12 @@ class Beliefs(NamedTuple):
         )
 
     def implausibility(self, settings: Settings) -> float:
-        """In nats, up to a constant."""
+        """The negative log prior of the settings, up to a constant."""
         nats = _log_odds_penalty(settings.shrinkage, 1 - self.own_weight, 0.01)
         nats -= self.for_normalize * settings.normalize
         nats -= self.for_diagonal * (settings.target == "diagonal")
         if settings.own_weight > 0:
-            # Richer shapes cost up to twice as much. Too little share does small harm.
+            # Richer shapes cost up to twice as much. Too much pooling harms less than too little.
             is_light = settings.structure == "lowrank"
             size = math.log(settings.rank / DEFAULT_RANK, 16) if is_light else 1
             nats += self.against_shapes * (1 + size)
@@ -101,7 +99,7 @@ class Beliefs(NamedTuple):
 
 
 def _log_odds_penalty(own_weight: float, expected: float, floor: float) -> float:
-    """A normal prior on the log odds of a share, which does not tell apart those below `floor`."""
+    """A normal prior on the log odds of a weight. All weights below `floor` count alike."""
     gap = math.log((own_weight + floor) / (1 - own_weight + floor))
     return _normal(gap - math.log((expected + floor) / (1 - expected + floor)), 1.5)
 

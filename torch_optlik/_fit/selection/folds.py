@@ -1,4 +1,4 @@
-"""Dealing the kept rows into folds, with those that would give each other away together."""
+"""Dealing the kept rows into folds, with groups and duplicates together."""
 
 import math
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ class Fold(NamedTuple):
 
 
 class Units(NamedTuple):
-    """Sets of kept rows that would give each other away, and so are held out together."""
+    """Groups or duplicates: kept rows that would leak into each other's folds if parted."""
 
     of_row: Tensor  # (N,), numbered in the order of the rows
     first_rows: Tensor
@@ -112,7 +112,7 @@ def _deal(
     enough = most / 2 if training.n > _COSTLY_FEATURES else most
     needed = torch.minimum(sizes, turns * enough / sizes).quantile(0.9, interpolation="higher")
     count = turns if all_folds else min(max(round(needed.item()), 1), turns)
-    if by_groups:  # they may span the classes, and each tells of just one new group
+    if by_groups:  # a group may span classes, and counts as one test however large it is
         turn_of_unit = torch.arange(len(unit_labels)) % turns
         count = turns if len(unit_labels) < _MANY_GROUPS else count
     else:  # every class starts at the first fold, so that equal classes stay equal in each

@@ -12,7 +12,7 @@ from ..store.fit_rows import FitRows
 from . import duplicates
 from .folds import Fold, Units, in_dealing_order, make_folds, validation_fold
 
-LEAST_ROWS = 9.5  # independent ones, to compare settings on
+LEAST_ROWS = 9.5  # ten independent held-out rows, less a margin for rounding
 _TOO_FEW_GROUPS = (
     "no class has rows of two groups, so rows are held out whatever their group. The model may be "
     "too sure of itself on new groups."
@@ -44,7 +44,7 @@ class HeldOut(NamedTuple):
 
     @property
     def can_weigh(self) -> bool:
-        """Whether they can set the temperature. Beside many rows, its prior beats a handful."""
+        """Whether they can set the temperature: ten rows, or a quarter of small data."""
         is_enough = self.size > min(LEAST_ROWS, self.class_sizes.sum().item() / 4)
         return is_enough and len(self.labels[self.weights > 0].unique()) > 1
 

@@ -13,8 +13,10 @@ from torch.nn.functional import softplus
 
 from ..._support.numerics import quick_dtype
 
-_LARGEST_LOSS = 15.0  # of one row, or a single corrupt one would choose every setting
-_T_FOR_HALF_TRUST = 48  # over the rows: the t-statistic at which a gain counts by half
+_LARGEST_LOSS = 15.0  # for one row; without a cap, a corrupt one would choose every setting
+# With m held-out rows, the logits' weights are halved when their gain over the priors has a
+# t-statistic of about this / m.
+_T_FOR_HALF_TRUST = 48
 _NEGLIGIBLE = 0.01  # nats, of the total
 
 
@@ -142,7 +144,7 @@ class HeldOutLoss:
         return wrong.lerp_(right, self._smoothing).mul_(self._weights)
 
     def _start(self, margins: Tensor, prior: Prior | SignedPrior) -> float:
-        """Cool enough that no typical row's loss is at its cap, where it would have no slope."""
+        """A weight so small that no typical row's loss is at its cap, where it has no slope."""
         if isinstance(prior, SignedPrior):
             return prior.expected
         best = margins[:, :: margins.shape[1] // 100 + 1].topk(2, dim=0).values

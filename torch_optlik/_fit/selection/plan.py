@@ -33,10 +33,12 @@ class Step(NamedTuple):
 
     name: str
     changes: Changes
-    margin: float = 0.0  # by which a change must win; below 0, the incumbent must
+    # The standard errors of the held-out loss by which a change must win. If negative, a change
+    # is taken even when it is worse by up to that much.
+    margin: float = 0.0
     refines: str | None = None  # a setting that an earlier step must have turned on
-    is_asked: bool = False  # so that one of its changes is made, whatever the loss
-    is_solved: bool = False  # so that its one change gets its values from the held-out rows
+    is_asked: bool = False  # the user asked for it, so the best change is made even if it loses
+    is_solved: bool = False  # its values are fitted to the held-out rows, not listed
 
 
 class Plan(NamedTuple):
@@ -101,7 +103,7 @@ def _gaussian_steps(
         return step, obstacles | _against_shapes(request, sizes) | ({} if asked else unasked)
 
     yield Step("target", _values("target", TARGETS)), shrinks
-    # Where one direction swamps the others, the loss lies flat over all but the least shrinkages.
+    # Where one direction swamps the others, only a shrinkage near 0 lowers the loss.
     hardly_any = Step("hardly any shrinkage", shrinkages[-2:-1])
     yield hardly_any, shrinks | {"rows are fewer than features": sizes.rows < n}
     yield Step("shrinkage", shrinkages), shrinks
@@ -130,7 +132,7 @@ def _gaussian_steps(
             "classes are too small for their cost": is_costly and sizes.typical < 4 * n,
         },
     )
-    # Where one class swamps the pooled covariance, the loss lies flat over the shares above.
+    # Where one class swamps the pooled covariance, only an own weight near 1 lowers the loss.
     least = full[0].changes[0] | {"own_weight": 1 - max(sizes.narrowest, 1e-9) / 20}
     alike = {"classes spread about alike": sizes.narrowest > 0.01}
     shapes = low_rank, full, (Step("hardly any pooling", (least,), _MARGIN), full[1] | alike)
@@ -180,7 +182,7 @@ def _against_shapes(request: Request, sizes: Sizes) -> Obstacles:
 
 
 def _without_spread(sizes: Sizes) -> Obstacles:
-    """A fold then leaves one row a class."""
+    """With under 3 rows a class, a fold's fit has just one, and sees no spread."""
     return {"classes have under 3 rows": bool(sizes.classes.max() < 2.5)}
 
 

@@ -45,7 +45,7 @@ class Trials:
         self._inverse_temperature, self._cache = inverse_temperature, LruCache()
         # The regressions learn from kept rows alone, and nothing if a class has none.
         self._kept_share = (held_out.whole.kept_weight / held_out.whole.weight).min().item()
-        # A class without held-out rows could only lose by its claims, so it does not compete.
+        # Predicting a class without held-out rows would always count as wrong, so it is left out.
         present = held_out.labels.bincount(minlength=len(priors)) > 0
         self.rival_priors = priors * present
         self._loss = HeldOutLoss(held_out.labels, held_out.weights, self.rival_priors)
@@ -64,7 +64,10 @@ class Trials:
         return trial.settings._replace(class_radii=radii)
 
     def final_weights(self, best: Trial | None, terms: Iterable[str]) -> dict[str, float]:
-        """Less sure than the best trial: it was lucky, and could not judge a class of one row."""
+        """The winner's weights, scaled down unless the temperature is given.
+
+        The best of many trials overfits, and classes of one row were never held out.
+        """
         weights = best.weights if best else self._expected_weights(terms)
         if not isinstance(self._inverse_temperature, Prior) or not self._held_out.size > 0:
             return weights
@@ -128,9 +131,9 @@ class Trials:
     def _prior(
         self, name: str, settings: Settings, parts: dict[str, Tensor]
     ) -> Prior | SignedPrior | float:
-        """The mean of good models is steadier than any one, which few rows can hardly show.
+        """On a part's weight: an equal share of the weight that it would have alone.
 
-        So each is expected to get an equal share of the weight that it would have alone.
+        An average of good models is steadier than any one, but few rows can hardly show that.
         """
         if name == SIZE_BIAS:  # it undoes the regression's bias, so a faint one needs little
             regression: Any = self._prior("linear", settings, parts)
@@ -154,7 +157,7 @@ def _embedded(models: list[Model], rows: list[Tensor]) -> list[Tensor]:
 
 
 def _key(name: str, settings: Settings) -> object:
-    """All that a part of the logits depends on."""
+    """A cache key: every setting that a part of the logits depends on."""
     if name == SCORES:
         return (
             settings.of_distances(),

@@ -25,7 +25,7 @@ class Columns(NamedTuple):
     freedom: float  # the share of the rows that estimating the means leaves; 1 if none is left
     total_variance: Tensor  # (n,), with that between the classes
     constant: Tensor  # (n,), whether it never varies
-    lone: Tensor  # (n,), whether one row of many is not zero, which says nothing about a variance
+    lone: Tensor  # (n,), whether it is zero in all rows but one, which shows no variance
     dead: Tensor  # (n,), whether it is what is left of a unit that training switched off
     unit_correction: Tensor  # (n,), a factor that brings a column in other units to the usual scale
 

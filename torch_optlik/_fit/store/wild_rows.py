@@ -10,12 +10,13 @@ from ..._reading.rows import Rows, spread
 from .columns import Columns, faint_units
 from .moments import Moments
 
-_SAMPLE, _ENOUGH = 256, 32  # rows, which show what is ordinary; with too few, any sums do
-_FAR = 10.0  # times the deviation that nine in ten values stay within, in most columns
-# A single cell must be so many times farther, as must the only column; k columns, the k-th root.
+_SAMPLE, _ENOUGH = 256, 32  # rows that show what is ordinary; below _ENOUGH, the sums show it
+_FAR = 10.0  # a row is far if it lies so many reaches from the centre in most columns
+# A row that is far in one cell alone must be _ONE_CELL times farther still. Among k columns, heavy
+# tails can make a row far by chance, so it must be the k-th root of _ONE_COLUMN times farther.
 _ONE_CELL, _ONE_COLUMN = 2e2, 1e2
 _GAP = 10.0  # a heavy tail thins out gradually, but a wild row lies this far beyond the next
-_IMPOSSIBLE = -60.0  # the log probability of a row of one value, by the columns' own frequencies
+_IMPOSSIBLE = -60.0  # a row of one value is blank if its log probability is below this
 # Far rows go with a label if they are more than a few, less likely than this by chance, and so many
 # times as frequent there as in the classes that have less than their share.
 _A_FEW, _CHANCE, _MORE_PRONE = 5, 1e-6, 10
@@ -26,7 +27,7 @@ class Ordinary(NamedTuple):
 
     sample: Tensor  # (k, n), of distinct rows
     center: Tensor  # (n,)
-    reach: Tensor  # (n,), from the centre; NaN where too few values show it
+    reach: Tensor  # (n,), the deviation that 9 in 10 values stay within; NaN if too few show it
 
     @classmethod
     def of(cls, x: Tensor, keys: Tensor, sums: Moments | None = None) -> "Ordinary":
@@ -102,7 +103,7 @@ def _go_with_the_label(found: Tensor, row_counts: Tensor) -> Tensor:
 
 
 def refuse_wild_sums(rows: Rows, keys: Tensor, summed: Moments | None) -> None:
-    """Wild rows are held back from the sums, but that takes rows to compare them with."""
+    """A wild row slips into the sums if too few rows came before it to show what is ordinary."""
     if summed is None or rows.length < _ENOUGH:
         return
     variances = summed.structure.variances(summed.scatter).sum(0) / summed.weight.sum()
