@@ -13,7 +13,7 @@ from torch import nn
 
 from torch_optlik import ClassStatistics, FlexibleQDA
 
-from ...helpers import DOUBLE, PAPER_RULE, assert_same_state, batches, blobs, close, snapshot
+from ...helpers import DOUBLE, assert_same_state, batches, blobs, close, snapshot
 
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
@@ -30,7 +30,7 @@ def fits_match_one_process(rank, x, y):
     for mine in shards.values():
         for options in (
             {},
-            PAPER_RULE,
+            {"rule": "paper"},
             *({"covariance_type": t} for t in ("tied", "diag", "lowrank")),
         ):
             model, alone = (FlexibleQDA(4, 3, dtype=DOUBLE, **options) for _ in range(2))

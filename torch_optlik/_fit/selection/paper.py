@@ -1,10 +1,12 @@
 """The paper's rule: a radius for each class, chosen on its grid by held-out accuracy."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..._gaussians.scoring import log_prob_of_distances
 from ..._support.checks import max_radius
 from ..estimation.settings import Settings
 from ..request import Request
@@ -15,6 +17,9 @@ _GRID = [a * 10.0**b for b in (-3, -2, -1) for a in range(1, 10)]  # times √n,
 _TIE = 1e-9  # of the accuracy
 _MOST_ROUNDS = 5
 
+_Logits = Callable[[int | slice, Tensor], Tensor]
+_Accuracy = Callable[[Tensor], Tensor]
+
 
 def with_papers_radii(
     settings: Settings, trials: Trials, held_out: HeldOut, request: Request
@@ -23,14 +28,25 @@ def with_papers_radii(
     grid = _grid(held_out.whole.n, request)
     chosen = torch.zeros(held_out.whole.n_classes, dtype=torch.long)
     if held_out.can_weigh and (folds := trials.scored(settings)):
+        q = torch.cat([q for _, _, (q, _) in folds], 1)
+        log_det = torch.cat([d.unsqueeze(1).expand_as(q) for _, _, (q, d) in folds], 1)
 
-        def scores(radius: Tensor) -> Tensor:
-            radii = radius.expand(len(chosen))
-            return torch.cat([model.with_radii(radii).scores(q) for model, _, q in folds], 1)
+        def logits(classes: int | slice, radii: Tensor) -> Tensor:
+            """(radii, m): of one class at each radius, or of each class at its own."""
+            ball, own = (
+                folds[0].model.ball._replace(radius=radii),
+                q[classes].expand(len(radii), -1),
+            )
+            scores = log_prob_of_distances(own, log_det[classes], held_out.whole.n, ball)
+            return scores + trials.rival_priors[classes, None].log()
 
-        logits = torch.stack([*map(scores, grid)]).add_(trials.rival_priors.log().unsqueeze(1))
-        choose = _best_pair if len(chosen) == 2 else _best_in_turn
-        chosen = choose(logits, held_out.labels, held_out.weights / held_out.size, grid)
+        def accuracy(predicted: Tensor) -> Tensor:
+            return (predicted == held_out.labels).double() @ held_out.weights / held_out.size
+
+        if len(chosen) == 2:
+            chosen = _best_pair(logits, accuracy, grid)
+        else:
+            chosen = _best_in_turn(logits, accuracy, grid, len(chosen), held_out.labels.unique())
     return settings._replace(class_radii=tuple(grid[chosen].tolist()))
 
 
@@ -40,26 +56,30 @@ def _grid(n: int, request: Request) -> Tensor:
     return radii[radii <= max_radius(request.divergence, request.ambiguity)]
 
 
-def _best_pair(logits: Tensor, labels: Tensor, weights: Tensor, grid: Tensor) -> Tensor:
-    """Positions in the grid (2,), from the logits (grid, 2, m) at each of its radii."""
-    first, second = logits.unbind(1)
-    accuracy = torch.stack([((second > own) == labels).double() @ weights for own in first])
-    best = _smallest_of_the_best(accuracy.flatten(), (grid.unsqueeze(1) + grid).flatten())
+def _best_pair(logits: _Logits, accuracy: _Accuracy, grid: Tensor) -> Tensor:
+    """Positions in the grid, (2,)."""
+    first, second = logits(0, grid), logits(1, grid)
+    found = torch.cat([accuracy(second > own) for own in first])
+    best = _smallest_of_the_best(found, (grid.unsqueeze(1) + grid).flatten())
     return torch.tensor(divmod(best, len(grid)))
 
 
-def _best_in_turn(logits: Tensor, labels: Tensor, weights: Tensor, grid: Tensor) -> Tensor:
-    """From the best common radius, one class at a time, in rounds until none changes."""
-    common = _smallest_of_the_best((logits.argmax(1) == labels).double() @ weights, grid)
-    chosen, current = torch.full((logits.shape[1],), common), logits[common].clone()
+def _best_in_turn(
+    logits: _Logits, accuracy: _Accuracy, grid: Tensor, n_classes: int, judged: Tensor
+) -> Tensor:
+    """From the best common radius, one of the `judged` classes at a time, until none changes."""
+    common = torch.stack([logits(slice(None), r.expand(n_classes)).argmax(0) for r in grid])
+    chosen = torch.full((n_classes,), _smallest_of_the_best(accuracy(common), grid))
+    current = logits(slice(None), grid[chosen])
     for _ in range(_MOST_ROUNDS):
         before = chosen.clone()
-        for c in labels.unique().tolist():
+        for c in judged.tolist():
             current[c] = -math.inf
-            rival, runner_up = current.max(0)
-            predicted = torch.where(logits[:, c] > rival, c, runner_up)
-            chosen[c] = _smallest_of_the_best((predicted == labels).double() @ weights, grid)
-            current[c] = logits[chosen[c], c]
+            own, (rival, runner_up) = logits(c, grid), current.max(0)
+            chosen[c] = _smallest_of_the_best(
+                accuracy(torch.where(own > rival, c, runner_up)), grid
+            )
+            current[c] = own[chosen[c]]
         if chosen.equal(before):
             break
     return chosen
