@@ -42,8 +42,8 @@ class FlexibleQDA(Classifier, TrainableModule):
     """A Gaussian classifier whose logits are `optimistic log-density / temperature + log prior`.
 
     `from_data` makes a fitted one in one call. Or construct one, and then `fit` it to the data,
-    train it like any other layer, or do both. A fit chooses each "auto" setting from
-    held-out training rows, and keeps the others. `report` says what it did.
+    train it like any other layer, or do both. A fit chooses each "auto" setting from held-out
+    training rows, and keeps the others. `report` says what it did.
 
     Args:
         in_features: the number of features n.
