@@ -64,7 +64,7 @@ def fit(data: CleanedData, dtype: torch.dtype, announce: Callable[[str, float], 
         outcome, settings = Outcome(None, [], {}), plan.fallback
         if request.radius is None:
             settings = with_papers_radii(settings, trials, held_out, request)
-            notes.append(Note("The paper's rule: held-out accuracy chose each class's radius."))
+            notes.append(Note("The radii are the smallest of the paper's with the best accuracy."))
     else:
         outcome = search(plan, trials.run, announce, trials.with_class_radii)
         settings = outcome.best.settings if outcome.best else plan.fallback
