@@ -190,6 +190,7 @@ def test_validation_rows_come_in_any_form_and_are_never_fitted_on():
 
 
 @pytest.mark.parametrize("classes", [1, 2])
+@pytest.mark.filterwarnings("ignore:too few rows")
 def test_validation_rows_may_lack_classes_or_have_others(classes):
     x, y = blobs([300] * 5, 10, separation=4)
     train, validation = (y < 4) & (torch.arange(1500) < 150), (y < classes) | (y == 4)

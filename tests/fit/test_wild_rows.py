@@ -28,6 +28,7 @@ def test_a_row_of_fill_values_is_shown_and_left_out(fill, rows, n, scale):
 
 @pytest.mark.parametrize("columns", [1, 6], ids=["one cell", "most cells"])
 @pytest.mark.parametrize("kept_bytes", [0, 4000, 2**20])
+@pytest.mark.filterwarnings("ignore:too few rows")
 def test_a_corrupt_row_is_left_out_of_streamed_and_saved_statistics(columns, kept_bytes):
     (x, y), statistics = blobs([200] * 3, 8), ClassStatistics(8, 3, kept_bytes=kept_bytes)
     x[0, :columns] = 1e7
@@ -73,6 +74,7 @@ def test_heavy_tails_rare_flags_and_far_classes_stay_in(n, rows):
 
 @pytest.mark.parametrize("each", [1, 2, 5])
 @pytest.mark.parametrize(("columns", "scale"), [(1, 1e6), (3, 30), (12, 1e3)])
+@pytest.mark.filterwarnings("ignore:too few rows")
 def test_a_few_columns_in_other_units_do_not_decide(each, columns, scale):
     y = torch.arange(1000) % 20
     x, train = randn(1000, 128) + 0.7 * randn(20, 128)[y], slice(20 * each)

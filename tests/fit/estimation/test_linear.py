@@ -90,6 +90,7 @@ def test_it_helps_where_the_classes_are_not_gaussian():
 
 
 @pytest.mark.parametrize("sizes", [[1, 1], [2, 2], [9]])
+@pytest.mark.filterwarnings("ignore:too few rows")
 def test_it_can_be_asked_for_with_too_few_rows_to_judge_it(sizes):
     x, y = blobs(sizes, 6, separation=20)
     assert FlexibleQDA.from_data(x, y, linear=True, normalize=True).predict(x).equal(y)

@@ -32,6 +32,7 @@ def draw():
 @every_structure
 @pytest.mark.parametrize("steps", [False, True])
 @pytest.mark.parametrize("each", [1, 3])
+@pytest.mark.filterwarnings("ignore:too few rows")
 def test_a_pool_helps_a_few_labelled_rows(draw, covariance_type, steps, each):
     train, test, pool = draw(each), draw(200), draw(150)[0]
     options = {"covariance_type": covariance_type, "normalize": steps, "linear": steps}

@@ -54,6 +54,7 @@ def test_discrete_features_get_their_frequencies():
 
 @pytest.mark.parametrize("estimator", ["auto", "ledoit_wolf"])
 @pytest.mark.parametrize("sizes", [[1, 1], [2, 2, 2], [1] * 12, [30]])
+@pytest.mark.filterwarnings("ignore:too few rows")
 def test_too_few_rows_get_fixed_settings(sizes, estimator):
     x, y = blobs(sizes, 8, separation=20)
     model = FlexibleQDA(8, len(sizes), covariance_estimator=estimator).fit([(x, y)])

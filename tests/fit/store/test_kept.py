@@ -76,6 +76,7 @@ def test_shuffled_rows_give_the_same_model(covariance_type, kept_bytes):
 
 @pytest.mark.parametrize("kept_bytes", [0, 3000])
 @pytest.mark.parametrize("covariance_type", ["auto", "lowrank"])
+@pytest.mark.filterwarnings("ignore:too few rows")
 def test_beyond_the_budget_the_means_are_exact_and_the_model_is_sound(kept_bytes, covariance_type):
     x, y = blobs([500] * 3, 6, separation=4, dtype=DOUBLE)
     model = FlexibleQDA.from_data(x, y, kept_bytes=kept_bytes, covariance_type=covariance_type)

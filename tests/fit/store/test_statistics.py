@@ -163,6 +163,7 @@ def test_normalised_weights_fit_as_no_weights():
 
 @any_budget
 @every_structure
+@pytest.mark.filterwarnings("ignore:too few rows")
 def test_new_classes_and_rows_join_saved_statistics(covariance_type, kept_bytes, tmp_path):
     x, y = blobs([30, 30, 30], 4, dtype=DOUBLE)
     early = (y < 2) & (torch.arange(90) < 60)
