@@ -107,9 +107,10 @@ def test_float32_holds_when_crowds_of_classes_lie_far_apart(
 @pytest.mark.parametrize("form", ["eager", "frozen", "mapped"])
 def test_an_overflow_scores_minus_infinity_and_nan_stays_in_its_row(covariance_type, form):
     head, x = random_head(16, 12, covariance_type, divergence="kl").float(), torch.randn(6, 16)
-    x[:3, 5] = torch.tensor([1e30, torch.nan, 1e15])
+    x[:4, 5] = torch.tensor([1e30, torch.nan, torch.inf, 1e15])
     scores = {"eager": head, "frozen": head.freeze(), "mapped": torch.vmap(head)}[form](x)
-    assert scores[0].isneginf().all() and scores[1].isnan().all() and scores[2:].isfinite().all()
+    assert scores[0].isneginf().all() and scores[1].isnan().all() and scores[3:].isfinite().all()
+    assert not scores[2].isfinite().any()
 
 
 @pytest.mark.parametrize("unit", [1e-22, 1e22])

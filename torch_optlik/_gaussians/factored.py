@@ -37,7 +37,10 @@ class Factored(NamedTuple):
 
     def whiten(self, rows: Tensor) -> Tensor:
         """(..., b, n) -> (..., b, n)."""
-        scaled = rows * self.precision
+        return self.mixed(rows * self.precision)
+
+    def mixed(self, scaled: Tensor) -> Tensor:
+        """The second half of `whiten`."""
         if not self.is_detached:
             return _product(scaled, self.bands)
         white: Tensor = _BandedProduct.apply(scaled, self.coupling, self.scale, *self.bands)
@@ -70,7 +73,7 @@ def _bands(coupling: Tensor, scale: Tensor | float, count: int) -> list[Tensor]:
 def _product(rows: Tensor, bands: list[Tensor]) -> Tensor:
     """rows (I + L)ᵀ."""
     if len(bands) == 1:
-        return rows + rows @ bands[0].mT
+        return (torch.addmm if rows.ndim == 2 else torch.baddbmm)(rows, rows, bands[0].mT)
     return rows + torch.cat([rows[..., : band.shape[-1]] @ band.mT for band in bands], -1)
 
 

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from .._support.derivatives import is_plain_autograd
 from .._support.numerics import chunk_elements, is_traced, sum_of_squares
 from . import triangular
 from .base import Gaussians, Parameters, Shape
@@ -54,8 +55,13 @@ class Full(Gaussians):
 
     def squared_distances(self, x: Tensor) -> Tensor:
         """Rows are centred on each class before they are multiplied, so nothing cancels."""
-        if isinstance(self.whitener, Factored) and not is_traced() and len(x) <= x.shape[1]:
-            white = self.whitener.whiten(x - self.loc.unsqueeze(1))
+        if isinstance(self.whitener, Factored) and is_plain_autograd() and len(x) <= x.shape[1]:
+            scaled = (x - self.loc.unsqueeze(1)) * self.whitener.precision
+            top = torch.finfo(x.dtype).max ** 0.75
+            # An overflow must stay finite until it is squared, or it would meet a 0 and give NaN.
+            # A row that is not finite does give NaN.
+            scaled.detach().clamp_(-top, top).add_(x.detach(), alpha=0)
+            white = self.whitener.mixed(scaled)
             return torch.linalg.vecdot(white, white)
         # With rows as columns, every operation runs along the long axis.
         columns, loc, matrices = x.T.contiguous(), self.loc.unsqueeze(-1), self._matrices()
