@@ -12,7 +12,7 @@ from ._fit.store.statistics import ClassStatistics
 from ._heads.frozen import FrozenHead
 from ._heads.trainable import FisherRaoHead, KLHead
 from ._reading.evaluation import Evaluation
-from ._saving.frozen_linear import FrozenLinear
+from ._saving.linear_layers import FrozenLinear
 from .geometry import DescentConstants, DescentResult, FisherRaoBall
 
 _MOVED: dict[str, dict[str, type]] = {

@@ -134,7 +134,7 @@ def test_the_modules_that_a_pickle_names_are_known_and_a_later_format_is_refused
     named = set(re.findall(r"torch_optlik\.([a-z_.]+)", str(pickle.dumps([model, model.freeze()]))))
     assert named == {
         *("_classifier.qda", "_classifier.frozen", "_classifier.terms"),
-        *("_heads.trainable", "_heads.frozen", "_saving.frozen_linear"),
+        *("_heads.trainable", "_heads.frozen", "_saving.linear_layers"),
     }
     with pytest.raises(ValueError, match="format version 5"):
         FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 5})

@@ -15,6 +15,7 @@ from .._reading.evaluation import Evaluation, Tally, checked_logits
 from .._reading.reader import Reader
 from .._reading.rows import Rows
 from .._saving import records
+from .._saving.linear_layers import linear_logits
 from .._saving.records import as_buffers, from_buffers
 from .._saving.versioned import VersionedModule, options_of
 from .._support.checks import check_memory, check_rows
@@ -28,7 +29,7 @@ from .._support.numerics import (
     working_dtype,
 )
 from .staleness import Condition, warn_of
-from .terms import Kernel, linear_logits
+from .terms import Kernel
 
 
 class LogitTerms(NamedTuple):

@@ -1,11 +1,10 @@
 """Between a model and the fit: gather, fit on one process or many, and turn the result to state."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._fit.request import Request
 from .._fit.selection.report import Report
@@ -16,7 +15,7 @@ from .._fit.store.gathering import Gathered, Source, gather
 from .._gaussians import DEFAULT_RANK
 from .._reading.progress import progress_bar
 from .._support.checks import warn
-from .._support.numerics import without_autocast
+from .._support.numerics import fitting_on_cpu
 from .fitted_state import state_of
 
 
@@ -51,57 +50,8 @@ def run(
     return fitted
 
 
-def check_writable(model: nn.Module, names: list[str]) -> None:
-    """A fit writes into the tensors themselves, so they must be plain, whole and its own."""
-    for name in names:
-        owner, tensor = _find(model, name)
-        stored = dict(owner.named_parameters(recurse=False)) | dict(
-            owner.named_buffers(recurse=False)
-        )
-        if not any(tensor is other for other in stored.values()):
-            state = "pruned or parametrised"
-        elif type(tensor) not in (Tensor, nn.Parameter):
-            state = "sharded"
-        elif tensor.is_meta:
-            state = "on the meta device"
-        else:
-            continue
-        raise RuntimeError(
-            f"fit cannot write {name}, which is {state}. Fit a plain FlexibleQDA first, and wrap "
-            "or move it afterwards."
-        )
-
-
-@torch.no_grad()
-def write(model: nn.Module, state: dict[str, Tensor]) -> None:
-    """In place, so that an optimiser made earlier still holds the parameters."""
-    pairs = [(_find(model, name)[1], value) for name, value in state.items()]
-    if any(tensor.shape != value.shape for tensor, value in pairs):
-        raise RuntimeError(
-            "fit cannot write a sharded model. Fit a plain one, and wrap it afterwards."
-        )
-    for tensor, value in pairs:
-        with torch.inference_mode(tensor.is_inference()), torch.no_grad():
-            tensor.copy_(value)
-
-
-def _find(model: nn.Module, name: str) -> tuple[nn.Module, Tensor]:
-    *path, last = name.split(".")
-    for step in path:
-        model = getattr(model, step)
-        model = getattr(model, "_orig_mod", model)  # what torch.compile wrapped
-    return model, getattr(model, last)
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
 def _finish(gathered: Gathered, request: Request, dtype: torch.dtype, source: Source) -> Fitted:
-    cpu = torch.device("cpu")
-    with (
-        nullcontext() if torch.empty(0).is_cpu else cpu,
-        without_autocast(cpu),
-        progress_bar("Fitting", 1, source.reader.progress) as bar,
-    ):
+    with fitting_on_cpu(), progress_bar("Fitting", 1, source.reader.progress) as bar:
 
         def announce(step: str, done: float) -> None:
             bar.set_postfix_str(step, refresh=False)

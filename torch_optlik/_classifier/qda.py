@@ -17,12 +17,13 @@ from .._fit.selection.report import Report
 from .._fit.store.gathering import Source
 from .._gaussians import DEFAULT_RANK, STRUCTURES
 from .._gaussians.base import PARAMETER_NAMES, Parameters
-from .._heads.trainable import Device, FisherRaoHead, KLHead, OptimisticHead, parameters_of
+from .._heads.trainable import Device, OptimisticHead, head_of, parameters_of
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation
 from .._reading.reader import Reader
-from .._saving import header, records
+from .._saving import header, records, writing
 from .._saving.hugging_face import TrainableModule
+from .._saving.linear_layers import linear_layer
 from .._saving.marks import MARK_LENGTH, mark_of
 from .._saving.records import as_buffers
 from .._saving.versioned import initial_state, saved_header
@@ -33,7 +34,7 @@ from . import fitting
 from .base import Classifier, Limits, evaluate
 from .frozen import FrozenQDA
 from .staleness import Condition, changes_since, present_condition
-from .terms import Kernel, linear_layer
+from .terms import Kernel
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")
 
@@ -124,7 +125,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             kept_bytes=kept_bytes,
             wild_rows=wild_rows,
         ).for_classes(as_count("n_classes", n_classes))
-        self.head = (KLHead if divergence == "kl" else FisherRaoHead)(
+        self.head = head_of(divergence)(
             in_features,
             n_classes,
             0.5 if isinstance(radius, str) else radius,
@@ -190,9 +191,8 @@ class FlexibleQDA(Classifier, TrainableModule):
         if (found := saved_header(state)) is None:
             raise ValueError("state must come from FlexibleQDA.state_dict(), but it has no header")
         options, loc = header.decode(found)[1], state["head.loc"]
-        model = _blank(
-            cls, options | {"rank": options["rank"] or DEFAULT_RANK}, loc.dtype, loc.device
-        )
+        options |= {"rank": options["rank"] or DEFAULT_RANK, "dtype": loc.dtype}
+        model = writing.blank(cls, options, loc.device)
         model.load_state_dict(state)
         model._request = model._request._replace(standardise=bool(model._log2_gain.any()))
         return model
@@ -263,7 +263,7 @@ class FlexibleQDA(Classifier, TrainableModule):
         options = self._options()
         request = self._request._replace(**{k: options[k] for k in Request._fields if k in options})
         check = partial(
-            fitting.check_writable, self, [*initial_state(self), *self._parameter_names()]
+            writing.check_writable, self, [*initial_state(self), *self._parameter_names()]
         )
         fitted = fitting.run(source, request, self.head.loc.dtype, check)
         _install(self, fitted)
@@ -378,18 +378,10 @@ class FlexibleQDA(Classifier, TrainableModule):
 
 
 def _install(model: FlexibleQDA, fitted: fitting.Fitted) -> None:
-    fitting.write(model, initial_state(model) | fitted.state)
+    writing.write(model, initial_state(model) | fitted.state)
     marks = [mark_of(model.get_parameter(name)) for name in model._parameter_names()]
-    fitting.write(model, {"_mark": torch.stack([mark.to(model._mark) for mark in marks])})
+    writing.write(model, {"_mark": torch.stack([mark.to(model._mark) for mark in marks])})
     model._report = astuple(fitted.report)
-
-
-def _blank(
-    kind: type[_Model], options: dict[str, Any], dtype: torch.dtype, device: Device
-) -> _Model:
-    """The random start will be overwritten, so it leaves the generator as it was."""
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        return kind(**options, device="cpu", dtype=dtype).to(device)
 
 
 def _fitted_model(
@@ -402,7 +394,7 @@ def _fitted_model(
     fitted = fitting.run(source, request, dtype)
     if device is None:
         device = source.reader.device or torch.empty(0).device
-    model = _blank(kind, options | fitted.options, dtype, device)
+    model = writing.blank(kind, options | fitted.options | {"dtype": dtype}, device)
     model._request = model._request._replace(standardise=standardise)
     _install(model, fitted)
     return model

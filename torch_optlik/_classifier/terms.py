@@ -7,8 +7,7 @@ from torch import Tensor, nn
 
 from .._fit.estimation.kernel import N_FEATURES, FourierFeatures
 from .._reading.backbones import evaluating
-from .._saving.frozen_linear import FrozenLinear
-from .._support.numerics import without_autocast
+from .._saving.linear_layers import FrozenLinear, linear_layer, linear_logits
 
 
 class Kernel(nn.Module):
@@ -56,19 +55,3 @@ def frozen_linear(layer: Any, n: int, like: Tensor) -> FrozenLinear:
             logits = linear_logits(layer, axes)
         weight, bias = (logits[:n] - logits[n]).T, logits[n]
     return FrozenLinear(*(t.detach().to(like, copy=True).contiguous() for t in (weight, bias)))
-
-
-def linear_layer(n: int, n_classes: int, like: Tensor) -> nn.Linear:
-    layer = nn.Linear(n, n_classes, device=like.device, dtype=like.dtype)
-    # Or Hugging Face's `post_init` would draw it anew, and leave the rest of a fitted model.
-    vars(layer)["_is_hf_initialized"] = True
-    return layer
-
-
-def linear_logits(layer: nn.Module, rows: Tensor) -> Tensor:
-    """It calls the module, so that hooks and wrappers work. A quantised one takes float32."""
-    tensors = [getattr(layer, "weight", None), *layer.parameters()]
-    dtypes = [t.dtype for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
-    with without_autocast(rows.device):
-        logits: Tensor = layer(rows.to(dtypes[0] if dtypes else torch.float32))
-    return logits.to(rows.dtype)

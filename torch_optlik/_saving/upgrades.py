@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._gaussians import DEFAULT_RANK
-from .frozen_linear import FrozenLinear
+from .linear_layers import FrozenLinear
 from .marks import MARKED_PARAMETERS, has_changed, mark_of
 
 _FORMAT_1_BUFFERS = {

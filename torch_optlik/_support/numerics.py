@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -76,6 +76,15 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     if kind in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
+
+
+@contextmanager
+def fitting_on_cpu() -> Iterator[None]:
+    """Whatever the caller's default device, autocast and gradient modes are."""
+    cpu = torch.device("cpu")
+    default = nullcontext() if torch.empty(0).is_cpu else cpu  # it slows every call a little
+    with torch.inference_mode(False), torch.no_grad(), default, without_autocast(cpu):
+        yield
 
 
 def ignores_autocast(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
