@@ -9,7 +9,7 @@ from .._support.checks import check_memory, first_failure
 from .._support.decompositions import qr, svd
 from .full import whitened
 from .scoring import Ball
-from .set_scoring import augmented, reduced, spectrum
+from .set_scoring import augmented, reduced, without_noise
 from .sets import Sets, checked_mask
 from .triangular import invert_lower
 
@@ -54,7 +54,8 @@ def _whitened_maximiser(white: Tensor, sets: Sets, ball: Ball) -> tuple[Tensor, 
     if ball.is_fisher_rao_joint():
         _, shift, along, rest = scalar.fisher_rao_joint(q, n, ball.radius)
         return mean * shift.unsqueeze(-1), _cholesky_from_axes(axes, along.unsqueeze(-1), rest)
-    along, rest, _ = ball.spectral_solver()(spectrum(singular), rows.shape[-1], ball.radius)
+    s = without_noise(singular.square())
+    along, rest, _ = ball.spectral_solver()(s, rows.shape[-1], ball.radius)
     factor = _cholesky_from_axes(axes, along, rest)
     if augment:
         return factor[..., 1:, 0], factor[..., 1:, 1:]

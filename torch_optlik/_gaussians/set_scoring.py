@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._solvers import scalar, spectral
-from .._support.decompositions import svdvals
+from .._support.decompositions import squared_singular_values
 from .._support.derivatives import first_order_only, is_transformed
 from .._support.numerics import chunk_elements, is_traced
 from .base import Gaussians
@@ -77,8 +77,7 @@ def log_prob_of_whitened(white: Tensor, sets: Sets, log_det: Tensor, ball: Ball)
     else:
         rows = augmented(white, sets) if ball.ambiguity == "joint" else white
         rows, radius = (first_order_only(t, "a set's score") for t in (rows, ball.radius))
-        # The eigenvalues of the second moment, without the digits that forming it would cost.
-        s = spectrum(svdvals(rows))
+        s = without_noise(squared_singular_values(rows))
         s = s.expand(*torch.broadcast_shapes(s.shape[:-1], radius.shape), -1)
         loss = spectral.with_envelope_gradient(ball.spectral_solver(), s, rows.shape[-1], radius)
         loss = loss - (rows.shape[-1] - n)
@@ -90,10 +89,9 @@ def augmented(white: Tensor, sets: Sets) -> Tensor:
     return torch.cat([sets.weights.expand(*white.shape[:-1], 1), white], -1)
 
 
-def spectrum(singular: Tensor) -> Tensor:
-    """Repeated rows leave singular values of rounding error, which a large ball would magnify."""
-    noise = 4 * torch.finfo(singular.dtype).eps * singular[..., :1]
-    return (singular * (singular > noise)).square()
+def without_noise(s: Tensor) -> Tensor:
+    """Repeated rows leave eigenvalues of rounding error, which a large ball would magnify."""
+    return s * (s > (4 * torch.finfo(s.dtype).eps) ** 2 * s[..., :1])
 
 
 def _most_elements(like: Tensor) -> int:

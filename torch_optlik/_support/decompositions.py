@@ -37,6 +37,17 @@ svd = partial(_decomposed, torch.linalg.svd)
 svdvals = partial(_decomposed, torch.linalg.svdvals)
 
 
+def squared_singular_values(rows: Tensor) -> Tensor:
+    """The eigenvalues of rowsᵀ rows, falling, without the digits that the product would cost.
+
+    For float32, a product in float64 loses none of them, and halves the time of a gradient.
+    """
+    if rows.dtype == torch.float64:
+        return svdvals(rows).square()
+    wide = widened(rows if rows.shape[-2] < rows.shape[-1] else rows.mT)
+    return narrowed(torch.linalg.eigvalsh(wide @ wide.mT).flip(-1), rows.dtype, rows.device)
+
+
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     """factor⁻¹ right. Given one factor for a batch, MPS would solve only the first of the batch."""
     batch = torch.broadcast_shapes(factor.shape[:-2], right.shape[:-2])
