@@ -2,8 +2,8 @@ PYTHON ?= python3
 # As in the dev extra, so that `make test` need not replace it
 TORCH := torch==2.13.0
 BIN := .venv/bin
-OLDEST_PEERS := accelerate datasets loralib matplotlib mpmath pandas pytest pytest-xdist skops \
-	transformers
+OLDEST_PEERS := accelerate datasets loralib matplotlib mpmath pandas pyriemann pytest \
+	pytest-xdist skops transformers
 
 .PHONY: demo test test-oldest lint notebooks
 

@@ -32,6 +32,7 @@ from . import fashion, networks
 
 Part = tuple[Any, Any]  # inputs, and their labels or None
 _KEYS = ("x", "y"), ("xt", "yt"), ("unfamiliar", None)
+_TEST_SPEAKERS = 0, 3  # of the spoken digits, by the order of their names
 
 
 def clinc150_parts(source: Path) -> Iterator[Part]:
@@ -71,10 +72,9 @@ def image_parts(counts: tuple[int, int], source: Path) -> Iterator[Part]:
 
 
 def digit_parts(source: Path) -> Iterator[Part]:
-    """The first and the fourth speaker are heard only in the test."""
     recordings = _recordings(source)
     for is_test in False, True:
-        chosen = [(wave, y) for wave, y, speaker, _ in recordings if (speaker in (0, 3)) == is_test]
+        chosen = [(wave, y) for wave, y, who, _ in recordings if (who in _TEST_SPEAKERS) == is_test]
         doubled = (signal.resample_poly(wave, 2, 1) for wave, _ in chosen)  # to 16 kHz
         yield [torch.tensor(wave).float() for wave in doubled], [y for _, y in chosen]
 
@@ -91,7 +91,9 @@ def digit_frames(source: Path) -> dict[str, Any]:
         cepstra = fft.dct(np.log(bands @ power + 1e-6), axis=0, norm="ortho")[:13].T
         frames.append(np.c_[cepstra[:, 1:], np.gradient(cepstra, axis=0)].astype(np.float16))
     lengths = list(map(len, frames))
-    return {"frames": np.concatenate(frames), "lengths": lengths, "y": y, "speaker": speaker}
+    test = np.isin(speaker, _TEST_SPEAKERS)
+    by_set = {"lengths": lengths, "y": y, "group": speaker, "test": test}
+    return {"frames": np.concatenate(frames)} | by_set
 
 
 def _recordings(source: Path) -> list[tuple[Any, int, int, int]]:

@@ -177,5 +177,6 @@ def test_embeddings_are_made_with_each_label_beside_its_row(
 def test_sets(recordings, tmp_path, capsys):
     make_embeddings.main(["spoken_digit_frames", recordings, str(tmp_path)])
     assert np.load(tmp_path / "spoken_digit_frames.npz")["frames"].shape == (24 * 18, 25)
-    sets.main([f"{tmp_path}/spoken_digit_frames.npz", "--quick"])
-    assert row(capsys, "its optimistic log-density, KL")[0] == 100
+    for part in ["fit"], ["network", "--seeds", "1"]:
+        sets.main([part[0], str(tmp_path), *part[1:]])
+        assert row(capsys, "SetQDA")[0] == 100

@@ -7,6 +7,7 @@ from ._heads.ball import GaussianBall
 from ._heads.log_odds import LogOddsHead
 from ._heads.trainable import FisherRaoHead, KLHead
 from ._old_names import register_old_names as _register_old_names
+from ._sets.qda import SetQDA
 
 _register_old_names()
 
@@ -19,6 +20,7 @@ __all__ = [
     "GaussianBall",
     "KLHead",
     "LogOddsHead",
+    "SetQDA",
     "estimators",
     "functional",
     "geometry",

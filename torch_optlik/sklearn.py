@@ -1,4 +1,4 @@
-"""`FlexibleQDA` as a scikit-learn classifier."""
+"""`FlexibleQDA` and `SetQDA` as scikit-learn classifiers."""
 
 import copy
 import inspect
@@ -33,10 +33,13 @@ from ._reading.batches import (
     unlabelled_batches,
     validation_batches,
 )
+from ._reading.evaluation import checked_logits
+from ._sets.qda import SetQDA
+from ._sets.reading import is_ragged
 from ._support.checks import check_choice
-from ._support.inputs import SEVERAL_LABELS, as_array, as_weights, class_indices
+from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, class_indices
 
-__all__ = ["FlexibleQDAClassifier"]
+__all__ = ["FlexibleQDAClassifier", "SetQDAClassifier"]
 
 _MODEL_OPTIONS = list(inspect.signature(Request.checked).parameters)
 # What older estimators did, whose pickles lack these parameters
@@ -52,8 +55,33 @@ _BEFORE_THEY_EXISTED = {
 }
 
 
+class _FromLogits(ClassifierMixin):
+    classes_: NDArray[Any]
+
+    def predict(self, X: ArrayLike) -> NDArray[Any]:
+        """The likeliest label of each sample."""
+        indices = self._logits(X).argmax(1).numpy()
+        return np.asarray(self.classes_[indices])
+
+    def predict_proba(self, X: ArrayLike) -> NDArray[np.float64]:
+        """Class probabilities, (samples, classes)."""
+        return self._logits(X).softmax(1).numpy()
+
+    def predict_log_proba(self, X: ArrayLike) -> NDArray[np.float64]:
+        """Their logarithms, which stay finite far from the data."""
+        return self._logits(X).log_softmax(1).numpy()
+
+    def decision_function(self, X: ArrayLike) -> NDArray[np.float64]:
+        """The logits, (samples, classes); for two classes, the second one's log odds."""
+        logits = self._logits(X)
+        return (logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits).numpy()
+
+    def _logits(self, X: Any) -> torch.Tensor:
+        raise NotImplementedError
+
+
 class FlexibleQDAClassifier(
-    ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
+    ClassNamePrefixFeaturesOutMixin, _FromLogits, TransformerMixin, BaseEstimator
 ):
     """Quadratic discriminant analysis with optimistic likelihoods, computed in float64.
 
@@ -82,7 +110,6 @@ class FlexibleQDAClassifier(
         ['a', 'b']
     """
 
-    classes_: NDArray[Any]
     model_: FlexibleQDA
     statistics_: ClassStatistics
     # Or metadata routing would refuse the groups that are meant for a splitter.
@@ -175,24 +202,6 @@ class FlexibleQDAClassifier(
                 "weights, or equal priors."
             )
         return self._fit(X, y, sample_weight, self.classes_ if resume else classes, resume)
-
-    def predict(self, X: ArrayLike) -> NDArray[Any]:
-        """The likeliest label of each row."""
-        indices = self._logits(X).argmax(1).numpy()
-        return np.asarray(self.classes_[indices])
-
-    def predict_proba(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Class probabilities, (rows, classes)."""
-        return self._logits(X).softmax(1).numpy()
-
-    def predict_log_proba(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Their logarithms, which stay finite far from the data."""
-        return self._logits(X).log_softmax(1).numpy()
-
-    def decision_function(self, X: ArrayLike) -> NDArray[np.float64]:
-        """The logits, (rows, classes); for two classes, the log odds of the second, (rows,)."""
-        logits = self._logits(X)
-        return (logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits).numpy()
 
     @torch.no_grad()
     def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
@@ -367,3 +376,70 @@ class FlexibleQDAClassifier(
                 f"{list(by_label)}"
             )
         return [by_label.get(label, default) for label in labels]
+
+
+class SetQDAClassifier(_FromLogits, BaseEstimator):
+    """A classifier of sets (sets, n, M): n channels by M rows, the reverse of `SetQDA`'s order.
+
+    That is the order of MNE, pyRiemann and aeon. X may also be a list of arrays (n, M) of any
+    lengths. The parameters are those of `SetQDA`, and it scores in float64.
+
+    Attributes:
+        classes_: the labels.
+        radius_, temperature_: those in use.
+        model_: the fitted `SetQDA`.
+
+    Example:
+        >>> y = np.array(["calm", "wild"] * 30)
+        >>> X = np.random.default_rng(0).normal(size=(60, 4, 30))
+        >>> X[y == "wild"] *= 2
+        >>> SetQDAClassifier().fit(X[:40], y[:40]).score(X[40:], y[40:])
+        1.0
+    """
+
+    model_: SetQDA
+    __metadata_request__fit = {"groups": True}
+
+    def __init__(
+        self,
+        radius: float | Sequence[float] | str = "auto",
+        divergence: str = "kl",
+        covariance_type: str = "full",
+    ) -> None:
+        self.radius = radius
+        self.divergence = divergence
+        self.covariance_type = covariance_type
+
+    def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """`groups` is an id for each set. The sets of a group are held out together."""
+        if np.ndim(y := as_array(y)) == 2 and np.shape(y)[1] > 1:
+            raise ValueError(f"y must have one label for each set; got shape {np.shape(y)}")
+        check_classification_targets(y := column_or_1d(y, warn=True))
+        classes, labels = np.unique(y, return_inverse=True)
+        options = self.get_params() | {"dtype": torch.float64, "device": "cpu"}
+        self.model_ = SetQDA.from_data(_rows_first(X), labels, groups=groups, **options)
+        self.classes_, self.n_features_in_ = classes, self.model_.in_features
+        self.radius_, self.temperature_ = self.model_.radius.numpy(), self.model_.temperature.item()
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    def _logits(self, X: Any) -> torch.Tensor:
+        check_is_fitted(self)
+        xs = _rows_first(X, self.n_features_in_)
+        return checked_logits(self.model_._logits(xs, None), "X", "set")
+
+
+def _rows_first(X: Any, n: int | None = None) -> Any:
+    sets = [as_tensor("X", s) for s in X] if is_ragged(X) else as_tensor("X", X)
+    shapes = {tuple(s.shape) for s in sets} if isinstance(sets, list) else {tuple(sets.shape[1:])}
+    channels = {shape[:1] for shape in shapes} | ({(n,)} if n else set())
+    if len(channels) > 1 or any(len(shape) != 2 for shape in shapes):
+        raise ValueError(
+            f"X must have shape (sets, {n or 'n'}, M), or be a list of ({n or 'n'}, M), with the "
+            f"channels before the rows; got sets of shape {', '.join(map(str, sorted(shapes)[:3]))}"
+        )
+    return [s.T for s in sets] if isinstance(sets, list) else sets.mT

@@ -7,7 +7,7 @@ import torch
 from safetensors.torch import save_file
 from transformers import PretrainedConfig, PreTrainedModel
 
-from torch_optlik import FlexibleQDA, KLHead, LogOddsHead
+from torch_optlik import FlexibleQDA, KLHead, LogOddsHead, SetQDA
 
 from ..helpers import FIXTURES, assert_same_state, blobs, close, every_structure, snapshot
 
@@ -105,6 +105,17 @@ def test_a_missing_entry_is_named(name, tmp_path):
     del state[name]
     with pytest.raises(ValueError, match=f"lacks the entries.*{name.removeprefix('head.')}"):
         loaded(state, make_head, tmp_path)
+
+
+def test_a_classifier_of_sets_comes_back_or_starts_fresh(tmp_path):
+    model, xs = model_class(lambda: SetQDA(2, 2))(Config()), torch.randn(20, 5, 2)
+    model.top.fit(xs, torch.arange(20) % 2)
+    model.save_pretrained(tmp_path)
+    assert_same_state(type(model).from_pretrained(tmp_path), snapshot(model))
+    wider = model_class(lambda: SetQDA(2, 3)).from_pretrained(
+        tmp_path, ignore_mismatched_sizes=True
+    )
+    assert not wider.top.tangent.weight.any() and wider.top(xs).isfinite().all()
 
 
 def test_post_init_leaves_a_fitted_head_alone():

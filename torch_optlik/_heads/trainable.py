@@ -1,6 +1,7 @@
 """Optimistic Gaussian likelihoods as trainable modules."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -17,8 +18,8 @@ from .._gaussians import (
 )
 from .._gaussians.base import PARAMETER_NAMES, Gaussians, Parameters
 from .._gaussians.maximiser import maximiser
-from .._gaussians.set_scoring import set_log_prob
-from .._gaussians.sets import checked_mask
+from .._gaussians.set_scoring import log_prob_of_sets, set_log_prob
+from .._gaussians.sets import Sets, checked_mask
 from .._saving.hugging_face import TrainableModule
 from .._support.checks import (
     DIVERGENCES,
@@ -192,6 +193,12 @@ class OptimisticHead(Scorer, TrainableModule):
         own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
         own["_pace"] = like.new_tensor(fresh_pace(self.in_features))
         return own | super()._initial_buffers(like)
+
+
+def set_scorer(head: OptimisticHead, dtype: torch.dtype) -> Callable[[Sets], Tensor]:
+    """From a block of sets to their scores a row, (b, C). The head's constants are found once."""
+    gaussians, ball = head._gaussians(dtype), head._ball(dtype)
+    return lambda sets: log_prob_of_sets(sets, gaussians, ball) / sets.size.clamp(min=1)[:, None]
 
 
 def parameters_of(head: OptimisticHead, dtype: torch.dtype) -> Parameters:

@@ -48,9 +48,10 @@ def labelled_batches(data: Any, y: Any, has_backbone: bool, ids: Any = None) -> 
             raise TypeError(f"with y, data must be the rows; got {type(data).__name__}. {_FORMS}")
         parts = {"y": y} if ids is None else {"y": y, "groups": ids}
         for name, part in parts.items():
-            if (has_backbone or name == "groups") and _length(data) != len(part):
+            if (has_backbone or name == "groups") and length_of(data) != len(part):
                 raise ValueError(
-                    f"{name} must have one entry for each of {_length(data)} rows; got {len(part)}"
+                    f"{name} must have one entry for each of {length_of(data)} rows; "
+                    f"got {len(part)}"
                 )
         return list(
             zip(*(_cut(whole, has_backbone) for whole in (data, *parts.values())), strict=True)
@@ -149,17 +150,17 @@ def _looks_like_weights(item: Any) -> bool:
 
 def _cut(whole: Any, has_backbone: bool) -> list[Any]:
     size = _ROWS_FOR_A_BACKBONE if has_backbone else sys.maxsize
-    return [_rows(whole, slice(i, i + size)) for i in range(0, max(_length(whole), 1), size)]
+    return [rows_of(whole, slice(i, i + size)) for i in range(0, max(length_of(whole), 1), size)]
 
 
-def _rows(whole: Any, part: slice) -> Any:
+def rows_of(whole: Any, part: slice) -> Any:
     if isinstance(whole, Mapping):
-        return Keywords({key: _rows(value, part) for key, value in whole.items()})
+        return Keywords({key: rows_of(value, part) for key, value in whole.items()})
     return getattr(whole, "iloc", whole)[part]
 
 
-def _length(whole: Any) -> int:
-    return _length(next(iter(whole.values()), ())) if isinstance(whole, Mapping) else len(whole)
+def length_of(whole: Any) -> int:
+    return length_of(next(iter(whole.values()), ())) if isinstance(whole, Mapping) else len(whole)
 
 
 def _is_iterable(data: Any) -> bool:

@@ -1,7 +1,7 @@
 """One pass over a user's data, through a backbone if there is one."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from .._support.inputs import as_tensor
 from . import batches, features
 from .backbones import Backbone, device_of, evaluating
 from .groups import is_key
-from .progress import progress_bar
+from .progress import shown
 from .rows import Rows, block_rows
 
 Consumer = Callable[[Rows], object]
@@ -71,22 +71,17 @@ class Reader:
         running = (
             nullcontext(batches.as_given) if self.backbone is None else evaluating(self.backbone)
         )
-        length = _length_if_known(data)
         pending: list[Rows] = []
         waiting = 0
-        with running as run, progress_bar("Reading", length or 1, self.progress) as bar:
-            for index, batch in enumerate(data):
-                for rows in _naming_errors(to_rows(batch, run), f"{name} {index}"):
+        with running as run:
+            for index, batch in enumerate(shown(data, "Reading", self.progress)):
+                for rows in _named(to_rows(batch, run), f"{name} {index}"):
                     pending.append(rows)
                     if (waiting := waiting + rows.length) >= block_rows(rows.x.shape[1]):
                         consume(Rows.joined(pending))
                         pending, waiting = [], 0
-                if length is None:  # the total is then the one pass
-                    bar.set_postfix_str(f"{index + 1} batches", refresh=False)
-                bar.update(length is not None)
             if waiting:
                 consume(Rows.joined(pending))
-            bar.update(length is None)
 
     def _labelled(self, key: Any, batch: Any, run: Backbone) -> Iterator[Rows]:
         if key is None:
@@ -134,17 +129,17 @@ class Reader:
         return self.n
 
 
-def _naming_errors(rows: Iterator[Rows], where: str) -> Iterator[Rows]:
+@contextmanager
+def naming_errors(where: str) -> Iterator[None]:
     try:
-        yield from rows
+        yield
     except ValueError as error:
         if type(error) is not ValueError:
             raise
         raise ValueError(f"{where}: {error}").with_traceback(error.__traceback__) from None
 
 
-def _length_if_known(data: Any) -> int | None:
-    try:
-        return len(data)
-    except TypeError:  # a DataLoader on a stream has the method, but no length
-        return None
+def _named(rows: Iterator[Rows], where: str) -> Iterator[Rows]:
+    """Errors of the consumer are not the batch's, and pass as they are."""
+    with naming_errors(where):
+        yield from rows

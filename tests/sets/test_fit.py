@@ -1,0 +1,172 @@
+"""The fit of `SetQDA`, the forms of data that it reads, and its estimator."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import sklearn
+import torch
+from sklearn.model_selection import GroupKFold, cross_val_score
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_optlik import SetQDA
+from torch_optlik._sets import gathering
+from torch_optlik._sets.reading import Source
+from torch_optlik.sklearn import SetQDAClassifier
+
+from ..helpers import assert_same_state, close, eye, randn, snapshot
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def signals(count, size=12, n=4, classes=3):
+    """Classes with the same mean, which mix their channels in their own ways. And the truth."""
+    y, mixing = torch.arange(count) % classes, eye(n) + 0.35 * randn(classes, n, n)
+    xs = randn(count, size, n) @ mixing[y]
+    truth = torch.distributions.MultivariateNormal(0 * mixing[:, 0], mixing.mT @ mixing)
+    return xs.float(), y, truth.log_prob(xs[..., None, :]).sum(1)
+
+
+@pytest.mark.parametrize(("divergence", "classes"), [("kl", 2), ("kl", 4), ("fisher_rao", 3)])
+def test_it_comes_near_the_best_possible_classifier(divergence, classes):
+    xs, y, truth = signals(1300, 6, classes=classes)
+    found = SetQDA.from_data(xs[:300], y[:300], divergence=divergence).evaluate(xs[300:], y[300:])
+    assert found.accuracy > (truth[300:].argmax(1) == y[300:]).double().mean() - 0.05
+    assert found.log_loss < torch.nn.functional.cross_entropy(truth[300:], y[300:]) + 0.15
+
+
+@pytest.mark.parametrize("covariance_type", ["tied", "diag"])
+def test_lighter_structures_see_means_and_spreads(covariance_type):
+    y = torch.arange(300) % 3
+    xs = torch.randn(300, 30, 4) * (1 + (y == 1))[:, None, None] + (y == 2)[:, None, None]
+    model = SetQDA.from_data(xs[:150], y[:150], covariance_type=covariance_type, radius=0.3)
+    assert model.evaluate(xs[150:], y[150:]).accuracy > 0.97
+    close(model.radius, [0.3] * 3, 1e-7)
+
+
+def test_every_form_of_the_same_data_gives_the_same_model_and_leaves_the_generator_alone():
+    xs, y, _ = signals(60)
+    sets = [rows[: 2 + k % 11] for k, rows in enumerate(xs)]
+    mask, ids = torch.arange(12) < torch.tensor([[len(s)] for s in sets]), torch.arange(60) // 6
+    xs = pad_sequence(sets, batch_first=True, padding_value=math.nan)
+    loader = DataLoader(TensorDataset(xs, y, ids, mask), 7, shuffle=True)
+    mappings = [{"x": a, "labels": b, "who": c.tolist(), "on": d.long()} for a, b, c, d in loader]
+    model, generator = SetQDA(4, 3), torch.get_rng_state()
+    expected = SetQDA.from_data(sets, y.tolist(), groups=[f"p{k}" for k in ids]).predict_proba(sets)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        model.fit(xs.numpy(), y, mask=mask, groups=ids)
+    for fitted in (
+        model,
+        SetQDA.from_data(loader, mask=3, groups=2),
+        SetQDA.from_data(
+            mappings, mask="on", groups="who", backbone=lambda x, on: x * on[..., None]
+        ),
+    ):
+        close(fitted.predict_proba(xs, mask), expected, 1e-3)
+    assert torch.get_rng_state().equal(generator)
+    found, logs = model.evaluate(loader, mask=-1), model(xs, mask).log_softmax(1)
+    close(found, [(logs.argmax(1) == y).double().mean(), -logs[range(60), y].mean().item()], 1e-5)
+    close(SetQDA.from_state_dict(model.state_dict())(xs, mask), model(xs, mask), 0)
+
+
+def test_a_backbone_runs_in_eval_mode_on_sets_of_any_length(capsys):
+    xs, y, _ = signals(45)
+    sets, network = [rows[: 6 + k % 7] for k, rows in enumerate(xs)], torch.nn.Dropout(0.9)
+    model = SetQDA.from_data(sets, y, backbone=network, progress=True)
+    close(model.predict_proba(sets), SetQDA.from_data(sets, y).predict_proba(sets), 1e-5)
+    assert network.training and "Fitting: 100%" in capsys.readouterr().err
+
+
+def test_units_offsets_and_constant_channels_do_not_matter():
+    xs, y, _ = signals(200)
+    expected = SetQDA.from_data(xs[:100], y[:100]).predict_proba(xs[100:])
+    moved = (xs.double() + 100) * torch.tensor([1e-13, 1e-6, 1, 1e9])
+    close(SetQDA.from_data(moved[:100], y[:100]).predict_proba(moved[100:]), expected, 0.01)
+    wider = torch.cat([xs, torch.full_like(xs[..., :1], 0.1)], 2)
+    model = SetQDA.from_data(wider[:100], y[:100])
+    close(model.predict_proba(wider + 5 * torch.eye(5)[4]), model.predict_proba(wider), 0)
+    assert (model.predict(wider[100:]) == expected.argmax(1)).double().mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    "case", ["an average reference", "a copied channel", "few rows", "one row"]
+)
+def test_singular_covariances_are_no_obstacle(case):
+    y = torch.arange(300) % 2
+    xs = (
+        torch.randn(300, {"few rows": 3, "one row": 1}.get(case, 400), 6)
+        + 3 * torch.eye(6)[y, None]
+    )
+    xs = xs - xs.mean(2, keepdim=True) * (case == "an average reference")
+    xs[..., 5] = xs[..., 4] if case == "a copied channel" else xs[..., 5]
+    found = SetQDA.from_data(xs[:100], y[:100]).evaluate(xs[100:], y[100:])
+    assert found.accuracy > 0.9 and found.log_loss < 0.25
+
+
+def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets():
+    batches = Source([(torch.randn(3, 5000, 4), torch.arange(3))], *[None] * 5).batches(None, None)
+    assert gathering.gather(batches).sets.offsets.shape == (3, 5, 4)
+
+
+def test_folds_hold_whole_groups_and_never_a_whole_class():
+    labels, groups = torch.arange(240) % 3, torch.arange(240) // 12
+    labels[:2] = 3  # in one group alone
+    folds = gathering.dealt_folds(labels, groups)
+    assert len(folds) == 4 and sum(folds).max() == 1
+    for fold in folds:
+        assert not torch.isin(groups[fold], groups[~fold]).any() and 40 < fold.sum() < 80
+        assert len(labels[~fold].unique()) == 4
+
+
+def test_a_fit_that_cannot_hold_out_says_so():
+    xs, y, _ = signals(30)
+    with pytest.warns(UserWarning, match="no group can be held out"):
+        SetQDA.from_data(xs, y, groups=y)
+    with pytest.warns(UserWarning, match="uncalibrated"):
+        assert SetQDA.from_data(xs[:3], y[:3]).predict(xs[:3]).equal(y[:3])
+
+
+XS, Y = torch.randn(6, 5, 2, generator=torch.Generator().manual_seed(0)), torch.arange(6) % 2
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        ((XS, Y[:, None].expand(6, 5)), {}, "one label for each set.*use FlexibleQDA"),
+        ((XS, Y.repeat(5)), {}, "one entry for each of the 6 sets, not for each of their rows"),
+        ((XS[0], Y[:5]), {}, r"data must have shape \(sets, M, n\)"),
+        (([*XS[:5], XS[0, :0]], Y), {}, "set 5 is empty"),
+        ((XS, Y), {"mask": XS[..., 0] > 9}, "set 0 is empty"),
+        (([*XS[:5], XS[0].T], Y), {}, "with the same n"),
+        ((XS.where(XS[1, 2, 0] != XS, math.inf), Y), {}, "row 2 of set 1 is not"),
+        ((0 * XS, Y), {}, "at least one column must vary"),
+        ((XS, 0 * Y), {}, "class 1 has no sets"),
+        ((XS, Y + 1), {}, "labels from 0 to 1"),
+        (([],), {}, "at least one set"),
+        (([(XS, Y)],), {"groups": 2}, "groups=2 must be a key or a position"),
+        (([(XS, Y)],), {"mask": XS[..., 0] > 0}, "With batches, it must be a key"),
+    ],
+)
+def test_bad_data_is_named_and_changes_nothing(data, options, message):
+    model = SetQDA(2, 2)
+    before = snapshot(model)
+    with pytest.raises(ValueError, match=message):
+        model.fit(*data, **options)
+    assert_same_state(model, before)
+
+
+def test_the_estimator_takes_channels_first_text_labels_and_routed_groups():
+    xs, y, _ = signals(90)
+    X, names, groups = xs.mT.numpy(), np.array(["a", "b", "c"])[y], np.arange(90) // 9
+    ragged = [rows[:, : 8 + k % 5] for k, rows in enumerate(X)]
+    estimator = pickle.loads(pickle.dumps(SetQDAClassifier().fit(ragged, names, groups)))
+    sets = [torch.tensor(rows.T) for rows in ragged]
+    model = SetQDA.from_data(sets, y, groups=groups, dtype=torch.float64)
+    close(estimator.predict_proba(X), model.predict_proba(xs))
+    assert (estimator.predict(ragged) == estimator.classes_[model.predict(sets)]).all()
+    with pytest.raises(ValueError, match=r"\(sets, 4, M\).*channels before the rows"):
+        estimator.predict(xs.numpy())
+    with sklearn.config_context(enable_metadata_routing=True), pytest.warns(match="no group can"):
+        cross_val_score(estimator, X, names, cv=GroupKFold(2), params={"groups": groups // 5})

@@ -1,0 +1,1 @@
+"""`SetQDA`, the classifier for sets of rows, and its fit."""

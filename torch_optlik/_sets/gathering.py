@@ -1,0 +1,96 @@
+"""From batches of sets to what a fit works on: reduced, standardised, and dealt into folds."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._gaussians.set_scoring import set_blocks
+from .._gaussians.sets import Sets
+from .._support.checks import first_failure, warn
+from .reading import Batch
+
+_FOLDS, _ENOUGH_IN_A_FOLD = 4, 400
+
+
+class Gathered(NamedTuple):
+    sets: Sets  # in float64 on the CPU, each of at most n + 1 rows
+    labels: Tensor
+    groups: Tensor | None
+    device: torch.device  # on which they arrived
+
+    def take(self, index: Tensor) -> "Gathered":
+        groups = None if self.groups is None else self.groups[index]
+        return Gathered(self.sets.take(index), self.labels[index], groups, self.device)
+
+
+def gather(batches: Iterable[Batch]) -> Gathered:
+    parts: list[Sets] = []
+    labels, groups, devices = [], [], []
+    for batch in batches:
+        blocks = set_blocks(batch.xs, batch.mask, 1)
+        parts += [Sets.of(xs.cpu().double(), mask.cpu()) for xs, mask in blocks]
+        labels.append(batch.labels)
+        groups += [] if batch.groups is None else [batch.groups]
+        devices.append(batch.xs.device)
+    if not sum(map(len, labels)):
+        raise ValueError("data must hold at least one set, but it is empty")
+    most = max(part.offsets.shape[1] for part in parts)
+
+    def lengthened(part: Sets) -> Sets:
+        zeros = 0, 0, 0, most - part.offsets.shape[1]
+        return part._replace(offsets=pad(part.offsets, zeros), weights=pad(part.weights, zeros))
+
+    sets = Sets(*map(torch.cat, zip(*map(lengthened, parts), strict=True)))
+    if (index := first_failure(sets.size > 0)) is not None:
+        raise ValueError(f"every set of a fit needs a row that counts, but set {index[0]} is empty")
+    return Gathered(sets, torch.cat(labels), torch.cat(groups) if groups else None, devices[0])
+
+
+def center_and_deviation(sets: Sets) -> tuple[Tensor, Tensor]:
+    """Of each column, with every set weighing the same. A constant one's deviation is 0."""
+    first = sets.anchor[0]
+    center = first + (sets.mean_and_spread()[0] - first).mean(0)
+    deviation = sets.differences(center).square().sum(1).mean(0).sqrt()
+    if not deviation.any():
+        raise ValueError("at least one column must vary, but all rows are the same")
+    return center, deviation
+
+
+def in_fixed_order(data: Gathered) -> Gathered:
+    """Shuffled in a way that follows from the standardised sets alone, not from how they came."""
+    mean, spread = data.sets.mean_and_spread()
+    axis = torch.arange(2, mean.shape[1] + 2, dtype=mean.dtype).sqrt().sin()
+    order = (mean @ axis + (spread @ axis).square().sum(1)).argsort(stable=True)
+    return data.take(order[np.random.RandomState(0).permutation(len(order))])
+
+
+def dealt_folds(labels: Tensor, groups: Tensor | None) -> list[Tensor]:
+    """Masks, each of about a quarter of each class, in whole groups. None takes a whole class."""
+    counts = labels.bincount().numpy()
+    wanted = np.minimum(np.round(counts / _FOLDS), max(_ENOUGH_IN_A_FOLD // len(counts), 5))
+    members: dict[int, list[int]] = {}
+    for index, group in enumerate(range(len(labels)) if groups is None else groups.tolist()):
+        members.setdefault(group, []).append(index)
+    masks = torch.zeros(_FOLDS, len(labels), dtype=torch.bool)
+    taken = np.zeros((_FOLDS, len(counts)))
+    for indices in members.values():
+        own = np.bincount(labels.numpy()[indices], minlength=len(counts))
+        has_room = ((taken < wanted)[:, own > 0].mean(1) > 0.5) & (taken + own < counts).all(1)
+        if has_room.any():
+            masks[has_room.argmax(), indices] = True
+            taken[has_room.argmax()] += own
+    folds = [mask for mask in masks if len(labels[mask].unique()) > 1]
+    if folds:
+        return folds
+    if groups is None:
+        warn("too few sets could be held out, so the probabilities are uncalibrated")
+        return []
+    warn(
+        "no group can be held out without taking a whole class, so sets are held out whatever "
+        "their group. The model may be too sure of itself on new groups."
+    )
+    return dealt_folds(labels, None)

@@ -1,0 +1,156 @@
+"""One pass over a user's sets, through a backbone if there is one."""
+
+import inspect
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from .._gaussians.sets import checked_mask
+from .._reading import batches
+from .._reading.backbones import Backbone, Keywords, evaluating
+from .._reading.features import backbone_features
+from .._reading.groups import group_codes, is_key
+from .._reading.progress import shown
+from .._reading.reader import naming_errors
+from .._support.checks import first_failure
+from .._support.inputs import as_labels, as_tensor
+
+_MOST_CLASSES = 2**24
+_SETS_AT_ONCE = 64  # of those that come whole
+
+
+class Batch(NamedTuple):
+    xs: Tensor  # (b, M, n), on the device where it arrived
+    mask: Tensor  # (b, M), likewise
+    labels: Tensor  # (b,), on the CPU
+    groups: Tensor | None  # (b,), likewise
+
+
+def is_ragged(xs: Any) -> bool:
+    """Whether these are sets one by one, which may differ in length."""
+    is_list = isinstance(xs, list | tuple) or getattr(xs, "dtype", None) == object  # noqa: E721
+    return is_list and len(xs) > 0 and all(as_tensor("each set", s).ndim == 2 for s in xs[:1])
+
+
+def padded(xs: Any, mask: Any = None) -> tuple[Tensor, Tensor | None]:
+    """A tensor (..., M, n) and its mask, from anything like one, or from a list of sets."""
+    if not is_ragged(xs):
+        xs = as_tensor("xs", xs)
+        return xs, None if mask is None else _as_mask(mask).to(xs.device)
+    sets = [as_tensor("each set", rows) for rows in xs]
+    if len({rows.shape[1:] for rows in sets}) > 1:
+        shapes = sorted({tuple(rows.shape) for rows in sets})[:5]
+        raise ValueError(f"every set must have shape (M, n), with the same n; got {shapes}")
+    dtype, lengths = torch.cat([rows[:0] for rows in sets]).dtype, [len(rows) for rows in sets]
+    one_row = sets[0].new_zeros(1, sets[0].shape[1])  # so that even empty sets have a padded row
+    stack = pad_sequence([rows.to(dtype) for rows in (*sets, one_row)], batch_first=True)[:-1]
+    positions = torch.arange(stack.shape[1], device=stack.device)
+    counts = positions < positions.new_tensor(lengths).unsqueeze(1)
+    if mask is None:
+        return stack, counts
+    return stack, counts & checked_mask(stack, _as_mask(mask).to(stack.device), stack.shape[2])
+
+
+def _as_mask(mask: Any) -> Tensor:
+    """Zeros and ones serve too, as tokenisers give them."""
+    found = as_tensor("mask", mask)
+    return found.bool() if ((found == 0) | (found == 1)).all() else found
+
+
+class Source(NamedTuple):
+    """The data of a fit or an evaluation, and how to read them."""
+
+    data: Any
+    y: Any
+    mask: Any
+    groups: Any
+    backbone: Backbone | None
+    progress: bool | None
+
+    def batches(self, n: int | None, n_classes: int | None) -> Iterator[Batch]:
+        """Checked, and of the same n as the first if that is None."""
+        for name, value in ("mask", self.mask), ("groups", self.groups):
+            if value is not None and is_key(value) != (self.y is None):
+                raise ValueError(
+                    f"with whole sets and y, {name} must have an entry for each set. With batches, "
+                    f"it must be a key or a position in a batch. Got {type(value).__name__}."
+                )
+        found = batches.labelled_batches(self.data, None, False) if self.y is None else self._cut()
+        running = (
+            nullcontext(batches.as_given) if self.backbone is None else evaluating(self.backbone)
+        )
+        with running as run:
+            for index, batch in enumerate(shown(found, "Reading", self.progress)):
+                with naming_errors(f"batch {index}"):
+                    checked = self._checked(batch, run, n, n_classes)
+                n = checked.xs.shape[2]
+                yield checked
+
+    def _cut(self) -> Iterable[Any]:
+        """Whole sets, as batches (xs, y, mask, groups)."""
+        if not (batches.is_whole(self.data) or isinstance(self.data, Sequence)):
+            raise TypeError(f"with y, data must be the sets; got {type(self.data).__name__}")
+        count = batches.length_of(self.data)
+        if self.backbone is None and getattr(self.data, "ndim", 3) == 2:
+            raise ValueError(f"data must have shape (sets, M, n); got {tuple(self.data.shape)}")
+        for name, part in ("y", self.y), ("mask", self.mask), ("groups", self.groups):
+            if part is not None and len(part) != count:
+                raise ValueError(
+                    f"{name} must have one entry for each of the {count} sets, not for each of "
+                    f"their rows; got {len(part)}"
+                )
+        cuts = (slice(start, start + _SETS_AT_ONCE) for start in range(0, count, _SETS_AT_ONCE))
+        return [[None if p is None else batches.rows_of(p, c) for p in self[:4]] for c in cuts]
+
+    def _checked(self, batch: Any, run: Backbone, n: int | None, n_classes: int | None) -> Batch:
+        inputs, y, mask, ids = batch if self.y is not None else self._parts(batch)
+        if self.backbone is None:
+            xs, mask = padded(run(inputs), mask)
+        elif is_ragged(inputs):  # one at a time, since padding could reach the other rows
+            xs, mask = padded([_features(run(as_tensor("xs", s)[None]))[0] for s in inputs], mask)
+        else:
+            xs, mask = padded(_features(run(inputs)), mask)
+        if xs.ndim != 3 or xs.shape[2] == 0:
+            raise ValueError(f"xs must have shape (sets, M, n); got {tuple(xs.shape)}")
+        xs, mask, y = xs.detach(), checked_mask(xs, mask, n or xs.shape[2]), as_tensor("y", y)
+        if y.shape not in ((len(xs),), (len(xs), 1)):
+            raise ValueError(
+                f"y must have one label for each set, shape ({len(xs)},); got {tuple(y.shape)}. "
+                "For a label on each row, use FlexibleQDA."
+            )
+        if (index := first_failure(xs.isfinite().all(2) | ~mask)) is not None:
+            raise ValueError(f"xs must be finite, but row {index[1]} of set {index[0]} is not")
+        labels = as_labels(y, len(xs), n_classes or _MOST_CLASSES).cpu()
+        return Batch(xs, mask, labels, None if ids is None else group_codes(ids, (len(xs),)))
+
+    def _parts(self, batch: Any) -> tuple[Any, Any, Any, Any]:
+        """A loader's batch as (inputs, y, mask, groups)."""
+        entries = []
+        for name, key in ("mask", self.mask), ("groups", self.groups):
+            entries.append(None if key is None else batches.without_ids(batch, key)[1])
+            if key is not None and entries[-1] is None:
+                raise ValueError(f"{name}={key!r} must be a key or a position of each batch")
+        if isinstance(batch, tuple | list):
+            batch = batch[:2]
+        inputs, y = batches.inputs_and_labels(batch)
+        if isinstance(inputs, Keywords):
+            inputs.pop(self.groups, None)
+            if not _takes(self.backbone, self.mask):  # as a text encoder takes its attention mask
+                inputs.pop(self.mask, None)
+        return inputs, y, entries[0], entries[1]
+
+
+def _features(output: Any) -> Tensor:
+    return backbone_features(output, lambda x: x.ndim == 3, "(sets, M, n)")
+
+
+def _takes(backbone: Backbone | None, keyword: Any) -> bool:
+    try:
+        inspect.signature(getattr(backbone, "forward", backbone)).bind_partial(**{keyword: None})  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return False
+    return True
