@@ -18,10 +18,12 @@ from benchmarks import (
     familiarity,
     figures,
     make_embeddings,
+    recipes,
     report,
     scaling,
     sets,
     speed,
+    step,
     table1,
     unequal,
     unlabelled,
@@ -172,6 +174,26 @@ def test_embeddings_are_made_with_each_label_beside_its_row(
     assert all(
         (d.x[:, 0] == d.y).all() and (d.x_test[:, 0] == d.y_test).all() for d in made.values()
     )
+
+
+@pytest.mark.parametrize(
+    ("part", "name"),
+    [("frozen", "KLHead, full"), ("body", "LogOddsHead"), ("sigmoid", "LogOddsHead")]
+    + [("fitted", "fit, lowrank: trained on")],
+)
+def test_recipes(part, name, folder, capsys, monkeypatch):
+    monkeypatch.setattr(recipes, "WIDTH", 16)
+    monkeypatch.setattr(recipes, "RECIPES", {"SGD 0.1": recipes.RECIPES["SGD 0.1"]})
+    recipes.main([part, folder, "--quick"])
+    assert row(capsys, name)[0] > 85
+
+
+def test_no_step_counts_fewer_flops_than_its_floor(capsys):
+    for structure in step.STRUCTURES:
+        floor, counted = map(float, step.counts(structure, (256, 20, 256))[1:3])
+        assert floor <= counted <= 1.6 * floor
+    step.main(["--quick", "--against", "."])
+    assert len(row(capsys, "full, kl")) == 4
 
 
 def test_sets(recordings, tmp_path, capsys):
