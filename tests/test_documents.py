@@ -57,9 +57,13 @@ multiprocessing.set_start_method("spawn")
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True, cwd=ROOT)
 
 
-def test_the_demo_beats_its_peers_without_a_warning():
+def test_the_demo_runs_the_papers_classifiers_and_heads_without_a_warning():
     command = [sys.executable, "-m", "torch_optlik"]
     run = subprocess.run(command, capture_output=True, check=True, text=True, cwd=ROOT)
-    ours, *peers = ([*map(float, pair)] for pair in re.findall(r"([\d.]+)% +([\d.]+)", run.stdout))
-    assert len(peers) == 2 and not run.stderr
-    assert all(ours[0] > accuracy and ours[1] < loss < 36 for accuracy, loss in peers)
+    lines = re.findall(r"^  (\S+).* ([\d.]+)% / ([\d.]+)$", run.stdout, re.MULTILINE)
+    digits = {name: (float(accuracy), float(loss)) for name, accuracy, loss in lines}
+    assert len(digits) == 8 and not run.stderr
+    for worse, better in ("plain", "FQDA:"), ("plain", "KQDA:"), ("FQDA:", "the"):
+        assert digits[better][0] > digits[worse][0] and digits[better][1] < digits[worse][1]
+    for head in "FisherRaoHead", "KLHead", "LogOddsHead":
+        assert digits[head][0] > digits["nn.Linear"][0] - 0.5

@@ -1,53 +1,84 @@
-"""Fit on scikit-learn's digits, beside a tuned logistic regression and shrunk QDA."""
+"""The paper's classifiers beside plain QDA, and its heads beside `nn.Linear`."""
 
-import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import numpy as np
-from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import log_loss
-from sklearn.model_selection import GridSearchCV, train_test_split
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+import torch
+from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.model_selection import train_test_split
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
 
-from . import FlexibleQDA
+from . import FisherRaoHead, FlexibleQDA, KLHead, LogOddsHead, estimators
+
+_SPLITS = 3
+# As in the paper's own code, a tiny ridge keeps plain QDA's covariances invertible.
+_PLAIN = {
+    "covariance_estimator": estimators.Ridge(1e-8),
+    "radius": 0,
+    "pooling": 0,
+    "temperature": 1,
+}
+_FITS: dict[str, dict[str, Any]] = {
+    "plain QDA": _PLAIN,
+    "FQDA: a Fisher-Rao ball": {"rule": "paper"},
+    "KQDA: a KL ball": {"rule": "paper", "divergence": "kl"},
+    "the automatic fit": {},
+}
+_HEADS: dict[str, Callable[[int, int], nn.Module]] = {
+    "nn.Linear": nn.Linear,
+    "FisherRaoHead": FisherRaoHead,
+    "KLHead": KLHead,
+    "LogOddsHead": LogOddsHead,
+}
+_Loader = DataLoader[Any]
 
 
-def _tuned_logistic(x: Any, y: Any) -> Any:
-    pipeline = make_pipeline(StandardScaler(), LogisticRegression(max_iter=2000))
-    grid = {"logisticregression__C": np.logspace(-2, 2, 5)}
-    return GridSearchCV(pipeline, grid, scoring="neg_log_loss").fit(x, y)
+def _fitted(options: dict[str, Any], loader: _Loader) -> nn.Module:
+    return FlexibleQDA.from_data(loader, progress=False, **options)
 
 
-def _shrunk_qda(x: Any, y: Any) -> FlexibleQDA:
-    return FlexibleQDA.from_data(
-        x, y, radius=0, covariance_estimator="ledoit_wolf", pooling=0, temperature=1
-    )
+def _trained(head: Callable[[int, int], nn.Module], loader: _Loader) -> nn.Module:
+    network = nn.Sequential(nn.Linear(64, 32), nn.BatchNorm1d(32), nn.ReLU(), head(32, 10))
+    optimiser = torch.optim.AdamW(network.parameters(), 0.003)
+    for _ in range(15):
+        for x, y in loader:
+            optimiser.zero_grad()
+            nn.functional.cross_entropy(network(x), y).backward()
+            optimiser.step()
+    return network.eval()
+
+
+def _tested(make: Callable[[_Loader], nn.Module], x: Tensor, y: Tensor) -> str:
+    accuracy, loss = 0.0, 0.0
+    for seed in range(_SPLITS):
+        torch.manual_seed(seed)
+        train, test = train_test_split(range(len(y)), stratify=y.tolist(), random_state=seed)
+        model = make(DataLoader(TensorDataset(x[train], y[train]), batch_size=64, shuffle=True))
+        logits = model(x[test])
+        accuracy += (logits.argmax(1) == y[test]).double().mean().item() / _SPLITS
+        losses = nn.functional.cross_entropy(logits, y[test], reduction="none")
+        loss += losses.clamp(max=36).mean().item() / _SPLITS
+    return f"{accuracy:10.1%} / {loss:.3f}"
 
 
 def _main() -> None:
-    x, y = load_digits(return_X_y=True)
-    x_train, x_test, y_train, y_test = train_test_split(x, y, stratify=y, random_state=0)
-    fits: dict[str, Callable[[Any, Any], Any]] = {
-        "FlexibleQDA.from_data": FlexibleQDA.from_data,
-        "tuned logistic regression": _tuned_logistic,
-        "shrunk QDA (Ledoit-Wolf)": _shrunk_qda,
-    }
-    print(f"Handwritten digits: {len(y_train)} training rows, {len(y_test)} test rows\n")
-    print(f"{'':26} accuracy  log loss  seconds to fit")
-    for name, fit in fits.items():
-        start = time.perf_counter()
-        model = fit(x_train, y_train)
-        seconds = time.perf_counter() - start
-        proba = np.asarray(model.predict_proba(x_test))
-        accuracy = np.mean(proba.argmax(1) == y_test)
-        print(f"{name:26} {accuracy:8.2%}  {log_loss(y_test, proba):8.3f}  {seconds:14.1f}")
-    print(
-        "\nLog loss is scikit-learn's: the mean of -log(probability of the true class), with each"
+    torch.set_num_threads(1)  # the work is too small for more
+    cancer, digits = (
+        (torch.tensor(data.data).float(), torch.tensor(data.target))
+        for data in (load_breast_cancer(), load_digits())
     )
-    print("row capped at 36. Lower is better.")
+    print(f"Test accuracy / log loss, in the mean of {_SPLITS} splits. A lower log loss is better.")
+    print(f"\n{'Fitted from a DataLoader':26}{'breast cancer':>18}{'digits':>18}")
+    for name, options in _FITS.items():
+        cells = (_tested(partial(_fitted, options), *data) for data in (cancer, digits))
+        print(f"  {name:24}{''.join(cells)}", flush=True)
+    print(f"\n{'Trained in a small network':44}{'digits':>18}")
+    for name, head in _HEADS.items():
+        print(f"  {name:42}{_tested(partial(_trained, head), *digits)}", flush=True)
+    print("\nFQDA and KQDA choose their radii for accuracy alone, so they are overconfident.")
+    print("Each row's log loss is capped at 36, as scikit-learn's is.")
 
 
 if __name__ == "__main__":
