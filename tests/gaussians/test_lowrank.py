@@ -42,3 +42,11 @@ def test_what_it_cannot_take_is_refused():
     ):
         with pytest.raises(ValueError, match='no form as plain covariances. Use "full"'):
             call(covariance_type="lowrank")
+
+
+def test_float32_holds_for_nearly_parallel_directions_up_to_the_stated_length():
+    head = FisherRaoHead(32, 10, covariance_type="lowrank", rank=4)
+    along = torch.nn.functional.normalize(torch.randn(10, 1, 32), dim=2)
+    head.directions.data = (50 * along + 0.1 * torch.randn(10, 4, 32)) / head._pace
+    x = torch.randn(50, 32)
+    close(head(x), head.double()(x.double()), 1e-4)

@@ -166,3 +166,14 @@ def test_a_long_set_keeps_the_digits_of_its_faint_axes(ball):
     xs, moments = rows.float(), (torch.zeros(1, 4), torch.eye(4)[None])
     expected = optimistic_set_log_prob(xs.double(), *moments, 30, **ball)
     close(optimistic_set_log_prob(xs, *moments, 30, **ball), expected, 1e-4)
+
+
+@every_ball_for_sets
+@pytest.mark.parametrize("size", [3, 16, 40])
+@pytest.mark.parametrize("distance", [10, 1e3, 2e5])
+def test_a_far_set_keeps_its_own_spread_in_float32(ball, size, distance):
+    """A large ball reaches the set, and then the score rests on that spread."""
+    xs = torch.randn(8, size, 16) + distance * torch.randn(8, 1, 16)
+    moments = torch.randn(3, 16), random_covariance(3, 16).float(), [1, 10, 50]
+    expected = optimistic_set_log_prob(xs.double(), *moments, **ball) / size
+    close(optimistic_set_log_prob(xs, *moments, **ball) / size, expected, 1e-4)

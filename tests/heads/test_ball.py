@@ -95,7 +95,7 @@ def test_no_matrix_is_copied_for_each_row():
     with Operations() as operations:
         balls.log_prob(x)
         balls.set_log_prob(x.view(100, 1, 2, 30))
-    assert operations.largest <= 200 * 5 * 30
+    assert operations.largest <= 100 * 5 * 3 * 30  # two rows of spread, and the mean
 
 
 def test_dtypes_and_autocast():

@@ -107,7 +107,7 @@ def test_singular_covariances_are_no_obstacle(case):
 
 def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets():
     batches = Source([(torch.randn(3, 5000, 4), torch.arange(3))], *[None] * 5).batches(None, None)
-    assert gathering.gather(batches).sets.offsets.shape == (3, 5, 4)
+    assert gathering.gather(batches).sets.spread.shape == (3, 4, 4)
 
 
 def test_folds_hold_whole_groups_and_never_a_whole_class():

@@ -79,7 +79,7 @@ class Gaussians(ABC):
 
     @abstractmethod
     def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
-        """For each group of c classes, the sets' whitened differences: (b, c, k, n)."""
+        """For each group of c classes, the sets' whitened `differences`: (b, c, k + 1, n)."""
 
     @abstractmethod
     def squared_distances(self, x: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch.distributions import MultivariateNormal
 
 from .._solvers import scalar
 from .._support.checks import check_memory, first_failure
-from .._support.decompositions import qr, svd
+from .._support.decompositions import narrowed, qr, svd, widened
 from .full import whitened
 from .scoring import Ball
 from .set_scoring import augmented, reduced, without_noise
@@ -35,26 +35,28 @@ def maximiser(
         pairs = zip(index[len(index) - len(sizes) :], sizes, strict=True)
         own = [position for position, size in pairs if size > 1]
         raise ValueError(f"the observations must be finite, but those at {own} are not")
-    shift, factor = _whitened_maximiser(white, sets, ball)
+    shift, factor = _whitened_maximiser(white, ball)
     loc = loc + whitened(shift.unsqueeze(-2), scale).squeeze(-2)
     return MultivariateNormal(loc, scale_tril=scale @ factor, validate_args=loc.numel() > 0)
 
 
-def _whitened_maximiser(white: Tensor, sets: Sets, ball: Ball) -> tuple[Tensor, Tensor]:
+def _whitened_maximiser(white: Tensor, ball: Ball) -> tuple[Tensor, Tensor]:
     """The mean and the Cholesky factor of the optimum, where the nominal Gaussian is N(0, I)."""
-    mean = (white * sets.weights).sum(-2)
+    mean = white[..., -1, :]
     q, n = mean.square().sum(-1), mean.shape[-1]
     if ball.ambiguity == "mean":
         shift = scalar.mean_shift(q, ball.radius, ball.divergence)
         return mean * shift.unsqueeze(-1), torch.eye(n, dtype=mean.dtype, device=mean.device)
 
     augment = ball.ambiguity == "joint" and ball.divergence == "kl"
-    rows = augmented(white, sets) if augment else white
-    _, singular, axes = svd(rows, full_matrices=rows.shape[-2] < rows.shape[-1])
+    rows = augmented(white) if augment else white
+    # In float64, or a far mean would swamp the spread.
+    parts = svd(widened(rows), full_matrices=rows.shape[-2] < rows.shape[-1])
+    _, singular, axes = (narrowed(part, rows.dtype, rows.device) for part in parts)
     if ball.is_fisher_rao_joint():
         _, shift, along, rest = scalar.fisher_rao_joint(q, n, ball.radius)
         return mean * shift.unsqueeze(-1), _cholesky_from_axes(axes, along.unsqueeze(-1), rest)
-    s = without_noise(singular.square())
+    s = without_noise(singular.square(), rows)
     along, rest, _ = ball.spectral_solver()(s, rows.shape[-1], ball.radius)
     factor = _cholesky_from_axes(axes, along, rest)
     if augment:

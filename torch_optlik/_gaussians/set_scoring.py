@@ -5,14 +5,18 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._solvers import scalar, spectral
-from .._support.decompositions import squared_singular_values
+from .._support.decompositions import narrowed, widened
 from .._support.derivatives import first_order_only, is_transformed
-from .._support.numerics import chunk_elements, is_traced
+from .._support.numerics import chunk_elements, is_traced, may_read_back
 from .base import Gaussians
 from .scoring import Ball, log_density
 from .sets import Sets, checked_mask
+
+_WIDE_EPS = torch.finfo(torch.float64).eps
+_FAR = 1e6  # a mean's squared distance, over the set's own total variance
 
 
 def set_log_prob(xs: Tensor, mask: Tensor | None, gaussians: Gaussians, ball: Ball) -> Tensor:
@@ -36,7 +40,7 @@ def set_blocks(xs: Tensor, mask: Tensor, n_classes: int) -> Iterator[tuple[Tenso
 
 def sets_in_a_block(xs: Tensor, n_classes: int) -> int:
     size, n = xs.shape[-2:]
-    return max(_most_elements(xs) // (max(size, n_classes * min(size, n + 1)) * n), 1)
+    return max(_most_elements(xs) // (max(size, n_classes * (min(size, n) + 1)) * n), 1)
 
 
 def reduced(xs: Tensor, mask: Tensor, ball: Ball) -> Sets:
@@ -52,8 +56,8 @@ def reduced(xs: Tensor, mask: Tensor, ball: Ball) -> Sets:
 
 def log_prob_of_sets(sets: Sets, gaussians: Gaussians, ball: Ball) -> Tensor:
     """For a block of b sets: (b, C)."""
-    n_classes = len(gaussians.loc)
-    step = n_classes if is_traced() else _most_elements(sets.size) // max(sets.offsets.numel(), 1)
+    n_classes, elements = len(gaussians.loc), sets.spread.numel() + sets.shift.numel()
+    step = n_classes if is_traced() else _most_elements(sets.size) // max(elements, 1)
     groups = [slice(start, start + max(step, 1)) for start in range(0, n_classes, max(step, 1))]
     sets, log_det = sets.for_classes(), gaussians.log_det.expand(n_classes)
     scores = [
@@ -64,34 +68,51 @@ def log_prob_of_sets(sets: Sets, gaussians: Gaussians, ball: Ball) -> Tensor:
 
 
 def log_prob_of_whitened(white: Tensor, sets: Sets, log_det: Tensor, ball: Ball) -> Tensor:
-    """From the sets' whitened differences (..., k, n). The rest broadcasts against (...)."""
+    """From the sets' whitened `differences`. The rest broadcasts against (...)."""
     n = white.shape[-1]
     # A factorisation would raise for a set that is not finite.
     is_finite = white.detach().square().sum((-2, -1)).isfinite()
     white = torch.where(is_finite[..., None, None], white, 0)
     if ball.ambiguity == "mean":
-        mean = (white * sets.weights).sum(-2, keepdim=True)
-        spread = (white - sets.weights * mean).square().sum((-2, -1))
-        q = mean.square().sum((-2, -1))
+        squares = white.square().sum(-1)
+        spread, q = squares[..., :-1].sum(-1), squares[..., -1]
         loss = spread + scalar.optimistic_loss(q, n, ball.radius, ball.divergence, "mean")
     else:
-        rows = augmented(white, sets) if ball.ambiguity == "joint" else white
+        rows = augmented(white) if ball.ambiguity == "joint" else white
         rows, radius = (first_order_only(t, "a set's score") for t in (rows, ball.radius))
-        s = without_noise(squared_singular_values(rows))
+        s = _spectrum(rows)
         s = s.expand(*torch.broadcast_shapes(s.shape[:-1], radius.shape), -1)
         loss = spectral.with_envelope_gradient(ball.spectral_solver(), s, rows.shape[-1], radius)
         loss = loss - (rows.shape[-1] - n)
     return torch.where(is_finite, sets.size * log_density(loss, log_det, n), math.nan)
 
 
-def augmented(white: Tensor, sets: Sets) -> Tensor:
+def augmented(white: Tensor) -> Tensor:
     """With a first coordinate of 1, joint KL ambiguity becomes covariance ambiguity."""
-    return torch.cat([sets.weights.expand(*white.shape[:-1], 1), white], -1)
+    one_in_the_mean = pad(torch.ones_like(white[..., :1, :1]), (0, 0, white.shape[-2] - 1, 0))
+    return torch.cat([one_in_the_mean, white], -1)
 
 
-def without_noise(s: Tensor) -> Tensor:
-    """Repeated rows leave eigenvalues of rounding error, which a large ball would magnify."""
-    return s * (s > (4 * torch.finfo(s.dtype).eps) ** 2 * s[..., :1])
+def without_noise(s: Tensor, rows: Tensor, resolution: float = (4 * _WIDE_EPS) ** 2) -> Tensor:
+    """Rounding leaves eigenvalues in place of zeros, which a large ball would magnify.
+
+    Some come from the spread's own dtype, and others from the decomposition's `resolution`.
+    """
+    spread = rows.detach()[..., :-1, :].square().sum((-2, -1)).unsqueeze(-1)
+    return s * (s > (4 * torch.finfo(rows.dtype).eps) ** 2 * spread + resolution * s[..., :1])
+
+
+def _spectrum(rows: Tensor) -> Tensor:
+    """The eigenvalues of rowsᵀ rows, falling. In float64, or a far mean would swamp the spread."""
+    wide = widened(rows if rows.shape[-2] < rows.shape[-1] else rows.mT)
+    squares = rows.detach().square().sum(-1)
+    can_tell = rows.dtype == torch.float32 and may_read_back(rows) and not is_transformed()
+    if can_tell and (squares[..., -1] <= _FAR * squares[..., :-1].sum(-1)).all():
+        # Then the product costs none of float32's digits, and halves the time of a gradient.
+        s, resolution = torch.linalg.eigvalsh(wide @ wide.mT).flip(-1), 8 * _WIDE_EPS
+        return without_noise(narrowed(s, rows.dtype, rows.device), rows, resolution)
+    s = torch.linalg.svdvals(wide).square()
+    return without_noise(narrowed(s, rows.dtype, rows.device), rows)
 
 
 def _most_elements(like: Tensor) -> int:

@@ -1,4 +1,4 @@
-"""Sets of rows in the form that their scores need: at most n + 1 rows, and one anchor."""
+"""Sets of rows in the form that their scores need: a mean, and at most n rows of spread."""
 
 from typing import NamedTuple
 
@@ -10,50 +10,44 @@ from .._support.decompositions import qr
 
 
 class Sets(NamedTuple):
-    """A set's second moment about any point p is DᵀD, for D = `differences(p)`.
+    """The mean is in two parts, and apart from the spread, so that far sets keep their digits."""
 
-    All is measured from a row of the set, so that a set far from 0 keeps its digits.
-    """
-
-    anchor: Tensor  # (..., n)
-    offsets: Tensor  # (..., k, n)
-    weights: Tensor  # (..., k, 1), of length 1; the set's mean is anchor + weightsᵀ offsets
+    anchor: Tensor  # (..., n), a row of the set
+    shift: Tensor  # (..., n), from there to the mean
+    spread: Tensor  # (..., k, n): spreadᵀ spread is the set's own covariance
     size: Tensor  # (...), the rows that count
 
     @classmethod
     def of(cls, xs: Tensor, mask: Tensor, reduce: bool = True) -> "Sets":
         """From rows (..., M, n) and the mask (..., M) that `checked_mask` gave.
 
-        With `reduce`, a long set becomes a QR factor of its centred rows, and its mean. A scatter
-        matrix would lose half of float32's digits. Only first derivatives in `xs` are then right.
+        With `reduce`, the spread of a long set is a QR factor of its centred rows. A scatter matrix
+        would lose half of float32's digits. Only first derivatives in `xs` are then right.
         """
         counts, size = mask.unsqueeze(-1), mask.sum(-1).to(xs.dtype)
         xs, first = torch.where(counts, xs, 0), mask.to(xs.dtype).argmax(-1)
         anchor = xs.detach().gather(-2, first[..., None, None].expand_as(xs[..., :1, :]))
         weights = counts * size.clamp(min=1).rsqrt()[..., None, None]
         offsets = (xs - anchor) * weights
+        shift = (offsets * weights).sum(-2, keepdim=True)
+        spread = offsets - weights * shift
         if reduce and xs.shape[-2] > xs.shape[-1]:
-            mean = weights.mT @ offsets
-            centred = offsets - weights * mean
             # Q is held fixed, since its own derivative is NaN where the rows span too little.
-            factor = qr(centred.detach())[0].mT @ centred
-            offsets = torch.cat([factor, mean], -2)
-            last = (size > 0).to(xs.dtype)[..., None, None]
-            weights = torch.nn.functional.pad(last, (0, 0, xs.shape[-1], 0))
-        return cls(anchor.squeeze(-2), offsets, weights, size)
+            spread = qr(spread.detach())[0].mT @ spread
+        return cls(anchor.squeeze(-2), shift.squeeze(-2), spread, size)
 
-    def shifted(self, offsets: Tensor, shift: Tensor) -> Tensor:
-        """`differences` from its two parts, to which the same linear map may have been applied."""
-        return offsets + self.weights * shift.unsqueeze(-2)
+    @property
+    def mean(self) -> Tensor:
+        return self.anchor + self.shift
 
     def differences(self, point: Tensor) -> Tensor:
-        """(..., n) -> (..., k, n)."""
-        return self.shifted(self.offsets, self.anchor - point)
+        """(..., n) -> (..., k + 1, n), whose outer products sum to the moment about `point`."""
+        return self.joined(self.spread, self.anchor - point + self.shift)
 
-    def mean_and_spread(self) -> tuple[Tensor, Tensor]:
-        """(..., n), and rows (..., k, n) whose outer products sum to the set's covariance."""
-        offset = self.weights.mT @ self.offsets
-        return self.anchor + offset.squeeze(-2), self.offsets - self.weights * offset
+    def joined(self, spread: Tensor, mean: Tensor) -> Tensor:
+        """`differences` from its two parts, to which the same linear map may have been applied."""
+        last = (mean * (self.size > 0).unsqueeze(-1)).unsqueeze(-2)
+        return torch.cat([spread.expand(*last.shape[:-2], -1, -1), last], -2)
 
     def take(self, index: Tensor) -> "Sets":
         return Sets(*(part[index] for part in self))

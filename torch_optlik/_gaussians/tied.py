@@ -59,19 +59,19 @@ class Tied(ExpandedGaussians):
         return self._shared_scale().unsqueeze(0)
 
     def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
-        """The offsets are whitened once for all classes, and so are the anchors, bar a few."""
-        anchors, offsets = sets.anchor[:, 0], _whiten(self.matrix, sets.offsets)
-        white = self._white_columns(anchors)
-        q, terms, _ = self._expand_shared(white)
+        """The spreads are whitened once for all classes, and so are the anchors, bar a few."""
+        spread, shift = _whiten(self.matrix, sets.spread), _whiten(self.matrix, sets.shift)
+        anchors = sets.anchor[:, 0]
+        q, terms, _ = self._expand_shared(white := self._white_columns(anchors))
         for group in groups:
             loc = self.loc[group]
             if (pairs := doubtful_pairs(q[group], terms[group], anchors)) is None:
-                yield sets.shifted(offsets, _whiten(self.matrix, sets.anchor - loc))
-                continue
-            classes, rows = pairs.unbind(1)
-            exact = _whiten(self.matrix, anchors[rows] - loc[classes])
-            shifts = (white.T.unsqueeze(1) - self.means[group]).index_put((rows, classes), exact)
-            yield sets.shifted(offsets, shifts)
+                gaps = _whiten(self.matrix, sets.anchor - loc)
+            else:
+                classes, rows = pairs.unbind(1)
+                exact = _whiten(self.matrix, anchors[rows] - loc[classes])
+                gaps = (white.T.unsqueeze(1) - self.means[group]).index_put((rows, classes), exact)
+            yield sets.joined(spread, gaps + shift)
 
     def elements_per_row(self) -> int:
         return max(self.loc.shape)

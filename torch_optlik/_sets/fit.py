@@ -37,10 +37,9 @@ def fitted_state(
     center, deviation = center_and_deviation(data.sets)
     center, is_used = center.to(dtype).double(), deviation > 0
     log_gain = torch.where(is_used, -deviation.log(), 0).to(dtype)
-    gain, (anchor, offsets, *others) = log_gain.double().exp() * is_used, data.sets
-    data = in_fixed_order(
-        data._replace(sets=Sets((anchor - center) * gain, offsets * gain, *others))
-    )
+    gain, (anchor, shift, spread, size) = log_gain.double().exp() * is_used, data.sets
+    standardised = Sets((anchor - center) * gain, shift * gain, spread * gain, size)
+    data = in_fixed_order(data._replace(sets=standardised))
     sets, labels = Sets(*(part.float() for part in data.sets)), data.labels
 
     folds = dealt_folds(labels, data.groups)
@@ -73,7 +72,7 @@ def _priors(labels: Tensor, n_classes: int) -> Tensor:
 
 def _head_of_moments(sets: Sets, labels: Tensor, like: OptimisticHead) -> OptimisticHead:
     """Each set stands as 2k rows that have its mean and covariance, so all sets weigh the same."""
-    mean, spread = sets.mean_and_spread()
+    mean, spread = sets.mean, sets.spread
     count, structure = spread.shape[1], like.covariance_type
     rows = mean.unsqueeze(1) + math.sqrt(count) * torch.cat([spread, -spread], 1)
     loc, covariance = class_moments(
@@ -140,7 +139,7 @@ def _batches(chosen: Tensor) -> Iterator[Tensor]:
 
 
 def _in_blocks(function: Callable[[Sets], Tensor], sets: Sets, n_classes: int) -> Tensor:
-    blocks = torch.arange(len(sets.size)).split(sets_in_a_block(sets.offsets, n_classes))
+    blocks = torch.arange(len(sets.size)).split(sets_in_a_block(sets.spread, n_classes))
     return torch.cat([function(sets.take(block)) for block in blocks])
 
 

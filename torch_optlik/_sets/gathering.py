@@ -17,7 +17,7 @@ _FOLDS, _ENOUGH_IN_A_FOLD = 4, 400
 
 
 class Gathered(NamedTuple):
-    sets: Sets  # in float64 on the CPU, each of at most n + 1 rows
+    sets: Sets  # in float64 on the CPU
     labels: Tensor
     groups: Tensor | None
     device: torch.device  # on which they arrived
@@ -38,13 +38,9 @@ def gather(batches: Iterable[Batch]) -> Gathered:
         devices.append(batch.xs.device)
     if not sum(map(len, labels)):
         raise ValueError("data must hold at least one set, but it is empty")
-    most = max(part.offsets.shape[1] for part in parts)
-
-    def lengthened(part: Sets) -> Sets:
-        zeros = 0, 0, 0, most - part.offsets.shape[1]
-        return part._replace(offsets=pad(part.offsets, zeros), weights=pad(part.weights, zeros))
-
-    sets = Sets(*map(torch.cat, zip(*map(lengthened, parts), strict=True)))
+    most = max(part.spread.shape[1] for part in parts)
+    alike = (p._replace(spread=pad(p.spread, (0, 0, 0, most - p.spread.shape[1]))) for p in parts)
+    sets = Sets(*map(torch.cat, zip(*alike, strict=True)))
     if (index := first_failure(sets.size > 0)) is not None:
         raise ValueError(f"every set of a fit needs a row that counts, but set {index[0]} is empty")
     return Gathered(sets, torch.cat(labels), torch.cat(groups) if groups else None, devices[0])
@@ -53,7 +49,7 @@ def gather(batches: Iterable[Batch]) -> Gathered:
 def center_and_deviation(sets: Sets) -> tuple[Tensor, Tensor]:
     """Of each column, with every set weighing the same. A constant one's deviation is 0."""
     first = sets.anchor[0]
-    center = first + (sets.mean_and_spread()[0] - first).mean(0)
+    center = first + (sets.mean - first).mean(0)
     deviation = sets.differences(center).square().sum(1).mean(0).sqrt()
     if not deviation.any():
         raise ValueError("at least one column must vary, but all rows are the same")
@@ -62,7 +58,7 @@ def center_and_deviation(sets: Sets) -> tuple[Tensor, Tensor]:
 
 def in_fixed_order(data: Gathered) -> Gathered:
     """Shuffled in a way that follows from the standardised sets alone, not from how they came."""
-    mean, spread = data.sets.mean_and_spread()
+    mean, spread = data.sets.mean, data.sets.spread
     axis = torch.arange(2, mean.shape[1] + 2, dtype=mean.dtype).sqrt().sin()
     order = (mean @ axis + (spread @ axis).square().sum(1)).argsort(stable=True)
     return data.take(order[np.random.RandomState(0).permutation(len(order))])

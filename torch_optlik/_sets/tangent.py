@@ -42,7 +42,7 @@ def typical_factor(sets: Sets, correlates: bool) -> Tensor:
 
 def _moments(sets: Sets, correlates: bool) -> tuple[Tensor, Tensor]:
     """The covariances (b, n, n) or the variances, each shrunk towards a sphere of its own size."""
-    mean, spread = sets.mean_and_spread()
+    mean, spread = sets.mean, sets.spread
     # A decomposition would raise for a set that is not finite. Its score is NaN in any case.
     is_finite = spread.detach().square().sum((1, 2)).square().isfinite()
     spread = torch.where(is_finite[:, None, None], spread, 0)

@@ -34,18 +34,6 @@ def _decomposed(function: Callable[..., Any], matrix: Tensor, **options: Any) ->
 eigh = partial(_decomposed, torch.linalg.eigh)
 qr = partial(_decomposed, torch.linalg.qr)
 svd = partial(_decomposed, torch.linalg.svd)
-svdvals = partial(_decomposed, torch.linalg.svdvals)
-
-
-def squared_singular_values(rows: Tensor) -> Tensor:
-    """The eigenvalues of rowsᵀ rows, falling, without the digits that the product would cost.
-
-    For float32, a product in float64 loses none of them, and halves the time of a gradient.
-    """
-    if rows.dtype == torch.float64:
-        return svdvals(rows).square()
-    wide = widened(rows if rows.shape[-2] < rows.shape[-1] else rows.mT)
-    return narrowed(torch.linalg.eigvalsh(wide @ wide.mT).flip(-1), rows.dtype, rows.device)
 
 
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
