@@ -142,4 +142,4 @@ def test_a_fresh_head_is_spherical_and_as_steep_as_a_linear_layer(ball, covarian
     # The slope of a linear layer's logit in its weights is the row itself.
     x = randn(64)
     slope = torch.autograd.grad(head(x)[0], head.loc)[0][0]
-    assert 0.5 < slope.norm() / x.norm() < 1.2
+    assert 0.85 < slope.norm() / x.norm() < 1.15

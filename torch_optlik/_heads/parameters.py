@@ -7,6 +7,7 @@ in their n² entries adds up, and would diverge at the rates that suit `nn.Linea
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -28,17 +29,20 @@ def fitted_pace(n: int) -> float:
     return 2.0 ** -round(0.75 * math.log2(n))
 
 
+@lru_cache(maxsize=64)
 def fresh_variance(n: int, radius: float, divergence: str, ambiguity: str) -> float:
     """The variance at which a fresh head is as sensitive to its rows as `nn.Linear` is.
 
-    A ball flattens the score: it grows with the squared distance q at a nearly constant slope below
-    1, and SGD slows with that slope's square. A variance equal to the slope at q = n undoes it.
+    A ball flattens the score: it grows with the squared distance q at a slope below 1, and SGD
+    slows with that slope's square. A variance equal to the slope undoes that. A row of standardised
+    features then lies at q = n / variance, so a few rounds find the two together.
     """
-    if radius == 0:
-        return 1.0
-    q = torch.tensor([0.999 * n, 1.001 * n], dtype=torch.float64, device="cpu")
-    low, high = optimistic_loss(q, n, q.new_tensor(radius), divergence, ambiguity).tolist()
-    return min(max((high - low) / (0.002 * n), _LEAST_VARIANCE), 1.0)
+    variance = 1.0
+    for _ in range(4 if radius > 0 else 0):
+        q = torch.tensor([0.999, 1.001], dtype=torch.float64, device="cpu") * n / variance
+        losses = optimistic_loss(q, n, q.new_tensor(radius), divergence, ambiguity)
+        variance = min(max((losses.diff() / q.diff()).item(), _LEAST_VARIANCE), 1.0)
+    return variance
 
 
 def rounded_parameters(

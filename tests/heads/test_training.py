@@ -1,0 +1,55 @@
+"""Fresh heads beside `nn.Linear`, in the mean of several seeds."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy
+
+from ..helpers import HEADS, every_structure
+
+pytestmark = [every_structure, pytest.mark.parametrize("kind", HEADS.values())]
+
+
+def mean_loss(make_network, make_data, rate, steps):
+    """On the training rows, under SGD with momentum at a constant rate."""
+    total = 0
+    for seed in range(4):
+        torch.manual_seed(seed)
+        (x, y), network = make_data(), make_network()
+        optimiser = torch.optim.SGD(network.parameters(), rate, momentum=0.9)
+        for batch in torch.randperm(64 * steps).remainder(len(x)).split(64):
+            optimiser.zero_grad()
+            cross_entropy(network(x[batch]), y[batch]).backward()
+            optimiser.step()
+        total += cross_entropy(network(x), y).item() / 4
+    return total
+
+
+def test_on_frozen_features_a_slow_recipe_trains_it_as_fast_as_a_linear_layer(
+    kind, covariance_type
+):
+    def data():
+        y = torch.arange(640) % 20
+        return torch.randn(640, 48) + 0.5 * torch.randn(20, 48)[y], y
+
+    makers = partial(kind, 48, 20, covariance_type=covariance_type), partial(nn.Linear, 48, 20)
+    ours, peer = (mean_loss(make, data, 0.01, 25) for make in makers)
+    assert ours < peer + 0.1
+
+
+def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type):
+    """Full and diagonal heads need batch normalisation for that, as docs/heads.md says."""
+
+    def data():
+        y = torch.arange(1280) % 10
+        return (3 * torch.randn(1280, 256) + torch.randn(10, 256)[y]).relu(), y
+
+    def network(head):
+        norm = [nn.BatchNorm1d(8)] * (covariance_type in ("full", "diag"))
+        return nn.Sequential(nn.Linear(256, 8), *norm, nn.ReLU(), head(8, 10))
+
+    heads = partial(kind, covariance_type=covariance_type), nn.Linear
+    ours, peer = (mean_loss(partial(network, head), data, 0.1, 60) for head in heads)
+    assert ours < peer + 0.1
