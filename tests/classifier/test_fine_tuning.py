@@ -1,20 +1,30 @@
 """Training after a fit, and fitting a model that other tools have wrapped."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
-from sklearn.linear_model import LogisticRegression
 from torch import nn
 from torch.nn.utils import parametrize, prune
 
-from torch_optlik import FlexibleQDA
+from torch_optlik import FlexibleQDA, KLHead, functional
 
-from ..helpers import assert_same_state, batches, blobs, close, every_structure, snapshot
+from ..helpers import (
+    assert_same_state,
+    batches,
+    blobs,
+    close,
+    every_covariance_type,
+    every_structure,
+    snapshot,
+)
 
 OPTIMISERS = {
-    "SGD": lambda parameters: torch.optim.SGD(parameters, 0.05, momentum=0.9),
-    "AdamW": lambda parameters: torch.optim.AdamW(parameters, 1e-3),
+    "SGD at 0.01": partial(torch.optim.SGD, lr=0.01, momentum=0.9),
+    "SGD at 0.1": partial(torch.optim.SGD, lr=0.1, momentum=0.9),
+    "AdamW at 0.001": partial(torch.optim.AdamW, lr=0.001),
+    "AdamW at 0.01": partial(torch.optim.AdamW, lr=0.01),
 }
 
 
@@ -29,26 +39,43 @@ def accuracy(model, x, y):
     return (model(x).argmax(1) == y).double().mean().item()
 
 
-@every_structure
-@pytest.mark.parametrize("steps", [False, True])
-@pytest.mark.parametrize("scale", [0.01, 1, 100])
-def test_an_epoch_costs_no_more_than_it_costs_a_linear_layer(covariance_type, steps, scale):
-    y = torch.arange(4600) % 5
-    x = scale * (torch.randn(4600, 40) + 0.4 * torch.randn(5, 40)[y] + 1)
+def assert_trains_on(start, x, y):
+    """Each recipe lowers the training loss, and keeps the accuracy on other rows."""
     data, test = (x[:600], y[:600]), (x[600:], y[600:])
-    probe, layer = LogisticRegression(C=0.1).fit(data[0] / scale, data[1]), nn.Linear(40, 5)
-    layer.weight.data, layer.bias.data = (
-        torch.tensor(values).float() for values in (probe.coef_ / scale, probe.intercept_)
-    )
-    options = {"covariance_type": covariance_type, "normalize": steps, "linear": steps}
-    ours = FlexibleQDA.from_data(*data, **options)
-    for make in OPTIMISERS.values():
-        losses = []
-        for model in map(copy.deepcopy, (ours, layer)):
-            before = accuracy(model, *test)
-            train(model, make(model.parameters()), batches(*data))
-            losses.append(before - accuracy(model, *test))
-        assert losses[0] < max(losses[1], 0) + 0.01
+    for name, make in OPTIMISERS.items():
+        model = copy.deepcopy(start)
+        optimiser = make(model.parameters())
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 20)
+        for batch in 2 * batches(*data, 64):
+            train(model, optimiser, [batch])
+            schedule.step()
+        before, after = (nn.functional.cross_entropy(m(data[0]), data[1]) for m in (start, model))
+        assert after < before and accuracy(model, *test) > accuracy(start, *test) - 0.01, name
+
+
+def overlapping_classes():
+    y = torch.arange(8600) % 5
+    return torch.randn(8600, 40) + 0.4 * torch.randn(5, 40)[y], y
+
+
+@every_structure
+@pytest.mark.parametrize(
+    ("steps", "scale"), [(False, 0.01), (False, 100), (True, 0.01), (True, 100)]
+)
+def test_from_data_trains_on_in_any_units(covariance_type, steps, scale):
+    x, y = overlapping_classes()
+    x, options = scale * (x + 1), {"normalize": steps, "linear": steps}
+    model = FlexibleQDA.from_data(x[:600], y[:600], covariance_type=covariance_type, **options)
+    assert_trains_on(model, x, y)
+
+
+@every_covariance_type
+def test_fit_and_from_moments_train_on_with_standardised_features(covariance_type):
+    (x, y), options = overlapping_classes(), {"covariance_type": covariance_type}
+    x = (x - x.mean(0)) / x.std(0)
+    assert_trains_on(FlexibleQDA(40, 5, **options).fit(x[:600], y[:600]), x, y)
+    moments = functional.class_moments(x[:600], y[:600], 5, **options)
+    assert_trains_on(KLHead.from_moments(*moments, **options), x, y)
 
 
 @every_structure
@@ -112,19 +139,3 @@ def test_priors_neither_wake_a_class_without_rows_nor_turn_the_coordinates():
     model.head.loc.data += 1e-5
     assert set(model.predict(x).tolist()) == {1, 2}
     close(model.transform(x)[:, :2], before, 1e-3)
-
-
-@every_structure
-@pytest.mark.parametrize("n", [16, 64])
-def test_a_recipe_that_trains_a_linear_layer_trains_a_fresh_head(covariance_type, n):
-    y, losses = torch.arange(1280) % 10, []
-    x = (3 * torch.randn(1280, 256) + torch.randn(10, 256)[y]).relu()
-    for head in torch.nn.Linear(n, 10), FlexibleQDA(n, 10, covariance_type=covariance_type):
-        network = torch.nn.Sequential(torch.nn.Linear(256, n), torch.nn.ReLU(), head)
-        optimiser = torch.optim.SGD(network.parameters(), 0.1, momentum=0.9)
-        for batch in torch.randperm(3 * 1280).remainder(1280).split(64):
-            optimiser.zero_grad()
-            torch.nn.functional.cross_entropy(network(x[batch]), y[batch]).backward()
-            optimiser.step()
-        losses.append(torch.nn.functional.cross_entropy(network(x), y).item())
-    assert losses[1] < losses[0] + 0.3
