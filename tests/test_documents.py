@@ -1,5 +1,6 @@
 """Every example and notebook runs, and so does the package as a user first meets it."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -13,23 +14,48 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def examples(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def figures(text):
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*", text)]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    """And `print(...)  # prints 98%` must, to within what another processor may change."""
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    namespace = {"__name__": "example"}
+
+    def check(*values):
+        line = example.splitlines()[sys._getframe(1).f_lineno - 1]
+        if stated := line.partition("# prints ")[2]:
+            assert figures(" ".join(map(str, values))) == pytest.approx(figures(stated), rel=0.02)
+
+    namespace = {"__name__": "example", "print": check}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
 
 
-def test_links_lead_to_files():
+def test_the_examples_that_need_other_packages_compile_and_import_what_exists():
+    blocks = [block for page in PAGES for block in examples(page, "py")]
+    assert blocks
+    for node in (node for block in blocks for node in ast.walk(ast.parse(block))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_optlik"):
+            exec(ast.unparse(node), {})
+
+
+def test_links_lead_to_files_and_headings():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+        for file, anchor in links:
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name} links to {file}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+                assert anchor in anchors, f"{page.name} links to {file}#{anchor}"
 
 
 def test_the_notebooks_have_their_outputs_and_run(tmp_path):
