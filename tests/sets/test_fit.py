@@ -16,7 +16,7 @@ from torch_optlik._sets import gathering
 from torch_optlik._sets.reading import Source
 from torch_optlik.sklearn import SetQDAClassifier
 
-from ..helpers import assert_same_state, close, eye, randn, snapshot
+from ..helpers import Operations, assert_same_state, close, eye, randn, snapshot
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -106,8 +106,10 @@ def test_singular_covariances_are_no_obstacle(case):
 
 
 def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets():
-    batches = Source([(torch.randn(3, 5000, 4), torch.arange(3))], *[None] * 5).batches(None, None)
-    assert gathering.gather(batches).sets.spread.shape == (3, 4, 4)
+    sets = [torch.randn(100_000, 4)] * 12
+    with Operations() as operations:
+        found = gathering.gather(Source(sets, torch.arange(12), *[None] * 4).batches(None, None))
+    assert found.sets.spread.shape == (12, 4, 4) and operations.largest <= 3 * sets[0].numel()
 
 
 def test_folds_hold_whole_groups_and_never_a_whole_class():

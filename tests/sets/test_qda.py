@@ -67,6 +67,8 @@ def test_order_and_padding_do_not_matter(covariance_type):
     sets = [randn(size, 4) for size in (0, 1, 3, 20)]
     expected = [model.predict_proba(rows.flip(0)) if len(rows) else model.priors for rows in sets]
     close(model.predict_proba(sets), torch.stack(expected))
+    mask = [torch.arange(20) < 1] * 3
+    close(model.predict_proba(sets[1:], mask), model.predict_proba([s[:1] for s in sets[1:]]))
     close(model.predict_proba([rows.numpy() for rows in sets[1:]]), torch.stack(expected[1:]))
 
 

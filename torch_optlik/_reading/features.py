@@ -9,7 +9,7 @@ from .._support.inputs import SEVERAL_LABELS, as_batch, as_tensor
 from .groups import group_codes
 from .rows import Rows, block_rows
 
-_MOST_CLASSES = 2**24
+MOST_CLASSES = 2**24
 
 
 def backbone_features(output: Any, fits: Callable[[Tensor], bool], wanted: str) -> Tensor:
@@ -71,7 +71,7 @@ def labelled_rows(
     y, used = y.flatten(), y.flatten().double() != ignore_index
     if not used.all():  # zeros stand in, so that an error still names the right row
         x, y = x.masked_fill(~used.to(x.device).unsqueeze(1), 0), y.masked_fill(~used, 0)
-    rows = Rows.single(*as_batch(x, y, None, n, n_classes or _MOST_CLASSES), groups)
+    rows = Rows.single(*as_batch(x, y, None, n, n_classes or MOST_CLASSES), groups)
     yield rows.take(used.nonzero()[:, 0])  # a copy, since the loader may reuse its buffers
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import starmap
 from typing import Any, Self
 
 import torch
@@ -22,7 +23,7 @@ from .._support.numerics import fitting_on_cpu, without_autocast, working_dtype
 from .._support.text import summary
 from .fit import fitted_state
 from .gathering import Gathered, gather
-from .reading import Source, padded
+from .reading import Source, cuts, is_ragged, padded
 from .tangent import n_features, tangent_features
 
 
@@ -230,10 +231,13 @@ class SetQDA(TrainableModule):
 
     @torch.no_grad()
     def _logits(self, xs: Any, mask: Any) -> Tensor:
-        (xs, mask), device = padded(xs, mask), self.priors.device
-        xs = xs.to(device, torch.float32 if device.type == "mps" else None)
-        logits: Tensor = self(xs, None if mask is None else mask.to(device))
-        return logits
+        parts, device, logits = [(xs, mask)], self.priors.device, []
+        if is_ragged(xs):
+            parts = [(xs[cut], None if mask is None else mask[cut]) for cut in cuts(xs)]
+        for sets, counts in starmap(padded, parts):
+            sets = sets.to(device, torch.float32 if device.type == "mps" else None)
+            logits.append(self(sets, None if counts is None else counts.to(device)))
+        return torch.cat(logits)
 
     def _fit(self, data: Gathered, progress: bool | None) -> Self:
         with fitting_on_cpu(), progress_bar("Fitting", 1, progress) as bar:

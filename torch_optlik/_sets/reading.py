@@ -1,10 +1,12 @@
 """One pass over a user's sets, through a backbone if there is one."""
 
 import inspect
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
@@ -12,15 +14,14 @@ from torch.nn.utils.rnn import pad_sequence
 from .._gaussians.sets import checked_mask
 from .._reading import batches
 from .._reading.backbones import Backbone, Keywords, evaluating
-from .._reading.features import backbone_features
+from .._reading.features import MOST_CLASSES, backbone_features
 from .._reading.groups import group_codes, is_key
 from .._reading.progress import shown
 from .._reading.reader import naming_errors
 from .._support.checks import first_failure
 from .._support.inputs import as_labels, as_tensor
 
-_MOST_CLASSES = 2**24
-_SETS_AT_ONCE = 64  # of those that come whole
+_MOST_SETS, _MOST_ELEMENTS = 64, 2**20  # in a batch of sets that came whole
 
 
 class Batch(NamedTuple):
@@ -32,8 +33,21 @@ class Batch(NamedTuple):
 
 def is_ragged(xs: Any) -> bool:
     """Whether these are sets one by one, which may differ in length."""
-    is_list = isinstance(xs, list | tuple) or getattr(xs, "dtype", None) == object  # noqa: E721
-    return is_list and len(xs) > 0 and all(as_tensor("each set", s).ndim == 2 for s in xs[:1])
+    is_list = isinstance(xs, list | tuple) or (isinstance(xs, np.ndarray) and xs.dtype == object)
+    return is_list and len(xs) > 0 and as_tensor("each set", xs[0]).ndim == 2
+
+
+def cuts(sets: Any) -> Iterator[slice]:
+    """Of whole sets, into batches that stay small once they are padded to their longest."""
+    count = batches.length_of(sets)
+    if is_ragged(sets):
+        sizes = [math.prod(np.shape(rows)) for rows in sets]
+    else:
+        sizes = [math.prod(getattr(sets, "shape", ())[1:])] * count
+    for start in range(0, count, _MOST_SETS):
+        stop = min(start + _MOST_SETS, count)
+        step = max(_MOST_ELEMENTS // max(*sizes[start:stop], 1), 1)
+        yield from (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 
 def padded(xs: Any, mask: Any = None) -> tuple[Tensor, Tensor | None]:
@@ -45,14 +59,15 @@ def padded(xs: Any, mask: Any = None) -> tuple[Tensor, Tensor | None]:
     if len({rows.shape[1:] for rows in sets}) > 1:
         shapes = sorted({tuple(rows.shape) for rows in sets})[:5]
         raise ValueError(f"every set must have shape (M, n), with the same n; got {shapes}")
+    if mask is not None:  # a row of it may be as long as the longest set
+        masks = (_as_mask(m)[: len(s)].to(s.device) for s, m in zip(sets, mask, strict=True))
+        sets = [s[checked_mask(s, m, s.shape[1])] for s, m in zip(sets, masks, strict=True)]
     dtype, lengths = torch.cat([rows[:0] for rows in sets]).dtype, [len(rows) for rows in sets]
     one_row = sets[0].new_zeros(1, sets[0].shape[1])  # so that even empty sets have a padded row
     stack = pad_sequence([rows.to(dtype) for rows in (*sets, one_row)], batch_first=True)[:-1]
     positions = torch.arange(stack.shape[1], device=stack.device)
     counts = positions < positions.new_tensor(lengths).unsqueeze(1)
-    if mask is None:
-        return stack, counts
-    return stack, counts & checked_mask(stack, _as_mask(mask).to(stack.device), stack.shape[2])
+    return stack, counts
 
 
 def _as_mask(mask: Any) -> Tensor:
@@ -103,8 +118,8 @@ class Source(NamedTuple):
                     f"{name} must have one entry for each of the {count} sets, not for each of "
                     f"their rows; got {len(part)}"
                 )
-        cuts = (slice(start, start + _SETS_AT_ONCE) for start in range(0, count, _SETS_AT_ONCE))
-        return [[None if p is None else batches.rows_of(p, c) for p in self[:4]] for c in cuts]
+        parts = self.data, self.y, self.mask, self.groups
+        return [[p if p is None else batches.rows_of(p, c) for p in parts] for c in cuts(self.data)]
 
     def _checked(self, batch: Any, run: Backbone, n: int | None, n_classes: int | None) -> Batch:
         inputs, y, mask, ids = batch if self.y is not None else self._parts(batch)
@@ -124,7 +139,7 @@ class Source(NamedTuple):
             )
         if (index := first_failure(xs.isfinite().all(2) | ~mask)) is not None:
             raise ValueError(f"xs must be finite, but row {index[1]} of set {index[0]} is not")
-        labels = as_labels(y, len(xs), n_classes or _MOST_CLASSES).cpu()
+        labels = as_labels(y, len(xs), n_classes or MOST_CLASSES).cpu()
         return Batch(xs, mask, labels, None if ids is None else group_codes(ids, (len(xs),)))
 
     def _parts(self, batch: Any) -> tuple[Any, Any, Any, Any]:
