@@ -221,3 +221,16 @@ def test_sets_near_far_classes_keep_their_digits(covariance_type, form, size):
     xs = head.loc.detach()[:, None] + torch.randn(12, size, 16)
     found = torch.vmap(head.set_log_prob)(xs) if form == "mapped" else head.set_log_prob(xs)
     close(found, head.double().set_log_prob(xs.double()), 1e-4)
+
+
+def test_a_backward_pass_may_run_under_autocast(covariance_type):
+    head, x = random_head(130, 3, covariance_type).float(), torch.randn(5, 130)
+    expected = torch.autograd.grad(head(x).mean(), head.loc)[0]
+    with torch.autocast("cpu", torch.bfloat16):
+        head(x).mean().backward()
+    close(head.loc.grad, expected, 0.02)
+
+
+def test_a_strict_export_gives_the_scores(covariance_type):
+    head, x = random_head(4, 3, covariance_type), randn(5, 4)
+    close(torch.export.export(head, (x,), strict=True).module()(x), head(x))

@@ -123,8 +123,9 @@ def in_pieces(pairs: Tensor, x: Tensor) -> tuple[Tensor, ...]:
 
 def _without_keeping(function: Callable[[Tensor], Tensor], classes: Tensor) -> Tensor:
     """A backward pass runs it again, in place of storing what it made."""
-    is_exported = is_traced() and not torch.compiler.is_dynamo_compiling()
-    if is_exported or not torch.is_grad_enabled():
+    # Exporters refuse that. torch 2.6 cannot tell them from the compiler, so there both do without.
+    is_exported = is_traced() and getattr(torch.compiler, "is_exporting", lambda: True)()
+    if is_exported or torch.jit.is_tracing() or not torch.is_grad_enabled():
         return function(classes)
     result: Tensor = checkpoint(function, classes, use_reentrant=False, preserve_rng_state=False)
     return result

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.derivatives import is_plain_autograd
+from .._support.numerics import ignores_autocast
 
 _LEAST_BANDED = 128  # features. With fewer, further products cost more than the zeros they skip.
 
@@ -87,6 +88,7 @@ class _BandedProduct(torch.autograd.Function):
         return _product(rows, list(bands))
 
     @staticmethod
+    @ignores_autocast
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         rows, coupling, *bands = ctx.saved_tensors
         if torch.is_grad_enabled():  # for a second derivative, they must follow the parameter

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._support.derivatives import is_plain_autograd
-from .._support.numerics import product, sum_of_squares
+from .._support.numerics import ignores_autocast, product, sum_of_squares
 from .base import Parameters, Shape
 from .expanded import Expansion
 from .sets import Sets
@@ -164,6 +164,7 @@ class _OwnPart(torch.autograd.Function):
         return torch.linalg.vecdot(along, along, dim=1), inputs[5].clone()
 
     @staticmethod
+    @ignores_autocast
     def backward(ctx: Any, of_own: Tensor, of_log_det: Tensor) -> tuple[Tensor | None, ...]:
         white, axes, mean_projections, unmixing, means, along = ctx.saved_tensors
         if torch.is_grad_enabled():  # for a second derivative, it must follow the inputs
