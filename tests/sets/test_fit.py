@@ -130,6 +130,13 @@ def test_a_fit_that_cannot_hold_out_says_so():
         assert SetQDA.from_data(xs[:3], y[:3]).predict(xs[:3]).equal(y[:3])
 
 
+def test_a_wild_set_is_named():
+    xs, y, _ = signals(30)
+    xs[7, 3, 1] = -9999
+    with pytest.warns(UserWarning, match=r"set 7 spreads \d+ times as far"):
+        SetQDA.from_data(xs, y)
+
+
 XS, Y = torch.randn(6, 5, 2, generator=torch.Generator().manual_seed(0)), torch.arange(6) % 2
 
 

@@ -18,7 +18,13 @@ from .._gaussians.set_scoring import sets_in_a_block
 from .._gaussians.sets import Sets
 from .._heads.trainable import OptimisticHead, set_scorer
 from ..functional import class_moments
-from .gathering import Gathered, center_and_deviation, dealt_folds, in_fixed_order
+from .gathering import (
+    Gathered,
+    center_and_deviation,
+    dealt_folds,
+    in_fixed_order,
+    warn_of_wild_sets,
+)
 from .tangent import tangent_features, typical_factor
 
 _POOLING, _SHRINKAGE = 0.1, 0.01
@@ -34,6 +40,7 @@ def fitted_state(
 ) -> dict[str, Tensor]:
     """The entries of a `SetQDA` whose head has the options of `like`. `advance` shows progress."""
     priors = _priors(data.labels, like.n_classes)
+    warn_of_wild_sets(data.sets)
     center, deviation = center_and_deviation(data.sets)
     center, is_used = center.to(dtype).double(), deviation > 0
     log_gain = torch.where(is_used, -deviation.log(), 0).to(dtype)

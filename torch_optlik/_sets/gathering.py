@@ -14,6 +14,7 @@ from .._support.checks import first_failure, warn
 from .reading import Batch
 
 _FOLDS, _ENOUGH_IN_A_FOLD = 4, 400
+_WILD = 100
 
 
 class Gathered(NamedTuple):
@@ -44,6 +45,18 @@ def gather(batches: Iterable[Batch]) -> Gathered:
     if (index := first_failure(sets.size > 0)) is not None:
         raise ValueError(f"every set of a fit needs a row that counts, but set {index[0]} is empty")
     return Gathered(sets, torch.cat(labels), torch.cat(groups) if groups else None, devices[0])
+
+
+def warn_of_wild_sets(sets: Sets) -> None:
+    """They would set the columns' scales, and leave all other sets looking alike."""
+    squares = sets.differences(sets.mean.median(0).values).square().sum(1)
+    usual = squares.sort(0).values[len(squares) * 9 // 10 - 1]
+    ratios = (squares / usual).nan_to_num(0.0, 0.0).amax(1).sqrt()
+    if (index := first_failure(ratios < _WILD)) is not None:
+        warn(
+            f"set {index[0]} spreads {ratios[index[0]]:.0f} times as far as nine sets in ten do. "
+            "Such sets can ruin the fit: if they are artefacts or fill values, leave them out."
+        )
 
 
 def center_and_deviation(sets: Sets) -> tuple[Tensor, Tensor]:
