@@ -1,4 +1,4 @@
-"""The convergence plots of the paper's Section 4.1, and the error plots of its Appendix A."""
+"""The manual's pictures: the idea, decision regions, the paper's Section 4.1 and Appendix A."""
 
 import argparse
 import time
@@ -12,16 +12,71 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_optlik import geometry
+from torch_optlik import FlexibleQDA, GaussianBall, geometry, plots
 
 from .report import Array
 
+NAMES = ["idea", "decision_regions", "estimation_error", "convergence"]
 STEPS = 100
 VARIANTS: dict[str, dict[str, Any]] = {
     "constant step of Theorem 2.7, averaged": {"step_size": "theorem"},
     "adaptive step, averaged": {"average": True},
     "adaptive step, last iterate (default)": {},
 }
+
+
+def outline(covariance: Tensor) -> Tensor:
+    """The ellipse two deviations from the origin, (2, points)."""
+    angle = torch.linspace(0, 2 * torch.pi, 200)
+    return 2 * torch.linalg.cholesky(covariance) @ torch.stack([angle.cos(), angle.sin()])
+
+
+def idea() -> Figure:
+    """Each ball around one estimate, and its most favourable member for one observation."""
+    torch.manual_seed(0)
+    center, x = torch.tensor([[2.0, 0.6], [0.6, 0.7]]), torch.tensor([-1.9, 1.7])
+    candidates = geometry.FisherRaoBall(center, 1.2).random(1000, 2, 2)
+    balls = [
+        ("Fisher-Rao", "fisher_rao", 0.7, geometry.fisher_rao_distance(center, candidates)),
+        ("KL", "kl", 0.2, geometry.kl_divergence(center, candidates)),
+    ]
+    plain = GaussianBall(torch.zeros(2), center, 0).log_prob(x)
+    figure = Figure(figsize=(8, 3.3), layout="constrained")
+    axes = figure.subplots(1, 2, sharex=True, sharey=True)
+    for ax, (name, divergence, radius, distances) in zip(axes, balls, strict=True):
+        ball = GaussianBall(torch.zeros(2), center, radius, divergence=divergence)
+        near_the_edge = distances.where(distances <= radius, 0).topk(30).indices
+        for member in candidates[near_the_edge]:
+            (thin,) = ax.plot(*outline(member), color="C0", alpha=0.3, linewidth=0.8)
+        (estimate,) = ax.plot(*outline(center), color="black", linewidth=2)
+        favourite = ball.optimistic_gaussian(x).covariance_matrix
+        (best,) = ax.plot(*outline(favourite), color="C1", linewidth=2.5)
+        (star,) = ax.plot(*x, "*", color="C3", markersize=14)
+        scores = f"log-likelihood {plain:.1f} estimated, {ball.log_prob(x):.1f} optimistic"
+        ax.set_title(f"{name} ball of radius {radius}")
+        ax.set_xlabel(scores.replace(" -", " −"))
+        ax.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
+    names = ["estimated Gaussian", "members of its ball", "observation", "most favourable member"]
+    handles = [estimate, thin, star, best]
+    figure.legend(handles, names, loc="outside lower center", ncols=4, frameon=False, fontsize=9.5)
+    return figure
+
+
+def decision_regions() -> Figure:
+    """Three classes with outliers, under the paper's rule at three radii."""
+    torch.manual_seed(0)
+    y = torch.arange(45) % 3
+    means = torch.tensor([[0.0, 0.0], [3.0, 1.0], [0.5, 3.0]])
+    scales = torch.tensor([[1.0, 0.4], [0.4, 0.9], [0.6, 0.6]])
+    x = means[y] + scales[y] * torch.distributions.StudentT(3.0).sample((45, 2))
+    figure = Figure(figsize=(11, 3.3), layout="constrained")
+    axes = figure.subplots(1, 3)
+    for ax, radius in zip(axes, [0, 1, 3], strict=True):
+        model = FlexibleQDA.from_data(x, y, rule="paper", radius=radius, wild_rows="keep")
+        plots.decision_regions(model, x, y, ax=ax).set_title(f"radius {radius}")
+    for ax in axes[:-1]:
+        ax.get_legend().remove()
+    return figure
 
 
 def random_problem(n: int, rows: int) -> tuple[Tensor, Tensor, float]:
@@ -107,13 +162,20 @@ def estimation_error(n: int, runs: int) -> Figure:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("output", type=Path, help="the folder for the two PNG files")
+    parser.add_argument("output", type=Path, help="the folder for the PNG files")
     parser.add_argument("--quick", action="store_true", help="two small runs")
+    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, help="what to draw")
     options = parser.parse_args(arguments)
     sizes, runs = ([3, 5], 2) if options.quick else (list(range(10, 101, 10)), 100)
     options.output.mkdir(parents=True, exist_ok=True)
-    estimation_error(10, 5 * runs).savefig(options.output / "estimation_error.png", dpi=90)
-    convergence(sizes, runs).savefig(options.output / "convergence.png", dpi=90)
+    drawings = {
+        "idea": idea,
+        "decision_regions": decision_regions,
+        "estimation_error": lambda: estimation_error(10, 5 * runs),
+        "convergence": lambda: convergence(sizes, runs),
+    }
+    for name in options.only:
+        drawings[name]().savefig(options.output / f"{name}.png", dpi=100 if name == "idea" else 90)
 
 
 if __name__ == "__main__":

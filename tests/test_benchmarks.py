@@ -110,7 +110,7 @@ def test_deep(part, name, count, least, folder, capsys):
 
 def test_figures(tmp_path):
     figures.main([str(tmp_path), "--quick"])
-    assert {path.name for path in tmp_path.iterdir()} == {"convergence.png", "estimation_error.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {f"{name}.png" for name in figures.NAMES}
     for path in tmp_path.iterdir():  # axes and text are grey, so colour means that curves are drawn
         assert (np.ptp(np.array(Image.open(path).convert("RGB")), axis=2) > 50).mean() > 1e-3
 
