@@ -108,6 +108,19 @@ def test_at_any_width_a_row_lies_in_its_region_if_the_plane_decides(n, n_classes
     assert np.isclose(ax.images[0].get_array()[line, column, :3], expected).all(1).mean() > 0.97
 
 
+def test_a_class_whose_mean_lies_off_the_plane_has_its_region(ax):
+    torch.manual_seed(0)
+    y = torch.arange(500) % 5
+    means = torch.tensor([[20.0, 0, 0], [-20, 0, 0], [0, 15, 0], [0, -6, 0], [0, 0, 12]])
+    x = means[y] + torch.randn(500, 3)
+    model = FlexibleQDA.from_data(x, y, **PAPER_RULE)
+    plots.decision_regions(model, x, y, ax=ax)
+    low, high = np.reshape(ax.images[0].get_extent(), (2, 2)).T
+    for c, scatter in enumerate(ax.collections):
+        column, line = np.rint((scatter.get_offsets().mean(0) - low) / (high - low) * 299)
+        close(ax.images[0].get_array().data[int(line), int(column), :3], to_rgb(f"C{c}"), 1e-6)
+
+
 def test_ellipses_of_a_rescaled_model_are_in_the_units_of_the_data():
     x, y = blobs([40, 40], 2)
     data, point = (50 * x + 300, y), torch.tensor([400.0, 200.0])

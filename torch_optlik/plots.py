@@ -37,8 +37,9 @@ _MOST_IN_A_LEGEND = 20
 def decision_regions(model: Model, x: Any, y: Any, *, ax: Axes | None = None) -> Axes:
     """The predicted class around the labelled rows `x` (N, n), paler where it is less certain.
 
-    With more than two features, it shows a slice: the plane of the first two discriminant
-    coordinates. The rows are projected onto it, so a row's own prediction may differ.
+    With more than two features, it shows a slice along the first two discriminant coordinates,
+    which bends to pass near the mean of each class in `y`. The rows are projected onto it, so a
+    row's own prediction may differ.
     """
     subject = Subject(model)
     rows, labels, *_ = subject.rows(x, y)

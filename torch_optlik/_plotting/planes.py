@@ -24,11 +24,15 @@ def plane_of(model: FlexibleQDA, x: Tensor, y: Tensor, columns: list[str]) -> Pl
         return Plane(points, lambda at: model.predict_proba(at[:, :1]), [*columns, "class"])
     if model.in_features == 2:
         return Plane(x, model.predict_proba, columns)
-    return _slice(model, x)
+    return _slice(model, x, y)
 
 
-def _slice(model: FlexibleQDA, x: Tensor) -> Plane:
-    """Each point stands for the typical row that has those discriminant coordinates."""
+def _slice(model: FlexibleQDA, x: Tensor, y: Tensor) -> Plane:
+    """Each point stands for the typical row that has those discriminant coordinates.
+
+    A flat slice would miss the classes whose means lie off it, and give their place to others. So
+    this one bends: it passes through the means of the classes that lie near each point.
+    """
     view = HeadView(model)
     like, discriminants = view.rows(x), view.discriminants()
     rows = like.cpu().double()
@@ -45,12 +49,20 @@ def _slice(model: FlexibleQDA, x: Tensor) -> Plane:
         projection = torch.cat([projection, axis], 1)
         names.append("main axis of the remaining spread")
     origin, back = (mean - center) @ projection, _back(centred, projection)
+    coordinates = (rows - center) @ projection
+    _, index, counts = y.cpu().unique(return_inverse=True, return_counts=True)
+    means = rows.new_zeros(len(counts), len(mean)).index_add(0, index, centred) / counts[:, None]
+    places = means @ projection
+    offsets = means - places @ back  # from the flat slice; they change no coordinate
 
     def probabilities(points: Tensor) -> Tensor:
-        return view.logits((mean + (points - origin) @ back).to(like)).softmax(1)
+        points = points - origin
+        # In these coordinates, a class has a deviation of about 1.
+        nearness = (counts.log() - torch.cdist(points, places).square() / 2).softmax(1)
+        return view.logits((mean + points @ back + nearness @ offsets).to(like)).softmax(1)
 
     title = f"A slice through {model.in_features} features.\nRows off it may be classed otherwise."
-    return Plane((rows - center) @ projection, probabilities, names, title)
+    return Plane(coordinates, probabilities, names, title)
 
 
 def _back(centred: Tensor, projection: Tensor) -> Tensor:
