@@ -47,7 +47,7 @@ def decision_regions(model: Model, x: Any, y: Any, *, ax: Axes | None = None) ->
     low, high = plane.points.amin(0), plane.points.amax(0)
     margin = torch.where(high > low, 0.15 * (high - low), 1)
     (left, bottom), (right, top) = (low - margin).tolist(), (high + margin).tolist()
-    pixels = 300 if rows.shape[1] <= 64 else 120
+    pixels = 300 if rows.shape[1] <= 16 else 120
     ends = (left, right), (bottom, top)
     axes = (torch.linspace(*pair, pixels, dtype=low.dtype, device=low.device) for pair in ends)
     grid = torch.stack(torch.meshgrid(*axes, indexing="xy"), -1)
@@ -58,7 +58,8 @@ def decision_regions(model: Model, x: Any, y: Any, *, ax: Axes | None = None) ->
     image = torch.cat([colours[winner], 0.45 * confidence.float().unsqueeze(-1) ** 2], -1)
 
     ax = _or_new(ax)
-    ax.imshow(image.numpy(), origin="lower", extent=(left, right, bottom, top), aspect="auto")
+    extent = left, right, bottom, top
+    ax.imshow(image.numpy(), origin="lower", extent=extent, aspect="auto", interpolation="bilinear")
     for c in labels.unique().tolist():
         across, up = plane.points[labels == c].T
         colour, name = colours[c].tolist(), subject.class_names[c]
