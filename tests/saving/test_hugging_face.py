@@ -89,7 +89,7 @@ def test_a_checkpoint_of_format_1_is_migrated_or_makes_way_for_other_classes(tmp
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_checkpoints_of_later_formats_open(version, tmp_path):
     saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=False)
     make_head = partial(FlexibleQDA, **saved["model"]._options())

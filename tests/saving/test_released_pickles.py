@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_optlik import ClassStatistics, FlexibleQDA
+from torch_optlik import ClassStatistics, FlexibleQDA, LogOddsHead, SetQDA
 
 from ..helpers import DOUBLE, FIXTURES, PAPER_RULE, close, every_covariance_type
 
@@ -67,7 +67,7 @@ def test_the_estimator_predicts_and_goes_on_learning():
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_everything_of_the_later_formats(version):
     saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=False)
     x, y = saved["x"], saved["y"]
@@ -77,6 +77,27 @@ def test_everything_of_the_later_formats(version):
         close(model.transform(x), saved["coordinates"], 1e-4)
     close(saved["frozen_diag"](x), saved["diag_logits"], 1e-4)
     close(saved["estimator"].predict_proba(x.numpy()), saved["proba"])
-    assert saved["estimator"].kernel_ == saved["estimator"].kernel == (version == 3)
+    assert saved["estimator"].kernel_ == saved["estimator"].kernel == (version >= 3)
     for stats in saved["statistics"], ClassStatistics.from_state_dict(saved["statistics_state"]):
         close(stats.scatter, ClassStatistics(3, 3).update(x, y).scatter)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_the_models_that_came_with_format_4():
+    saved = torch.load(FIXTURES / "format_4.pt", weights_only=False)
+    for model in saved["sets"], SetQDA.from_state_dict(saved["sets_state"]):
+        close(model(saved["xs"]), saved["set_logits"], 1e-4)
+    close(saved["set_estimator"].predict_proba(saved["xs"].mT.numpy()), saved["set_proba"])
+    (loaded := LogOddsHead(3, 2, rank=2)).load_state_dict(saved["log_odds_state"])
+    for model in saved["log_odds"], saved["frozen_log_odds"], loaded:
+        close(model(saved["x"]), saved["odds"], 1e-4)
+    assert saved["statistics"].wild_rows == saved["estimator"].wild_rows == "keep"
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_the_state_of_an_old_frozen_model_loads_into_a_new_one(version):
+    saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=False)
+    frozen = FlexibleQDA(**saved["model"]._options()).freeze()
+    frozen.load_state_dict(saved["frozen"].state_dict())
+    close(frozen(saved["x"]), saved["logits"], 1e-4)
