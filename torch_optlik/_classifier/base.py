@@ -112,7 +112,8 @@ class Classifier(VersionedModule):
         calibration, discriminants, found = self._calibration(), self._fitted_discriminants(), []
         with without_autocast(x.device):
             for block in row_blocks(x.reshape(-1, self.in_features), gaussians.elements_per_row()):
-                rows = self._for_head(block)
+                top = torch.finfo(block.dtype).max  # a far row may overflow as it is rescaled
+                rows = self._for_head(block).clamp(-top, top)
                 q = gaussians.squared_distances(rows)
                 logits = None if self.linear is None else self._linear_logits(rows).T
                 own = signals(q, gaussians.log_det, present, rows, discriminants, logits)
