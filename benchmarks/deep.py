@@ -77,9 +77,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("part", choices=["training", "unseen"])
     parser.add_argument("folder", type=Path, help="of Fashion-MNIST's gzipped IDX files")
     parser.add_argument("--sgd", action="store_true", help="train with SGD, in place of AdamW")
-    parser.add_argument("--quick", action="store_true", help="one seed and one epoch")
+    parser.add_argument("--epochs", type=int, default=3)
+    parser.add_argument("--quick", action="store_true", help="one seed")
     options = parser.parse_args(arguments)
-    seeds, epochs = ([0], 1) if options.quick else ([0, 1], 3)
+    seeds, epochs = [0] if options.quick else [0, 1], options.epochs
     train, test = (fashion.load(options.folder, part) for part in ("train", "t10k"))
 
     if options.part == "training":

@@ -116,13 +116,20 @@ def under_both_protocols(accuracy: Array) -> tuple[float, float]:
     return authors, test[np.arange(len(test)), validation.round(9).argmax(1)].mean()
 
 
+RULES: dict[str, dict[str, Any]] = {
+    "FQDA": {},
+    "KQDA": {"divergence": "kl"},
+    "radius 0": {"radius": 0},
+}
+
+
 def with_the_rule(x: Array, y: Array, trials: int) -> list[float]:
-    """Percent correct of FQDA and KQDA."""
-    found = np.zeros((trials, 2))
+    """Percent correct under each of the `RULES`."""
+    found = np.zeros((trials, len(RULES)))
     for trial in range(trials):
         x_train, x_test, y_train, y_test = split(x, y, trial)
-        for column, divergence in enumerate(["fisher_rao", "kl"]):
-            model = FlexibleQDA.from_data(x_train, y_train, rule="paper", divergence=divergence)
+        for column, options in enumerate(RULES.values()):
+            model = FlexibleQDA.from_data(x_train, y_train, rule="paper", **options)
             found[trial, column] = 100 * model.evaluate(x_test, y_test).accuracy
     return list(found.mean(0))
 
@@ -146,7 +153,7 @@ def main(arguments: list[str] | None = None) -> None:
     tables, trials = load_tables(options.folder), 2 if options.quick else options.trials
     if options.rule:
         found = {name: with_the_rule(x, y, trials) for name, (x, y) in tables.items()}
-        print_results('rule="paper"', METHODS[:2], found)
+        print_results('rule="paper"', list(RULES), found)
         return
 
     start, results = time.perf_counter(), {}

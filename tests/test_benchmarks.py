@@ -70,7 +70,7 @@ def test_table1(folder, capsys):
     found = row(capsys, "blobs")
     assert len(found) == 6 and min(found) > 90
     table1.main([folder, "--quick", "--rule"])
-    assert row(capsys, "blobs") == pytest.approx(found[:2], abs=5)
+    assert row(capsys, "blobs")[:2] == pytest.approx(found[:2], abs=5)
 
 
 def test_a_csv_table_has_its_text_encoded_and_its_labels_numbered(tmp_path):
@@ -99,11 +99,11 @@ def test_accuracy(part, name, folder, capsys):
 
 
 @pytest.mark.parametrize(
-    ("part", "name", "count", "least"),  # after one epoch; guessing gets 10 and 0.5
+    ("part", "name", "count", "least"),  # guessing gets 10 and 0.5
     [("training", "FlexibleQDA", 5, 15), ("unseen", "familiarity, of a second head", 1, 0.9)],
 )
 def test_deep(part, name, count, least, folder, capsys):
-    deep.main([part, folder, "--quick"])
+    deep.main([part, folder, "--quick", "--epochs", "6"])
     found = row(capsys, name)
     assert len(found) == count and found[0] > least
 

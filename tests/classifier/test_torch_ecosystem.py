@@ -1,5 +1,7 @@
 """The head in the places where nn.Linear works."""
 
+import copy
+
 import pytest
 import torch
 from torch import nn
@@ -89,8 +91,9 @@ def test_export_and_onnx_with_a_dynamic_batch(options, frozen, tmp_path):
     torch.onnx.export(program, (), tmp_path / "model.onnx", input_names=["x"], verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     for rows in x[:1], torch.randn(5000, 5) * torch.logspace(-2, 5, 5000)[:, None]:
-        close(program.module()(rows), model(rows), 1e-4)
-        close(session.run(None, {"x": rows.numpy()})[0], model(rows), 1e-4)
+        expected = copy.deepcopy(model).double()(rows.double())
+        close(program.module()(rows), expected, 1e-4)
+        close(session.run(None, {"x": rows.numpy()})[0], expected, 1e-4)
 
 
 def test_every_method_of_a_frozen_model_exports_to_onnx(tmp_path):
