@@ -75,7 +75,7 @@ def _product(rows: Tensor, bands: list[Tensor]) -> Tensor:
     """rows (I + L)ᵀ."""
     if len(bands) == 1:
         return (torch.addmm if rows.ndim == 2 else torch.baddbmm)(rows, rows, bands[0].mT)
-    return rows + torch.cat([rows[..., : band.shape[-1]] @ band.mT for band in bands], -1)
+    return torch.cat([rows[..., : band.shape[-1]] @ band.mT for band in bands], -1).add_(rows)
 
 
 class _BandedProduct(torch.autograd.Function):

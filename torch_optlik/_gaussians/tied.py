@@ -91,7 +91,7 @@ class Tied(ExpandedGaussians):
             return product(self.matrix, (x - self.center).T, x.shape[1])
         if self.means.shape[0] > 0:
             return self.matrix.whiten(x - self.center).T
-        both = self.matrix.whiten(torch.cat([self.loc, x]) - self.center)
+        both = self.matrix.whiten(torch.cat([self.loc, x]).sub_(self.center))
         means, white = both.split([self.loc.shape[0], x.shape[0]])
         self._take_means(means)
         return white.T
