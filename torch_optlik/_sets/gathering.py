@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from .._gaussians.set_scoring import set_blocks
 from .._gaussians.sets import Sets
 from .._support.checks import first_failure, warn
+from .._support.numerics import oblique_axis
 from .reading import Batch
 
 _FOLDS, _ENOUGH_IN_A_FOLD = 4, 400
@@ -72,7 +73,7 @@ def center_and_deviation(sets: Sets) -> tuple[Tensor, Tensor]:
 def in_fixed_order(data: Gathered) -> Gathered:
     """Shuffled in a way that follows from the standardised sets alone, not from how they came."""
     mean, spread = data.sets.mean, data.sets.spread
-    axis = torch.arange(2, mean.shape[1] + 2, dtype=mean.dtype).sqrt().sin()
+    axis = oblique_axis(mean.shape[1])
     order = (mean @ axis + (spread @ axis).square().sum(1)).argsort(stable=True)
     return data.take(order[np.random.RandomState(0).permutation(len(order))])
 

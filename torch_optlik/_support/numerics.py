@@ -114,6 +114,11 @@ def unit_rows(rows: Tensor) -> Tensor:
     return scaled * (scaled * scaled).sum(-1, keepdim=True).clamp_min(1).rsqrt()
 
 
+def oblique_axis(n: int) -> Tensor:
+    """A fixed direction (n,) in float64, along which distinct rows hardly ever tie."""
+    return torch.arange(2, n + 2, dtype=torch.float64).sqrt().sin()
+
+
 def runs(sorted_labels: Tensor) -> Iterator[tuple[int, slice]]:
     """Each label that occurs, with its rows."""
     labels, counts = sorted_labels.unique_consecutive(return_counts=True)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._reading.rows import Rows, evenly_thinned, rank_in_class
+from ..._support.numerics import oblique_axis
 from ..store.fit_rows import FitRows
 from . import duplicates
 
@@ -90,8 +91,7 @@ def in_dealing_order(training: FitRows, keys: Tensor) -> tuple[FitRows, Tensor]:
     if len(x) == 0:
         return training, keys
     low, high = x.amin(0).double(), x.amax(0).double()
-    slopes = torch.arange(2, training.n + 2, dtype=torch.float64).sqrt().sin()
-    axis = (slopes / (high - low)).nan_to_num(0.0, 0.0, 0.0)
+    axis = (oblique_axis(training.n) / (high - low)).nan_to_num(0.0, 0.0, 0.0)
     order = torch.cat([(block - low) @ axis for block in x.split(1024)]).argsort(stable=True)
     order = order[labels[order].argsort(stable=True)]
     return training.with_rows(training.rows.take(order)), keys[order]
