@@ -19,7 +19,7 @@ from .._saving.linear_layers import linear_logits
 from .._saving.records import as_buffers, from_buffers
 from .._saving.versioned import VersionedModule, options_of
 from .._support.checks import check_memory, check_rows
-from .._support.inputs import as_tensor
+from .._support.inputs import as_tensor, on_device
 from .._support.numerics import (
     chunk_elements,
     is_traced,
@@ -158,8 +158,7 @@ class Classifier(VersionedModule):
     def _as_rows(self, x: Any) -> Tensor:
         x = as_tensor("x", x)
         check_rows("x", x, self.in_features)
-        device = self.priors.device
-        x = x.to(device, torch.float32 if device.type == "mps" else None)
+        x = on_device(x, self.priors.device)
         return x.to(working_dtype(x, self.priors))
 
     def _for_head(self, x: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from .._saving.hugging_face import TrainableModule
 from .._saving.linear_layers import linear_layer, linear_logits
 from .._saving.versioned import options_of
 from .._support.checks import Radius, as_count, check_choice, max_radius
+from .._support.inputs import on_device
 from .._support.numerics import fitting_on_cpu, without_autocast, working_dtype
 from .._support.text import summary
 from .fit import fitted_state
@@ -235,8 +236,8 @@ class SetQDA(TrainableModule):
         if is_ragged(xs):
             parts = [(xs[cut], None if mask is None else mask[cut]) for cut in cuts(xs)]
         for sets, counts in starmap(padded, parts):
-            sets = sets.to(device, torch.float32 if device.type == "mps" else None)
-            logits.append(self(sets, None if counts is None else counts.to(device)))
+            counts = None if counts is None else counts.to(device)
+            logits.append(self(on_device(sets, device), counts))
         return torch.cat(logits)
 
     def _fit(self, data: Gathered, progress: bool | None) -> Self:

@@ -28,6 +28,11 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return value
 
 
+def on_device(x: Tensor, device: torch.device) -> Tensor:
+    """In its own dtype, except on Apple's MPS, which has no float64."""
+    return x.to(device, torch.float32 if device.type == "mps" else None)
+
+
 def as_array(value: Any) -> Any:
     """For scikit-learn, which is left whatever it reads or refuses well by itself."""
     is_table = hasattr(value, "columns") or getattr(value, "dtype", object) != object  # noqa: E721
