@@ -93,7 +93,9 @@ def test_a_checkpoint_of_format_1_is_migrated_or_makes_way_for_other_classes(tmp
 def test_checkpoints_of_later_formats_open(version, tmp_path):
     saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=False)
     make_head = partial(FlexibleQDA, **saved["model"]._options())
-    close(loaded(saved["state"], make_head, tmp_path)(saved["x"]), saved["logits"], 1e-4)
+    top = loaded(saved["state"], make_head, tmp_path)
+    close(top(saved["x"]), saved["logits"], 1e-4)
+    assert_same_state(top, snapshot(FlexibleQDA.from_state_dict(saved["state"])))
 
 
 @pytest.mark.parametrize(

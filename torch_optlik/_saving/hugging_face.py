@@ -42,8 +42,8 @@ class TrainableModule(VersionedModule):
             version, saved = header.decode(self._header)
             if not (is_resized := self._has_other_sizes(saved)):
                 check_same_options(saved, self._options(), "the checkpoint")
-                if version < 4 and "_mark" in tensors and not raw:
-                    tensors["_mark"].copy_(upgrades.marks_with_checksums(tensors))
+                if not raw:
+                    self._upgrade_in_place(tensors, version)
         else:
             added = upgrades.buffers_after_format_1(self._initial_buffers(self._header))
             if raw in (added.keys(), {"_header"}):
@@ -64,6 +64,12 @@ class TrainableModule(VersionedModule):
                 setattr(tensor, _LOADED, False)
             self.reset_parameters()
         check_buffers(self, tensors)
+
+    def _upgrade_in_place(self, tensors: dict[str, Tensor], version: int) -> None:
+        self._upgrade(upgraded := dict(tensors), "", version)
+        for name, value in upgraded.items():
+            if value is not tensors[name]:
+                tensors[name].copy_(value)
 
     def _register_buffers(self, like: Tensor) -> None:
         super()._register_buffers(like)

@@ -39,10 +39,10 @@ def upgrade_state(
         del state[prefix + "_extra_state"]
         state.update({prefix + k: v for k, v in buffers_after_format_1(initial).items()})
     elif version < 4 and prefix + "_mark" in state:
-        state[prefix + "_mark"] = marks_with_checksums(state, prefix)
+        state[prefix + "_mark"] = _marks_with_checksums(state, prefix)
 
 
-def marks_with_checksums(state: Mapping[str, Any], prefix: str = "") -> Tensor:
+def _marks_with_checksums(state: Mapping[str, Any], prefix: str = "") -> Tensor:
     """Format 3's marks, renewed. One that shows a change stays, and so goes on showing it."""
     old = state[prefix + "_mark"]
     parameters = [state[prefix + name] for name in MARKED_PARAMETERS if prefix + name in state]
@@ -87,4 +87,4 @@ def _attributes_of_format_3(attributes: dict[str, Any]) -> None:
         attributes["_others"] = {k: v for k, v in attributes["_others"].items() if v is not None}
     if "_mark" in (buffers := attributes["_buffers"]):
         parts = nn.ModuleDict(attributes["_modules"])
-        buffers["_mark"] = marks_with_checksums(dict(parts.named_parameters()) | buffers)
+        buffers["_mark"] = _marks_with_checksums(dict(parts.named_parameters()) | buffers)
