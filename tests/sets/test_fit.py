@@ -8,6 +8,7 @@ import pytest
 import sklearn
 import torch
 from sklearn.model_selection import GroupKFold, cross_val_score
+from torch.nn.utils import prune
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -164,6 +165,15 @@ def test_bad_data_is_named_and_changes_nothing(data, options, message):
     with pytest.raises(ValueError, match=message):
         model.fit(*data, **options)
     assert_same_state(model, before)
+
+
+@pytest.mark.parametrize(("part", "name"), [("head", "coupling"), ("tangent", "weight")])
+def test_a_pruned_model_is_refused_before_a_stream_is_used_up(part, name):
+    model, stream = SetQDA(2, 2), iter([(XS, Y)])
+    prune.l1_unstructured(getattr(model, part), name, 0.5)
+    with pytest.raises(RuntimeError, match=f"cannot write {part}.{name}, which is pruned"):
+        model.fit(stream)
+    assert len(list(stream)) == 1
 
 
 def test_the_estimator_takes_channels_first_text_labels_and_routed_groups():

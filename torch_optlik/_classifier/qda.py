@@ -16,8 +16,8 @@ from .._fit.request import DEFAULT_KEPT_BYTES, Estimator, Request, as_flag
 from .._fit.selection.report import Report
 from .._fit.store.gathering import Source
 from .._gaussians import DEFAULT_RANK, STRUCTURES
-from .._gaussians.base import PARAMETER_NAMES, Parameters
-from .._heads.trainable import Device, OptimisticHead, head_of, parameters_of
+from .._gaussians.base import Parameters
+from .._heads.trainable import Device, OptimisticHead, head_of, parameter_names, parameters_of
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation
 from .._reading.reader import Reader
@@ -313,7 +313,7 @@ class FlexibleQDA(Classifier, TrainableModule):
 
     def _parameter_names(self) -> list[str]:
         """As the constructor made them, whatever has wrapped them since."""
-        names = [f"head.{n}" for n in PARAMETER_NAMES if getattr(self.head, n) is not None]
+        names = [f"head.{name}" for name in parameter_names(self.head)]
         layers = {"linear": self.linear, "kernel.linear": self.kernel}
         used = (layer for layer, step in layers.items() if step is not None)
         return names + [f"{layer}.{name}" for layer in used for name in ("weight", "bias")]

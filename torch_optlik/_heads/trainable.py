@@ -201,6 +201,11 @@ def set_scorer(head: OptimisticHead, dtype: torch.dtype) -> Callable[[Sets], Ten
     return lambda sets: log_prob_of_sets(sets, gaussians, ball) / sets.size.clamp(min=1)[:, None]
 
 
+def parameter_names(head: OptimisticHead) -> list[str]:
+    """Of its Gaussians, as the constructor made them, whatever has wrapped them since."""
+    return [name for name in PARAMETER_NAMES if getattr(head, name) is not None]
+
+
 def parameters_of(head: OptimisticHead, dtype: torch.dtype) -> Parameters:
     tensors = head.loc, head.log_scale, head.coupling, head.directions, head._pace
     cast: list[Any] = [None if tensor is None else tensor.to(dtype) for tensor in tensors]

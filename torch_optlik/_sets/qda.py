@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from .._gaussians.set_scoring import set_blocks
 from .._gaussians.sets import Sets, checked_mask
-from .._heads.trainable import Device, OptimisticHead, head_of, set_scorer
+from .._heads.trainable import Device, OptimisticHead, head_of, parameter_names, set_scorer
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation, Tally, checked_logits
 from .._reading.progress import progress_bar
 from .._saving import header, writing
 from .._saving.hugging_face import TrainableModule
 from .._saving.linear_layers import linear_layer, linear_logits
-from .._saving.versioned import options_of
+from .._saving.versioned import initial_state, options_of
 from .._support.checks import Radius, as_count, check_choice, max_radius
 from .._support.inputs import on_device
 from .._support.numerics import fitting_on_cpu, without_autocast, working_dtype
@@ -181,6 +181,9 @@ class SetQDA(TrainableModule):
                 in eval mode, without gradients.
             progress: show a bar: always, never, or (None) on a terminal once the work is long.
         """
+        of_head = (f"head.{name}" for name in parameter_names(self.head))
+        names = [*initial_state(self), *of_head, "tangent.weight", "tangent.bias"]
+        writing.check_writable(self, names)
         source = Source(data, y, mask, groups, backbone, progress)
         return self._fit(_gathered(source, self.in_features, self.n_classes), progress)
 
@@ -246,7 +249,6 @@ class SetQDA(TrainableModule):
                 state = fitted_state(data, self.head, self.priors.dtype, bar.update)
             bar.update(1 - bar.n)
         state["head.base_radius"] = self.radius.detach().clone()  # not rounded to float32
-        writing.check_writable(self, list(state))
         writing.write(self, state)
         return self
 
