@@ -128,19 +128,22 @@ def _gaussian_steps(
         "class shapes",
         "diag" if asked == "diag" else "full",
         {
-            "they would be too large": sizes.n_labels * n * n > _MOST_SHAPE_ELEMENTS,
-            "classes are too small for their cost": is_costly and sizes.typical < 4 * n,
+            "they would take too much memory": sizes.n_labels * n * n > _MOST_SHAPE_ELEMENTS,
+            "classes have too few rows to repay the time": is_costly and sizes.typical < 4 * n,
         },
     )
     # Where one class swamps the pooled covariance, only an own weight near 1 lowers the loss.
     least = full[0].changes[0] | {"own_weight": 1 - max(sizes.narrowest, 1e-9) / 20}
-    alike = {"classes spread about alike": sizes.narrowest > 0.01}
+    alike = {"no class spreads far more than the others": sizes.narrowest > 0.01}
     shapes = low_rank, full, (Step("hardly any pooling", (least,), _MARGIN), full[1] | alike)
     # Classes may differ in their rows' lengths alone. But costly shapes are estimated just once.
     yield from (normalize, *shapes) if is_costly else (*shapes, normalize)
     yield (
         Step("rank", _values("rank", ranks), -_MARGIN, refines="rank"),
-        {"only one is allowed, or affordable": len(ranks) == 1},
+        {
+            "rank is given": request.rank is not None,
+            f"features or rows are too few for more than {ranks[0]}": len(ranks) == 1,
+        },
     )
 
 
@@ -155,7 +158,7 @@ def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacl
     )
     yield Step("common radius", _values("radius", _RADII)), radii
     obstacles = {
-        "the temperature is free, and serves as well": request.temperature is None,
+        "it is tried only if temperature is given": request.temperature is None,
         "classes are too many": len(sizes.classes) > min(sizes.held_out / 10, _MOST_FITTED_RADII),
     }
     each = Step("radius of each class", _values("class_radii", [()]), is_solved=True)

@@ -10,6 +10,7 @@ from .plan import Plan, Step
 from .trials import Trial
 
 _TIE = 1e-3  # nats, so that rounding and units decide nothing
+_REFINED = {"rank": "low-rank shapes", "linear": "linear term"}
 
 
 class Choice(NamedTuple):
@@ -45,7 +46,7 @@ def search(
         announce(step.name, done / len(plan.steps))
         current = plan.start if best is None else best.settings
         if step.refines is not None and not current.uses(step.refines):
-            skipped[step.name] = "what it refines was not chosen"
+            skipped[step.name] = f"the fit chose no {_REFINED[step.refines]}"
             continue
         line = [current._replace(**change) for change in step.changes]
         line = [solve(best)] if step.is_solved and best else line
