@@ -72,6 +72,16 @@ def test_every_form_of_the_same_data_gives_the_same_model_and_leaves_the_generat
     close(SetQDA.from_state_dict(model.state_dict())(xs, mask), model(xs, mask), 0)
 
 
+def test_a_mask_that_a_batch_holds_in_vain_is_named():
+    xs, y, _ = signals(8)
+    model, mask = SetQDA(4, 3), torch.arange(12) < torch.arange(4, 12)[:, None]
+    with pytest.warns(UserWarning, match="padding counts as rows.*mask=3"):
+        model.evaluate([(xs, y, y, mask)])
+    with pytest.warns(UserWarning, match="mask='on'"):
+        model.evaluate([{"x": xs, "labels": y, "on": mask.long()}], backbone=lambda x, on: x)
+    model.evaluate([(xs, y, torch.ones_like(mask), torch.rand(8, 12))])  # which must not warn
+
+
 def test_a_backbone_runs_in_eval_mode_on_sets_of_any_length(capsys):
     xs, y, _ = signals(45)
     sets, network = [rows[: 6 + k % 7] for k, rows in enumerate(xs)], torch.nn.Dropout(0.9)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from .._reading.features import MOST_CLASSES, backbone_features
 from .._reading.groups import group_codes, is_key
 from .._reading.progress import shown
 from .._reading.reader import naming_errors
-from .._support.checks import first_failure
+from .._support.checks import first_failure, warn
 from .._support.inputs import as_labels, as_tensor
 
 _MOST_SETS, _MOST_ELEMENTS = 64, 2**20  # in a batch of sets that came whole
@@ -139,6 +139,8 @@ class Source(NamedTuple):
             )
         if (index := first_failure(xs.isfinite().all(2) | ~mask)) is not None:
             raise ValueError(f"xs must be finite, but row {index[1]} of set {index[0]} is not")
+        if self.y is None and self.mask is None:
+            _warn_of_unused_masks(batch, mask.shape)
         labels = as_labels(y, len(xs), n_classes or MOST_CLASSES).cpu()
         return Batch(xs, mask, labels, None if ids is None else group_codes(ids, (len(xs),)))
 
@@ -157,6 +159,17 @@ class Source(NamedTuple):
             if not _takes(self.backbone, self.mask):  # as a text encoder takes its attention mask
                 inputs.pop(self.mask, None)
         return inputs, y, entries[0], entries[1]
+
+
+def _warn_of_unused_masks(batch: Any, shape: torch.Size) -> None:
+    for key, item in batch.items() if isinstance(batch, Mapping) else enumerate(batch):
+        if getattr(item, "shape", None) != shape or not isinstance(item, Tensor | np.ndarray):
+            continue
+        if ((item == 0) | (item == 1)).all() and item.any() and not item.all():
+            warn(
+                f"item {key!r} of a batch looks like a mask, but is not used as one, so any "
+                f"padding counts as rows. If it is True for the real rows, pass mask={key!r}."
+            )
 
 
 def _features(output: Any) -> Tensor:
