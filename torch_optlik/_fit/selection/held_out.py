@@ -72,7 +72,7 @@ def hold_out(data: CleanedData) -> HeldOut:
         if grouped.any():
             how += f", by their {len(training.rows.groups[grouped].unique()):,} groups"
         elif len(units.first_rows) < len(grouped):
-            how += ", with the duplicates among them together"
+            how += ", with equal or neighbouring rows together"
         if data.request.pooling is None:
             interpolated[duplicates.interpolated_classes(training.rows)] = True
 
