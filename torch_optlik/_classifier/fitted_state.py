@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._fit.estimation.discriminants import Discriminants
-from .._fit.estimation.models import SCORES
 from .._fit.estimation.settings import TARGETS
 from .._fit.estimation.unlabelled import distances_moved
 from .._fit.steps import Fit
@@ -61,13 +60,8 @@ def state_of(fit: Fit, data: CleanedData, dtype: torch.dtype) -> dict[str, Tenso
     state |= as_buffers(records.FIXED_COLUMNS, fit.fixed_columns)
     if fit.novelty is not None:
         state |= as_buffers(records.NOVELTY, fit.novelty)
-    pooling, shrinkage = fit.settings.pooling_and_shrinkage()
-    is_given = data.request.pooling is not None and fit.settings.structure != "tied"
-    numbers = {
+    numbers = fit.in_use | {
         "_condition": Condition.UNCALIBRATED if fit.novelty is None else Condition.FITTED,
-        "temperature": data.request.temperature or 1 / fit.weights[SCORES],
-        "pooling": data.request.pooling if is_given else pooling,
-        "shrinkage": shrinkage or model.shapes.intensity(),
         "_target_index": TARGETS.index(fit.settings.target),
     }
     state |= {name: origin.new_tensor(value) for name, value in numbers.items()}

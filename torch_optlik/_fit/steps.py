@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 
 from .estimation.covariances import refuse_singular_classes
-from .estimation.models import Model, Models, Problem
+from .estimation.models import SCORES, Model, Models, Problem
 from .estimation.normaliser import Normaliser
 from .estimation.settings import Settings
 from .familiarity.calibration import calibrate, fixed_columns
 from .familiarity.signals import FixedColumns, NoveltyCalibration
+from .request import Request
 from .selection.beliefs import Sizes
 from .selection.held_out import HeldOut, hold_out
 from .selection.paper import with_papers_radii
@@ -35,6 +36,7 @@ class Fit(NamedTuple):
     normaliser: Normaliser | None
     model: Model
     weights: dict[str, float]  # of the model's scores, which is 1 / temperature, and of its terms
+    in_use: dict[str, float]  # the pooling, shrinkage and temperature, as the model shows them
     fixed_columns: FixedColumns  # of the raw rows
     novelty: NoveltyCalibration | None
     report: Report
@@ -64,7 +66,7 @@ def fit(data: CleanedData, dtype: torch.dtype, announce: Callable[[str, float], 
         outcome, settings = Outcome(None, [], {}), plan.fallback
         if request.radius is None:
             settings = with_papers_radii(settings, trials, held_out, request)
-            notes.append(Note("The radii are the smallest of the paper's with the best accuracy."))
+            notes.append(Note("The radii are those of the paper's grid with the best accuracy."))
     else:
         outcome = search(plan, trials.run, announce, trials.with_class_radii)
         settings = outcome.best.settings if outcome.best else plan.fallback
@@ -78,16 +80,31 @@ def fit(data: CleanedData, dtype: torch.dtype, announce: Callable[[str, float], 
     if not (held_out.can_weigh and scores) and len(priors) > 1 and not is_given:
         remedy = "Raise kept_bytes." if whole.summed else "More rows of each class would mend that."
         notes.append(Note(f"{_UNTUNED} {remedy}", is_warning=True))
+    in_use = _in_use(request, settings, model, weights)
     return Fit(
         settings,
         used_normaliser,
         model,
         weights,
+        in_use,
         fixed_columns(whole.columns),
         novelty,
-        make_report(notes, scores, outcome, data, model.ball.radius),
+        make_report(notes, scores, outcome, data, in_use, model.ball.radius),
         [note.text for note in notes if note.is_warning],
     )
+
+
+def _in_use(
+    request: Request, settings: Settings, model: Model, weights: dict[str, float]
+) -> dict[str, float]:
+    pooling, shrinkage = settings.pooling_and_shrinkage()
+    if request.pooling is not None and settings.structure != "tied":
+        pooling = request.pooling  # as given, without rounding
+    return {
+        "pooling": pooling,
+        "shrinkage": shrinkage or model.shapes.intensity(),
+        "temperature": request.temperature or 1 / weights[SCORES],
+    }
 
 
 def _sizes(data: CleanedData, held_out: HeldOut) -> Sizes:

@@ -40,6 +40,16 @@ def test_it_shows_the_rows_the_choices_and_the_skipped_steps():
     assert re.search("normalize +some rows were not kept", text)
 
 
+@pytest.mark.parametrize("options", [{}, {"rule": "paper"}, {"pooling": 0.3}])
+def test_it_states_the_settings_that_the_model_ends_up_with(options):
+    x, y = load_iris(return_X_y=True)
+    model = FlexibleQDA.from_data(x, y, dtype=torch.float64, **options)
+    line = re.search("The model has (.*)", str(model.report))[1]
+    for name in "pooling", "shrinkage", "temperature":
+        assert f"{name} {getattr(model, name):.3g}" in line
+    assert all(f"{radius:.3g}" in line.partition("radius")[2] for radius in model.radius)
+
+
 def test_without_held_out_rows_it_has_no_figures():
     with pytest.warns(UserWarning, match="too few rows"):
         report = FlexibleQDA.from_data(*blobs([1, 1], 3)).report

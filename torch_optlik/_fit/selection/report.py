@@ -7,6 +7,7 @@ from html import escape
 
 from torch import Tensor
 
+from ..._support.text import summary
 from ..estimation.settings import Settings
 from ..store.cleaning import CleanedData, Note
 from .loss import Scores
@@ -33,8 +34,8 @@ class Report:
         return self._text
 
     def _repr_html_(self) -> str:
-        summary, _, steps = self._text.partition("\n\n")
-        parts = [f"<p>{'<br>'.join(map(escape, summary.splitlines()))}</p>"]
+        notes, _, steps = self._text.partition("\n\n")
+        parts = [f"<p>{'<br>'.join(map(escape, notes.splitlines()))}</p>"]
         if self._classes:
             rows = [_html_row("th", ("Class", "Rows", "Radius", "Held-out accuracy"))]
             rows += [_html_row("td", cells) for cells in self._classes]
@@ -47,14 +48,23 @@ class Report:
 
 
 def make_report(
-    notes: Sequence[Note], scores: Scores | None, outcome: Outcome, data: CleanedData, radii: Tensor
+    notes: Sequence[Note],
+    scores: Scores | None,
+    outcome: Outcome,
+    data: CleanedData,
+    in_use: dict[str, float],
+    radii: Tensor,
 ) -> Report:
     lines = [f"{note.text[0].upper()}{note.text[1:]}" for note in notes]
+    numbers = ", ".join(f"{name} {value:.3g}" for name, value in in_use.items())
+    lines.append(f"The model has {numbers} and radius {summary(radii)}.")
     accuracy, log_loss, by_class = scores or (None, None, radii * math.nan)
     if scores:
         lines.append(f"Held-out accuracy {accuracy:.2%}, log loss {log_loss:.3f}.")
     header = "Step", "chose", "loss", "runner-up", "loss"
     lines += _table(header, list(map(_row, outcome.choices)))
+    if any(c.runner_up and c.runner_up.log_loss < c.winner.log_loss for c in outcome.choices):
+        lines.append("The lowest loss need not win: cost, and what usually works, count too.")
     lines += _table(("Skipped", "because"), list(outcome.skipped.items()))
     columns = data.row_counts.tolist(), radii.tolist(), by_class.tolist()
     classes = tuple(
@@ -82,6 +92,7 @@ def _shown(settings: Settings, names: list[str]) -> str:
         "shrinkage": f"{shrinkage:.3g}",
         "own_weight": f"pooling {pooling:.3g}",
         "rank": f"rank {settings.rank}" if settings.uses("rank") else "",
+        "small_class_factor": f"factor {settings.small_class_factor:g}",
         "class_radii": "fitted" if settings.class_radii else "none",
     }
     for name in "linear", "kernel":
