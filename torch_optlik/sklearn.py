@@ -1,7 +1,6 @@
 """`FlexibleQDA` and `SetQDA` as scikit-learn classifiers."""
 
 import copy
-import inspect
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -21,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from ._classifier.arrays import packed, unpacked
 from ._classifier.base import logits_for_prediction
 from ._classifier.qda import FlexibleQDA, estimators_model
-from ._fit.request import DEFAULT_KEPT_BYTES, Estimator, Request, is_auto
+from ._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, is_auto
 from ._fit.selection.report import Report
 from ._fit.store.gathering import check_one_way_to_hold_out
 from ._fit.store.statistics import ClassStatistics, add_rows
@@ -41,7 +40,6 @@ from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, cl
 
 __all__ = ["FlexibleQDAClassifier", "SetQDAClassifier"]
 
-_MODEL_OPTIONS = list(inspect.signature(Request.checked).parameters)
 # What older estimators did, whose pickles lack these parameters
 _BEFORE_THEY_EXISTED = {
     "rank": DEFAULT_RANK,
@@ -304,7 +302,7 @@ class FlexibleQDAClassifier(
             validation, names = draft._numbered_validation(validation)
         check_one_way_to_hold_out(groups, validation)
 
-        options = {name: getattr(self, name) for name in _MODEL_OPTIONS}
+        options = {name: getattr(self, name) for name in OPTIONS}
         options |= {name: draft._by_class(name) for name in ("radius", "priors")}
         if resume:
             draft.statistics_ = copy.deepcopy(self.statistics_)

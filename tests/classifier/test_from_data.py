@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 import torch
 
-from torch_optlik import ClassStatistics, FlexibleQDA
+from torch_optlik import ClassStatistics, FlexibleQDA, SetQDA
 
 from ..helpers import (
     DOUBLE,
@@ -162,3 +162,28 @@ def test_the_rank_follows_the_evidence_unless_it_is_given(directions, expected):
     close(FlexibleQDA.from_state_dict(snapshot(model))(x), model(x), 0)
     assert FlexibleQDA.from_data(x, y, rank=5).head.rank == 5
     assert FlexibleQDA(400, 4, covariance_type="lowrank").fit(x, y).head.rank == 8
+
+
+X, Y = torch.arange(48.0).view(6, 2, 4), torch.arange(6) % 2
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "remedy"),
+    [
+        ((X, Y), {}, "flatten it.*use SetQDA.$"),
+        (([X[0], X[1, :1]], Y[:2]), {}, "unequal length to SetQDA.$"),
+        ((X[:, 0], torch.ones(6, 3)), {}, "train a LogOddsHead"),
+        ((X[:, 0], Y[:5]), {}, r"got shape \(5,\).$"),
+        ((X[:, 0], 2 * Y - 1), {}, "got -1 in row 0. Number the classes from 0"),
+        ((X[:, 0], list("ababab")), {}, "torch_optlik.sklearn, which takes any labels"),
+        ((X[:, 0], Y), {"raduis": 1}, "from_data.*'raduis'. Its options are.* radius,"),
+    ],
+)
+def test_a_common_mistake_gets_its_own_remedy(data, options, remedy):
+    with pytest.raises((TypeError, ValueError), match=remedy):
+        FlexibleQDA.from_data(*data, **options)
+
+
+def test_the_state_of_a_classifier_of_sets_is_recognised():
+    with pytest.raises(ValueError, match="state is of a SetQDA"):
+        FlexibleQDA.from_state_dict(SetQDA(2, 2).state_dict())

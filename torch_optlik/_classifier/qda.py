@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.estimation.settings import TARGETS
 from .._fit.familiarity.signals import NoveltyCalibration
-from .._fit.request import DEFAULT_KEPT_BYTES, Estimator, Request, as_flag
+from .._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, Request, as_flag
 from .._fit.selection.report import Report
 from .._fit.store.gathering import Source
 from .._gaussians import DEFAULT_RANK, STRUCTURES
@@ -171,6 +171,11 @@ class FlexibleQDA(Classifier, TrainableModule):
         learning rate: `head` sees centred and rescaled rows.
         """
         n, n_classes = options.pop("in_features", None), options.pop("n_classes", None)
+        if unknown := options.keys() - {*OPTIONS, "device", "dtype"}:
+            raise TypeError(
+                f"from_data() got an unexpected keyword argument {min(unknown)!r}. Its options are "
+                f"{', '.join(OPTIONS)}."
+            )
         reader = Reader(n, n_classes, backbone, ignore_index, progress)
         source = Source(data, y, reader, unlabelled, groups, validation, distributed, group)
         return _fitted_model(cls, source, options, standardise=True)
@@ -186,6 +191,8 @@ class FlexibleQDA(Classifier, TrainableModule):
                 "state must come from FlexibleQDA.state_dict(), with the keys 'priors' and "
                 "'head.loc'. From a larger network's state, first remove the prefix of the keys."
             )
+        if "tangent.weight" in state:
+            raise ValueError("state is of a SetQDA. Load it with SetQDA.from_state_dict.")
         if "head.log_scale" not in state:
             raise ValueError("state is of a frozen model. Save the original's, and freeze it anew.")
         if (found := saved_header(state)) is None:

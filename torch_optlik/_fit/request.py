@@ -1,5 +1,6 @@
 """The user's settings for a fit, checked, with None for each that is left at "auto"."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -145,6 +146,9 @@ class Request(NamedTuple):
         if self.priors is not None and self.priors.shape != (n_classes,):
             raise ValueError(f"priors must have {expected}; got {tuple(self.priors.shape)}")
         return self if radius is None else self._replace(radius=radius.expand(n_classes).clone())
+
+
+OPTIONS = tuple(inspect.signature(Request.checked).parameters)
 
 
 def is_auto(setting: Any) -> bool:

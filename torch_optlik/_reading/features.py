@@ -10,6 +10,10 @@ from .groups import group_codes
 from .rows import Rows, block_rows
 
 MOST_CLASSES = 2**24
+_SEVERAL_ROWS = (
+    "To give a whole image or sequence one label, flatten it, pass a backbone that pools it, or "
+    "use SetQDA."
+)
 
 
 def backbone_features(output: Any, fits: Callable[[Tensor], bool], wanted: str) -> Tensor:
@@ -59,9 +63,10 @@ def labelled_rows(
     if x.ndim == 0 or x.shape[-1] != n:
         raise ValueError(f"x must have shape (rows, {n}), for {n} features; got {tuple(x.shape)}")
     if not matches_labels(x, y):
+        remedy = _SEVERAL_ROWS if y.ndim < x.ndim - 1 else SEVERAL_LABELS * (y.ndim >= x.ndim)
         raise ValueError(
             f"y must have shape {tuple(x.shape[:-1])}, one label for each row of x, or one more "
-            f"axis of shares that sum to 1; got shape {tuple(y.shape)}. {SEVERAL_LABELS}"
+            f"axis of shares that sum to 1; got shape {tuple(y.shape)}. {remedy}".rstrip()
         )
     count, groups = x.shape[:-1].numel(), None if ids is None else group_codes(ids, x.shape[:-1])
     x, y = x.detach().reshape(count, n), y.detach().cpu()

@@ -11,7 +11,16 @@ from torch import Tensor
 from .checks import check_tensor, first_failure
 from .numerics import working_dtype
 
-SEVERAL_LABELS = "For several labels a row, use OneVsRestClassifier(FlexibleQDAClassifier())."
+SEVERAL_LABELS = (
+    "For several labels a row, train a LogOddsHead, or fit "
+    "OneVsRestClassifier(FlexibleQDAClassifier())."
+)
+_ANY_LABELS = "Number the classes from 0, or use torch_optlik.sklearn, which takes any labels."
+# For each argument, what to do about the usual reasons that it is no array of numbers
+_REMEDIES = {
+    "x": "A loader goes to evaluate or fit, and sets of unequal length to SetQDA.",
+    "y": _ANY_LABELS,
+}
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -22,7 +31,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"{name} must be a tensor or an array of numbers; got {type(value).__name__} "
-                "with other contents or ragged rows. For text labels, use torch_optlik.sklearn."
+                f"with other contents or ragged rows. {_REMEDIES.get(name, '')}".rstrip()
             ) from error
     check_tensor(name, value)
     return value
@@ -97,10 +106,10 @@ def as_labels(y: Any, rows: int, n_classes: int) -> Tensor:
     if given.is_floating_point():
         valid = valid & (labels == given)
     if (index := first_failure(valid)) is not None:
+        found, grow = given[index[0]].item(), "ClassStatistics.add_classes makes room for more."
         raise ValueError(
-            f"y must hold whole class labels from 0 to {n_classes - 1}; "
-            f"got {given[index[0]].item()} in row {index[0]}. For a new class, "
-            "ClassStatistics.add_classes makes room."
+            f"y must hold whole class labels from 0 to {n_classes - 1}; got {found} in row "
+            f"{index[0]}. {grow if found >= n_classes else _ANY_LABELS}"
         )
     return labels
 
