@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
-from torch_optlik import FisherRaoHead, FlexibleQDA
+from torch_optlik import FisherRaoHead, FlexibleQDA, KLHead
 from torch_optlik.functional import optimistic_log_prob, optimistic_set_log_prob
 
 from ..helpers import (
@@ -88,6 +88,11 @@ def test_autocast_does_not_reach_the_scores():
         close(scores, head(features.float()), 1e-5)
     found[0].sum().backward()
     assert features.dtype == torch.bfloat16 and backbone.weight.grad.isfinite().all()
+
+
+def test_a_printed_head_shows_its_radius_and_only_a_solver_that_was_chosen():
+    assert "radius=0.1" in repr(KLHead(2, 3, 0.1)) and "solver" not in repr(KLHead(2, 3))
+    assert "solver='geodesic'" in repr(FisherRaoHead(2, 3, solver="geodesic", device="meta"))
 
 
 def test_a_model_made_on_the_meta_device_can_be_initialised():

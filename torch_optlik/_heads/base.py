@@ -29,7 +29,7 @@ class Scorer(VersionedModule):
             return self._score(x, working_dtype(x, loc))
 
     def extra_repr(self) -> str:
-        options = self._options() | {"solver": self.solver}
+        options = self._options() | ({} if self.solver == "exact" else {"solver": self.solver})
         return ", ".join(f"{key}={value!r}" for key, value in options.items())
 
     def _score(self, x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -33,6 +33,7 @@ from .._support.checks import (
     max_radius,
 )
 from .._support.numerics import without_autocast, working_dtype
+from .._support.text import summary
 from .base import Scorer, nominal_gaussians
 from .frozen import FrozenHead
 from .parameters import fresh_pace, fresh_variance, rounded_parameters
@@ -178,7 +179,8 @@ class OptimisticHead(Scorer, TrainableModule):
             return maximiser(xs.unsqueeze(-3), mask, gaussians.loc, gaussians.scale_tril(), ball)
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, learn_radius={self.learn_radius}"
+        radius = "" if self.base_radius.is_meta else f", radius={summary(self.base_radius)}"
+        return f"{super().extra_repr()}{radius}, learn_radius={self.learn_radius}"
 
     def _set_problem(self, xs: Tensor) -> tuple[Gaussians, scoring.Ball]:
         check_rows("xs", xs, self.in_features, is_set=True)
