@@ -61,7 +61,7 @@ def _slice(model: FlexibleQDA, x: Tensor, y: Tensor) -> Plane:
         nearness = (counts.log() - torch.cdist(points, places).square() / 2).softmax(1)
         return view.logits((mean + points @ back + nearness @ offsets).to(like)).softmax(1)
 
-    title = f"A slice through {model.in_features} features.\nRows off it may be classed otherwise."
+    title = f"A slice through {model.in_features} features.\nRows off it may get another class."
     return Plane(coordinates, probabilities, names, title)
 
 
