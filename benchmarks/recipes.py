@@ -112,9 +112,11 @@ def fitted(source: Embeddings, seed: int) -> Results:
     x, y, x_test, y_test = standard = drawn(source, WIDTH, True)
     small, sizes = (x / 40, y, x_test / 40, y_test), (x.shape[1], source.n_classes)
     tied: dict[str, Any] = {"covariance_type": "tied"}
+    low_rank = partial(FlexibleQDA, *sizes, covariance_type="lowrank")
     starts = {
         "from_data, at a deviation of 1/40": (FlexibleQDA.from_data(*small[:2]), small),
-        "fit, lowrank": (FlexibleQDA(*sizes, covariance_type="lowrank").fit(x, y), standard),
+        "fit, lowrank": (low_rank().fit(x, y), standard),
+        "fit, lowrank, at a deviation of 1/40": (low_rank().fit(*small[:2]), small),
         "from_moments, tied": (
             KLHead.from_moments(*class_moments(x, y, sizes[1], **tied), **tied),
             standard,

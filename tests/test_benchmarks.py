@@ -17,6 +17,7 @@ from benchmarks import (
     embeddings,
     familiarity,
     figures,
+    limits,
     make_embeddings,
     recipes,
     report,
@@ -202,3 +203,11 @@ def test_sets(recordings, tmp_path, capsys):
     for part in ["fit"], ["network", "--seeds", "1"]:
         sets.main([part[0], str(tmp_path), *part[1:]])
         assert row(capsys, "SetQDA")[0] == 100
+
+
+def test_limits_and_their_remedies(capsys):
+    limits.main(["--draws", "1"])
+    lines = capsys.readouterr().out.splitlines()[-4:]
+    for line in lines:  # the last cell is the remedy, or else the peer
+        losses = [float(loss) for loss in re.findall(r"/ ([\d.]+)", line)]
+        assert losses[-1] < losses[0], line
