@@ -22,6 +22,10 @@ from ..helpers import Operations, assert_same_state, close, eye, randn, snapshot
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+def gathered(source):
+    return gathering.gather(source.batches(None, None))
+
+
 def signals(count, size=12, n=4, classes=3):
     """Classes with the same mean, which mix their channels in their own ways. And the truth."""
     y, mixing = torch.arange(count) % classes, eye(n) + 0.35 * randn(classes, n, n)
@@ -90,6 +94,17 @@ def test_a_backbone_runs_in_eval_mode_on_sets_of_any_length(capsys):
     assert network.training and "Fitting: 100%" in capsys.readouterr().err
 
 
+def test_a_loader_may_reuse_its_buffers():
+    xs, y, _ = signals(40)
+    buffers = xs[:10].double(), y[:10].clone(), y[:10].clone()
+    batches = DataLoader(TensorDataset(xs.double(), y, torch.arange(40) // 4), 10)
+    reused = ([b.copy_(part) for b, part in zip(buffers, batch, strict=True)] for batch in batches)
+    found, expected = (
+        gathered(Source(data, None, None, 2, None, False)) for data in (reused, batches)
+    )
+    torch.testing.assert_close(found[:3], expected[:3], rtol=0, atol=0)
+
+
 def test_units_offsets_and_constant_channels_do_not_matter():
     xs, y, _ = signals(200)
     expected = SetQDA.from_data(xs[:100], y[:100]).predict_proba(xs[100:])
@@ -119,7 +134,7 @@ def test_singular_covariances_are_no_obstacle(case):
 def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets():
     sets = [torch.randn(100_000, 4)] * 12
     with Operations() as operations:
-        found = gathering.gather(Source(sets, torch.arange(12), *[None] * 4).batches(None, None))
+        found = gathered(Source(sets, torch.arange(12), *[None] * 4))
     assert found.sets.spread.shape == (12, 4, 4) and operations.largest <= 3 * sets[0].numel()
 
 

@@ -35,7 +35,7 @@ def gather(batches: Iterable[Batch]) -> Gathered:
     for batch in batches:
         blocks = set_blocks(batch.xs, batch.mask, 1)
         parts += [Sets.of(xs.cpu().double(), mask.cpu()) for xs, mask in blocks]
-        labels.append(batch.labels)
+        labels.append(batch.labels.clone())  # the loader may reuse its buffers
         groups += [] if batch.groups is None else [batch.groups]
         devices.append(batch.xs.device)
     if not sum(map(len, labels)):
