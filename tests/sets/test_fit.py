@@ -23,7 +23,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def gathered(source):
-    return gathering.gather(source.batches(None, None))
+    with source.batches(None, None) as batches:
+        return gathering.gather(batches)
 
 
 def signals(count, size=12, n=4, classes=3):
@@ -103,6 +104,17 @@ def test_a_loader_may_reuse_its_buffers():
         gathered(Source(data, None, None, 2, None, False)) for data in (reused, batches)
     )
     torch.testing.assert_close(found[:3], expected[:3], rtol=0, atol=0)
+
+
+def test_an_interrupted_fit_gives_the_backbone_and_the_gradients_back(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(gathering, "set_blocks", interrupt)
+    network = torch.nn.Dropout()
+    with pytest.raises(KeyboardInterrupt) as kept:  # as a notebook keeps its last traceback
+        SetQDA.from_data(*signals(6)[:2], backbone=network)
+    assert kept.tb and network.training and torch.is_grad_enabled()
 
 
 def test_units_offsets_and_constant_channels_do_not_matter():

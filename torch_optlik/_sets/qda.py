@@ -206,9 +206,10 @@ class SetQDA(TrainableModule):
     ) -> Evaluation:
         """Accuracy and log loss over sets. The arguments are those of `fit`."""
         source, tally = Source(loader, y, mask, None, backbone, progress), Tally()
-        for xs, counts, labels, _ in source.batches(self.in_features, self.n_classes):
-            logits = checked_logits(self._logits(xs, counts), "xs", "set")
-            tally.add(logits, labels, torch.ones_like(labels, dtype=torch.float64))
+        with source.batches(self.in_features, self.n_classes) as batches:
+            for xs, counts, labels, _ in batches:
+                logits = checked_logits(self._logits(xs, counts), "xs", "set")
+                tally.add(logits, labels, torch.ones_like(labels, dtype=torch.float64))
         return tally.result()
 
     def extra_repr(self) -> str:
@@ -254,5 +255,6 @@ class SetQDA(TrainableModule):
 
 
 def _gathered(source: Source, n: int | None, n_classes: int | None) -> Gathered:
-    with torch.random.fork_rng(devices=[]):  # from which a DataLoader draws, even unshuffled
-        return gather(source.batches(n, n_classes))
+    # A DataLoader draws from the generator, even unshuffled.
+    with torch.random.fork_rng(devices=[]), source.batches(n, n_classes) as batches:
+        return gather(batches)

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,8 +86,12 @@ class Source(NamedTuple):
     backbone: Backbone | None
     progress: bool | None
 
-    def batches(self, n: int | None, n_classes: int | None) -> Iterator[Batch]:
-        """Checked, and of the same n as the first if that is None."""
+    @contextmanager
+    def batches(self, n: int | None, n_classes: int | None) -> Iterator[Iterator[Batch]]:
+        """Checked, and of the same n as the first if that is None.
+
+        A plain generator would leave the backbone in eval mode if its reader were interrupted.
+        """
         for name, value in ("mask", self.mask), ("groups", self.groups):
             if value is not None and is_key(value) != (self.y is None):
                 raise ValueError(
@@ -99,11 +103,16 @@ class Source(NamedTuple):
             nullcontext(batches.as_given) if self.backbone is None else evaluating(self.backbone)
         )
         with running as run:
-            for index, batch in enumerate(shown(found, "Reading", self.progress)):
-                with naming_errors(f"batch {index}"):
-                    checked = self._checked(batch, run, n, n_classes)
-                n = checked.xs.shape[2]
-                yield checked
+            yield self._all_checked(found, run, n, n_classes)
+
+    def _all_checked(
+        self, found: Iterable[Any], run: Backbone, n: int | None, n_classes: int | None
+    ) -> Iterator[Batch]:
+        for index, batch in enumerate(shown(found, "Reading", self.progress)):
+            with naming_errors(f"batch {index}"):
+                checked = self._checked(batch, run, n, n_classes)
+            n = checked.xs.shape[2]
+            yield checked
 
     def _cut(self) -> Iterable[Any]:
         """Whole sets, as batches (xs, y, mask, groups)."""
