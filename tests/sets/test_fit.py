@@ -117,6 +117,12 @@ def test_an_interrupted_fit_gives_the_backbone_and_the_gradients_back(monkeypatc
     assert kept.tb and network.training and torch.is_grad_enabled()
 
 
+def test_a_model_whose_head_is_compiled_can_be_fitted():
+    (xs, y, _), model = signals(30), SetQDA(4, 3)
+    model.head = torch.compile(model.head, backend="eager")
+    close(model.fit(xs, y).head.loc, SetQDA.from_data(xs, y).head.loc, 0)
+
+
 def test_units_offsets_and_constant_channels_do_not_matter():
     xs, y, _ = signals(200)
     expected = SetQDA.from_data(xs[:100], y[:100]).predict_proba(xs[100:])

@@ -10,6 +10,7 @@ from scipy.linalg import logm
 from sklearn.covariance import oas
 from torch.autograd import gradcheck
 from torch.distributions import MultivariateNormal
+from torch.nn.utils import prune
 
 from torch_optlik import SetQDA
 from torch_optlik._gaussians.sets import Sets
@@ -125,6 +126,18 @@ def test_it_saves_loads_and_resets(covariance_type):
         SetQDA.from_state_dict(model.head.state_dict())
     model.reset_parameters()
     assert not model.tangent.weight.any() and "radius=[0.1, 0.2, 0.3]" in repr(model)
+
+
+def test_a_pruned_head_follows_its_parameters():
+    model, other, xs = varied(4, 3), varied(4, 3), randn(5, 6, 4)
+    expected = copy.deepcopy(model)
+    for each in model, other:
+        prune.l1_unstructured(each.head, "coupling", 0.3)
+    expected.head.coupling.data *= model.head.coupling_mask
+    other.load_state_dict(model.state_dict())
+    for _ in range(2):
+        close(logits := other(xs), expected(xs))
+        logits.sum().backward()
 
 
 def test_behind_a_network_it_sees_what_mean_pooling_cannot():

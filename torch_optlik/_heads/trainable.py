@@ -1,7 +1,6 @@
 """Optimistic Gaussian likelihoods as trainable modules."""
 
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -152,6 +151,14 @@ class OptimisticHead(Scorer, TrainableModule):
         with without_autocast(self.loc.device):
             return nominal_gaussians(self).covariance()
 
+    def forward(self, x: Tensor | Sets) -> Tensor:
+        """The optimistic log-density of each row under each class: (..., n) -> (..., C)."""
+        if not isinstance(x, Sets):
+            return super().forward(x)
+        # `SetQDA` comes this way, so that pruning and other hooks act. It wants scores a row.
+        gaussians, ball = self._gaussians(x.spread.dtype), self._ball(x.spread.dtype)
+        return log_prob_of_sets(x, gaussians, ball) / x.size.clamp(min=1)[:, None]
+
     def freeze(self) -> FrozenHead:
         """A module for serving: the same scores, from constants that are computed once."""
         return FrozenHead(self)
@@ -195,12 +202,6 @@ class OptimisticHead(Scorer, TrainableModule):
         own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
         own["_pace"] = like.new_tensor(fresh_pace(self.in_features))
         return own | super()._initial_buffers(like)
-
-
-def set_scorer(head: OptimisticHead, dtype: torch.dtype) -> Callable[[Sets], Tensor]:
-    """From a block of sets to their scores a row, (b, C). The head's constants are found once."""
-    gaussians, ball = head._gaussians(dtype), head._ball(dtype)
-    return lambda sets: log_prob_of_sets(sets, gaussians, ball) / sets.size.clamp(min=1)[:, None]
 
 
 def parameter_names(head: OptimisticHead) -> list[str]:

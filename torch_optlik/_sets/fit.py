@@ -16,7 +16,7 @@ from torch.nn.functional import cross_entropy
 
 from .._gaussians.set_scoring import sets_in_a_block
 from .._gaussians.sets import Sets
-from .._heads.trainable import OptimisticHead, set_scorer
+from .._heads.trainable import OptimisticHead, head_of
 from ..functional import class_moments
 from .gathering import (
     Gathered,
@@ -90,7 +90,8 @@ def _head_of_moments(sets: Sets, labels: Tensor, like: OptimisticHead) -> Optimi
         shrinkage=_SHRINKAGE,
         covariance_type=structure,
     )
-    return type(like).from_moments(loc, covariance, like.radius.tolist(), covariance_type=structure)
+    kind = head_of(like.divergence)  # `like` may be compiled or wrapped
+    return kind.from_moments(loc, covariance, like.radius.tolist(), covariance_type=structure)
 
 
 def _trained_head(
@@ -114,7 +115,7 @@ def _trained_head(
             for group, (_, rate) in zip(optimiser.param_groups, rates, strict=True):
                 group["lr"] = share * rate
             with torch.enable_grad():
-                logits = set_scorer(head, torch.float32)(sets.take(batch)) * log_sharpness.exp()
+                logits = head(sets.take(batch)) * log_sharpness.exp()
                 loss = cross_entropy(logits + log_priors, labels[batch], label_smoothing=_SMOOTHING)
                 optimiser.zero_grad()
                 loss.backward()
@@ -124,7 +125,7 @@ def _trained_head(
     batches, least, calibrated = _batches(~judges), math.inf, None
     for _ in range(_MOST_ROUNDS if judges.any() else 0):
         train(batches, [1.0] * steps)
-        scores = _in_blocks(set_scorer(head, torch.float32), sets.take(judges), len(log_priors))
+        scores = _in_blocks(head, sets.take(judges), len(log_priors))
         loss, calibrated = _calibrated(scores, labels[judges], log_priors)
         if not loss < least - _LEAST_GAIN:
             break

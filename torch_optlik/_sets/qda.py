@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._gaussians.set_scoring import set_blocks
 from .._gaussians.sets import Sets, checked_mask
-from .._heads.trainable import Device, OptimisticHead, head_of, parameter_names, set_scorer
+from .._heads.trainable import Device, OptimisticHead, head_of, parameter_names
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation, Tally, checked_logits
 from .._reading.progress import progress_bar
@@ -149,12 +149,11 @@ class SetQDA(TrainableModule):
         dtype = working_dtype(xs, self.priors)
         gain, logits = self._log_gain.to(dtype).exp() * self._used_columns, []
         with without_autocast(xs.device):
-            score = set_scorer(self.head, dtype)
             for rows, counts in set_blocks(xs, mask, self.n_classes):
                 sets = Sets.of((rows.to(dtype) - self._center) * gain, counts)
                 features = tangent_features(sets, self._reference.to(dtype))
                 tangent = linear_logits(self.tangent, features) * (sets.size > 0)[:, None]
-                logits.append(score(sets) / self.temperature + tangent)
+                logits.append(self.head(sets) / self.temperature + tangent)
         log_priors = self.priors.to(dtype).log()
         return (torch.cat(logits) + log_priors).view(*xs.shape[:-2], self.n_classes)
 
