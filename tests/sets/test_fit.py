@@ -123,6 +123,14 @@ def test_a_model_whose_head_is_compiled_can_be_fitted():
     close(model.fit(xs, y).head.loc, SetQDA.from_data(xs, y).head.loc, 0)
 
 
+def test_a_backbone_may_take_texts_or_an_input_of_several_parts():
+    (xs, y, _), model = signals(22), SetQDA(4, 3)
+    expected, texts = model.evaluate(xs, y), list(map(str, range(22)))
+    close(model.evaluate(texts, y, backbone=lambda t: xs[list(map(int, t))]), expected, 1e-5)
+    pairs = [((ids, 0 * ids), y[ids[:, 0]]) for ids in torch.arange(22)[:, None].split(10)]
+    close(model.evaluate(pairs, backbone=lambda pair: xs[sum(pair)[:, 0]]), expected, 1e-5)
+
+
 def test_units_offsets_and_constant_channels_do_not_matter():
     xs, y, _ = signals(200)
     expected = SetQDA.from_data(xs[:100], y[:100]).predict_proba(xs[100:])

@@ -22,6 +22,7 @@ from .._support.checks import first_failure, warn
 from .._support.inputs import as_labels, as_tensor
 
 _MOST_SETS, _MOST_ELEMENTS = 64, 2**20  # in a batch of sets that came whole
+_MOST_PARTS = 4
 
 
 class Batch(NamedTuple):
@@ -34,7 +35,15 @@ class Batch(NamedTuple):
 def is_ragged(xs: Any) -> bool:
     """Whether these are sets one by one, which may differ in length."""
     is_list = isinstance(xs, list | tuple) or (isinstance(xs, np.ndarray) and xs.dtype == object)
-    return is_list and len(xs) > 0 and as_tensor("each set", xs[0]).ndim == 2
+    try:
+        return is_list and len(xs) > 0 and as_tensor("each set", xs[0]).ndim == 2
+    except TypeError:  # texts, say, which a backbone may take
+        return False
+
+
+def _are_parts(inputs: Any, count: int) -> bool:
+    """Whether a batch's arrays are a few parts of one input, such as ids and segments."""
+    return len(inputs) <= _MOST_PARTS and all(len(part) == count for part in inputs)
 
 
 def cuts(sets: Any) -> Iterator[slice]:
@@ -134,7 +143,8 @@ class Source(NamedTuple):
         inputs, y, mask, ids = batch if self.y is not None else self._parts(batch)
         if self.backbone is None:
             xs, mask = padded(run(inputs), mask)
-        elif is_ragged(inputs):  # one at a time, since padding could reach the other rows
+        elif is_ragged(inputs) and (self.y is not None or not _are_parts(inputs, len(y))):
+            # One at a time, since padding could reach the other rows
             xs, mask = padded([_features(run(as_tensor("xs", s)[None]))[0] for s in inputs], mask)
         else:
             xs, mask = padded(_features(run(inputs)), mask)
