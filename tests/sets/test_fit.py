@@ -205,6 +205,7 @@ XS, Y = torch.randn(6, 5, 2, generator=torch.Generator().manual_seed(0)), torch.
         ((0 * XS, Y), {}, "at least one column must vary"),
         ((XS, 0 * Y), {}, "class 1 has no sets"),
         ((XS, Y + 1), {}, "labels from 0 to 1"),
+        ((XS.double() * 1e50, Y), {}, "must fit in torch.float32"),
         (([],), {}, "at least one set"),
         (([(XS, Y)],), {"groups": 2}, "groups=2 must be a key or a position"),
         (([(XS, Y)],), {"mask": XS[..., 0] > 0}, "With batches, it must be a key"),

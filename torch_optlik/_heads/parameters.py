@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._gaussians.base import Parameters
 from .._solvers.scalar import optimistic_loss
-from .._support.checks import warn
+from .._support.checks import check_no_overflow, warn
 from .._support.numerics import working_dtype
 
 _LEAST_VARIANCE = 0.01  # of a fresh head, however large its ball
@@ -60,11 +60,7 @@ def rounded_parameters(
                 parts[name].append((value if name == "loc" else value / pace).to(dtype))
     state = {name: torch.cat(values) for name, values in parts.items()}
     scale = (state["log_scale"].to(working_dtype(state["loc"])) * pace).abs().exp()
-    if not all(value.isfinite().all() for value in [scale, *state.values()]):
-        raise ValueError(
-            f"the means and deviations must fit in {dtype}, but they overflow it. "
-            "Rescale the data, or use dtype=torch.float64."
-        )
+    check_no_overflow(dtype, scale, *state.values())
     if worst_rounding > 0.1:
         warn(
             f"rounding to {dtype} moves a mean by {worst_rounding:.2g} deviations. "

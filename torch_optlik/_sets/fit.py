@@ -17,6 +17,7 @@ from torch.nn.functional import cross_entropy
 from .._gaussians.set_scoring import sets_in_a_block
 from .._gaussians.sets import Sets
 from .._heads.trainable import OptimisticHead, head_of
+from .._support.checks import check_no_overflow
 from ..functional import class_moments
 from .gathering import (
     Gathered,
@@ -43,6 +44,7 @@ def fitted_state(
     warn_of_wild_sets(data.sets)
     center, deviation = center_and_deviation(data.sets)
     center, is_used = center.to(dtype).double(), deviation > 0
+    check_no_overflow(dtype, center)
     log_gain = torch.where(is_used, -deviation.log(), 0).to(dtype)
     gain, (anchor, shift, spread, size) = log_gain.double().exp() * is_used, data.sets
     standardised = Sets((anchor - center) * gain, shift * gain, spread * gain, size)

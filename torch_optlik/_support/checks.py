@@ -97,6 +97,15 @@ def check_rows(name: str, x: Any, n: int, *, is_set: bool = False) -> None:
         )
 
 
+def check_no_overflow(dtype: torch.dtype, *rounded: Tensor) -> None:
+    """For what a fit found in float64, once it is in the model's dtype."""
+    if not all(value.isfinite().all() for value in rounded):
+        raise ValueError(
+            f"the means and deviations must fit in {dtype}, but they overflow it. "
+            "Rescale the data, or use dtype=torch.float64."
+        )
+
+
 def max_radius(divergence: str, ambiguity: str) -> float:
     """A Fisher-Rao ball holds variances up to e^(√2 ρ), which float32 soon cannot."""
     return 50.0 if divergence == "fisher_rao" and ambiguity != "mean" else 1e6
