@@ -60,3 +60,13 @@ def test_a_state_loads_into_float64_and_the_other_way_is_explained():
     with pytest.raises(ValueError, match=r"frozen in float64.*double\(\).freeze"):
         narrow.load_state_dict(FlexibleQDA(4, 3).double().freeze().state_dict())
     close(narrow(x), model(x), 1e-4)
+
+
+def test_a_state_of_other_radii_loads_and_one_of_other_options_changes_nothing():
+    first, second = (HEADS["fisher_rao"](6, 3, radius).freeze() for radius in (0.5, 5))
+    x = torch.randn(9, 6)
+    assert first.table_coefficients.shape != second.table_coefficients.shape
+    second.load_state_dict(first.state_dict())
+    with pytest.raises(ValueError, match="divergence"):
+        second.load_state_dict(HEADS["kl"](6, 3, 50).freeze().state_dict())
+    close(second(x), first(x), 0)

@@ -1,5 +1,6 @@
 """A head for serving."""
 
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -52,6 +53,13 @@ class FrozenHead(ConstantsModule, Scorer):
         if tensors["loc"].dtype != dtype:
             tensors = {name: tensor.to(dtype) for name, tensor in tensors.items()}
         return STRUCTURES[self.covariance_type](**tensors, **self._others)
+
+    def _make_room(self, state: Mapping[str, Any], prefix: str) -> None:
+        """A table's length follows from the radii."""
+        name = "table_coefficients"
+        own, saved = self._buffers.get(name), state.get(prefix + name)
+        if own is not None and saved is not None and saved.shape[:2] == own.shape[:2]:
+            self._buffers[name] = own if saved.shape == own.shape else own.new_empty(saved.shape)
 
     def _derive(self) -> None:
         gaussians = _served(self)

@@ -60,7 +60,11 @@ class VersionedModule(nn.Module):
                     self._upgrade(state, prefix, version)
         check_buffers(self, state, prefix)
         warn_of_missing_buffers(self, state, prefix)
+        self._make_room(state, prefix)
         super()._load_from_state_dict(*args, **kwargs)
+
+    def _make_room(self, state: Mapping[str, Any], prefix: str) -> None:
+        """Resize the buffers whose shapes follow from values, once the state has been checked."""
 
     def _has_other_sizes(self, saved: Mapping[str, Any]) -> bool:
         return (saved["in_features"], saved["n_classes"]) != (self.in_features, self.n_classes)
