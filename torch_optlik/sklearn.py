@@ -53,7 +53,9 @@ _BEFORE_THEY_EXISTED = {
 }
 
 
-class _FromLogits(ClassifierMixin):
+class _Estimator(ClassifierMixin, BaseEstimator):
+    """What both estimators share: predictions from logits, and pickles without tensors."""
+
     classes_: NDArray[Any]
 
     def predict(self, X: ArrayLike) -> NDArray[Any]:
@@ -74,13 +76,17 @@ class _FromLogits(ClassifierMixin):
         logits = self._logits(X)
         return (logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits).numpy()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: packed(value) for name, value in super().__getstate__().items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({name: unpacked(value) for name, value in state.items()})
+
     def _logits(self, X: Any) -> torch.Tensor:
         raise NotImplementedError
 
 
-class FlexibleQDAClassifier(
-    ClassNamePrefixFeaturesOutMixin, _FromLogits, TransformerMixin, BaseEstimator
-):
+class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estimator):
     """Quadratic discriminant analysis with optimistic likelihoods, computed in float64.
 
     The parameters are those of `FlexibleQDA`, and it chooses the "auto" ones as `from_data` does.
@@ -218,11 +224,7 @@ class FlexibleQDAClassifier(
         rows = self._rows(X)
         return self.model_.transform(rows).numpy()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: packed(value) for name, value in super().__getstate__().items()}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {name: unpacked(value) for name, value in state.items()}
         super().__setstate__(_BEFORE_THEY_EXISTED | state)
         if "model_" in state and "means_" not in state:
             self._describe_model()
@@ -376,7 +378,7 @@ class FlexibleQDAClassifier(
         return [by_label.get(label, default) for label in labels]
 
 
-class SetQDAClassifier(_FromLogits, BaseEstimator):
+class SetQDAClassifier(_Estimator):
     """A classifier of sets (sets, n, M): n channels by M rows, the reverse of `SetQDA`'s order.
 
     That is the order of MNE, pyRiemann and aeon. X may also be a list of arrays (n, M) of any

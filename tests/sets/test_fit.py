@@ -241,3 +241,13 @@ def test_the_estimator_takes_channels_first_text_labels_and_routed_groups():
         estimator.predict(xs.numpy())
     with sklearn.config_context(enable_metadata_routing=True), pytest.warns(match="no group can"):
         cross_val_score(estimator, X, names, cv=GroupKFold(2), params={"groups": groups // 5})
+
+
+def test_skops_saves_the_estimator():
+    import skops.io
+
+    xs, y, _ = signals(30)
+    estimator = SetQDAClassifier([0.1, 0.2, 0.3], "fisher_rao", "tied").fit(xs.mT, y)
+    saved = skops.io.dumps(estimator)
+    loaded = skops.io.loads(saved, trusted=skops.io.get_untrusted_types(data=saved))
+    close(loaded.predict_proba(xs.mT), estimator.predict_proba(xs.mT), 0)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._fit.request import Request
 from .._fit.store.statistics import ClassStatistics
+from .._sets.qda import SetQDA
 from .qda import FlexibleQDA
 
 _KIND = "torch_optlik.packed"
@@ -17,6 +18,8 @@ def packed(value: Any) -> Any:
     """Anything but a plain model on the CPU, or statistics, stays as it is."""
     if type(value) is ClassStatistics:
         return {_KIND: "statistics", "state": _arrays(value.state_dict())}
+    if type(value) is SetQDA and _is_plain(value):
+        return {_KIND: "sets", "state": _arrays(value.state_dict())}
     if type(value) is not FlexibleQDA or not _is_plain(value):
         return value
     state, request = _arrays(value.state_dict()), value._request.to_plain()
@@ -28,12 +31,14 @@ def unpacked(value: Any) -> Any:
         return value
     if value[_KIND] == "statistics":
         return ClassStatistics.from_state_dict(_tensors(value["state"]))
+    if value[_KIND] == "sets":
+        return SetQDA.from_state_dict(_tensors(value["state"]))
     model = FlexibleQDA.from_state_dict(_tensors(value["state"]))
     model._request, model._report = Request.from_plain(value["request"]), value["report"]
     return model
 
 
-def _is_plain(model: FlexibleQDA) -> bool:
+def _is_plain(model: FlexibleQDA | SetQDA) -> bool:
     """Whether its state is all that there is to it."""
     trained = {name for name, parameter in model.named_parameters() if parameter.requires_grad}
     return (

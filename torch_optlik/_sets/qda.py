@@ -180,9 +180,7 @@ class SetQDA(TrainableModule):
                 in eval mode, without gradients.
             progress: show a bar: always, never, or (None) on a terminal once the work is long.
         """
-        of_head = (f"head.{name}" for name in parameter_names(self.head))
-        names = [*initial_state(self), *of_head, "tangent.weight", "tangent.bias"]
-        writing.check_writable(self, names)
+        writing.check_writable(self, [*initial_state(self), *self._parameter_names()])
         source = Source(data, y, mask, groups, backbone, progress)
         return self._fit(_gathered(source, self.in_features, self.n_classes), progress)
 
@@ -217,6 +215,10 @@ class SetQDA(TrainableModule):
 
     def _options(self) -> dict[str, Any]:
         return options_of(self.head)
+
+    def _parameter_names(self) -> list[str]:
+        of_head = (f"head.{name}" for name in parameter_names(self.head))
+        return [*of_head, "tangent.weight", "tangent.bias"]
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         ones, is_full = like.new_ones(self.in_features), self.head.covariance_type == "full"
