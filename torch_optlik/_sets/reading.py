@@ -43,7 +43,7 @@ def is_ragged(xs: Any) -> bool:
 
 def _are_parts(inputs: Any, count: int) -> bool:
     """Whether a batch's arrays are a few parts of one input, such as ids and segments."""
-    return len(inputs) <= _MOST_PARTS and all(len(part) == count for part in inputs)
+    return 1 < len(inputs) <= _MOST_PARTS and all(len(part) == count for part in inputs)
 
 
 def cuts(sets: Any) -> Iterator[slice]:
