@@ -227,7 +227,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_BEFORE_THEY_EXISTED | state)
         if "model_" in state and "means_" not in state:
-            self._describe_model()
+            self._describe_model(self.statistics_.means if self.model_.normalize else None)
 
     @property
     def rank_(self) -> int | None:
@@ -248,13 +248,13 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
     def _n_features_out(self) -> int:
         return min(self.model_.n_classes - 1, self.model_.in_features)
 
-    def _describe_model(self) -> None:
+    def _describe_model(self, raw_means: torch.Tensor | None) -> None:
         model = self.model_
         self.covariance_type_ = model.head.covariance_type
         self.normalize_, self.linear_ = model.normalize, model.linear is not None
         self.pooling_, self.temperature_ = model.pooling.item(), model.temperature.item()
         self.shrinkage_, self.shrinkage_target_ = model.shrinkage.item(), model.shrinkage_target
-        means = self.statistics_.means if model.normalize else model.head.loc
+        means = model.head.loc if raw_means is None else raw_means
         self.means_, self.priors_, self.radius_, self.moved_ = (
             np.array(values.tolist()) for values in (means, model.priors, model.radius, model.moved)
         )
@@ -311,7 +311,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         else:
             draft.statistics_ = self._new_statistics(X.shape[1], len(draft.classes_))
         add_rows(draft.statistics_, X, labels, weights, groups)
-        draft.model_ = estimators_model(
+        draft.model_, raw_means = estimators_model(
             draft.statistics_,
             options,
             unlabelled=unlabelled,
@@ -319,7 +319,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
             class_names=names,
             class_factors=torch.cat([factors, factors.new_ones(len(names) - len(factors))]),
         )
-        draft._describe_model()
+        draft._describe_model(raw_means)
         self.__dict__ = draft.__dict__
         return self
 

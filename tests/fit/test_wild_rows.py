@@ -137,6 +137,16 @@ def test_wild_rows_can_be_kept(kept_bytes):
         close(means, torch.stack([x[y == c].mean(0) for c in range(3)]))
 
 
+@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize("kept_bytes", [8000, 2**20])
+def test_the_estimators_means_leave_wild_rows_out(normalize, kept_bytes):
+    x, y = blobs([100] * 3, 8, dtype=DOUBLE)
+    x[0] = -9999
+    with pytest.warns(UserWarning, match="left out 1 training row"):
+        model = FlexibleQDAClassifier(normalize=normalize, kept_bytes=kept_bytes).fit(x, y)
+    close(model.means_, torch.stack([x[1:][y[1:] == c].mean(0) for c in range(3)]))
+
+
 def test_statistics_that_differ_on_wild_rows_do_not_merge():
     with pytest.raises(ValueError, match="wild_rows='keep', but wild_rows='drop'"):
         ClassStatistics(2, 2).merge(ClassStatistics(2, 2, wild_rows="keep"))

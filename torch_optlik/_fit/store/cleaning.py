@@ -31,6 +31,7 @@ class CleanedData(NamedTuple):
     """Its classes are numbered anew, so that labels without rows cost nothing."""
 
     present: Tensor  # for each of the model's classes, whether it has rows
+    sound: FitRows  # every row that is no fault, numbered as the model's classes are
     training: FitRows
     keys: Tensor  # equal for kept rows of equal values
     pool: Rows | None
@@ -83,7 +84,9 @@ def cleaned(gathered: Gathered, request: Request, names: Sequence[object] | None
         gathered.pool.settle()
         pool = gathered.pool.rows
     priors, counts = priors / priors.sum(), stored.row_counts[present]
-    return CleanedData(present, training, keys, pool, validation, request, priors, counts, notes)
+    return CleanedData(
+        present, stored, training, keys, pool, validation, request, priors, counts, notes
+    )
 
 
 def _wild_notes(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
