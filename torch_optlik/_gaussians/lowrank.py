@@ -113,8 +113,10 @@ class LowRank(Tied):
     def _directions(self) -> Tensor:
         return self.root @ self._unmixed(self.axes)
 
-    def _unmixed(self, values: Tensor, classes: Tensor | slice = slice(None)) -> Tensor:
-        return values if self.unmixing is None else self.unmixing[classes] @ values
+    def _unmixed(self, values: Tensor, classes: Tensor | None = None) -> Tensor:
+        if self.unmixing is None:
+            return values
+        return (self.unmixing if classes is None else self.unmixing[classes]) @ values
 
     def _take_means(self, means: Tensor) -> None:
         super()._take_means(means)
