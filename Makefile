@@ -14,12 +14,13 @@ demo: .venv/package
 test: .venv/ready
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-# The oldest torch and scikit-learn that setup.cfg allows, without the tests that need newer peers
+# The oldest torch and scikit-learn that setup.cfg allows, without the tests that need newer peers.
+# That scikit-learn's checks ask for SCIPY_ARRAY_API once pyRiemann has installed array-api-compat.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --disable-pip-version-check --quiet --editable . \
 		"torch==2.6.*" "scikit-learn==1.6.*" $(OLDEST_PEERS)
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -n 2 \
+	SCIPY_ARRAY_API=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -n 2 \
 		--dist worksteal -k "not (onnx or notebook or page or lightning or speed or compile_forward)" \
 		--ignore tests/test_examples.py
 

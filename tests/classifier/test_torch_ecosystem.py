@@ -115,11 +115,13 @@ def test_every_method_of_a_frozen_model_exports_to_onnx(tmp_path):
 def test_scoring_reads_no_value_and_needs_no_float64_or_cpu(ball, covariance_type):
     model = FlexibleQDA(5, 3, **ball, covariance_type=covariance_type, device="meta")
     x = torch.empty(7, 5, device="meta")
+    model(x)  # which may import parts of torch that compute on the CPU
     with Operations() as operations:
         (model(x).sum() + model.log_density(x).sum()).backward()
         assert model.predict_proba(x).shape == (7, 3)
     assert "_local_scalar_dense" not in operations.names
-    assert all(t.is_meta and t.dtype != torch.float64 for t in operations.results)
+    # In torch 2.6, `checkpoint` itself makes an empty tensor on the CPU.
+    assert all(t.is_meta and t.dtype != torch.float64 for t in operations.results if t.numel())
 
 
 @pytest.mark.parametrize("rows", [3, 40])
