@@ -90,13 +90,13 @@ def random_problem(n: int, rows: int) -> tuple[Tensor, Tensor, float]:
 
 
 def descend(problem: tuple[Tensor, Tensor, float], variant: str, tol: float) -> tuple[Array, float]:
-    """The history of L, and the seconds taken."""
-    start = time.perf_counter()
+    """The history of L, and the processor's seconds."""
+    start = time.process_time()
     with warnings.catch_warnings(action="ignore"):  # the plot shows runs that reach the limit
         result = geometry.projected_geodesic_descent(
             *problem, max_iter=STEPS, stop="improvement", tol=tol, **VARIANTS[variant]
         )
-    return result.history.numpy(), time.perf_counter() - start
+    return result.history.numpy(), time.process_time() - start
 
 
 def band(ax: Axes, x: Any, runs: Array, label: str) -> None:
@@ -118,11 +118,10 @@ def convergence(sizes: list[int], runs: int) -> Figure:
             values = np.array([descend(problem, variant, 0)[0] for problem in problems]).T
             change = np.abs(np.diff(values, axis=0) / values[1:]).clip(1e-16)
             band(ax, np.arange(1, STEPS + 1), change, variant)
-    by_size = {"xlabel": "features, n", "yscale": "log"}
-    counts.set(
-        title=f"(a) Steps until |ΔL / L| < 0.01%, at most {STEPS}", ylabel="steps", **by_size
-    )
-    times.set(title="(b) Time for those steps", ylabel="seconds", **by_size)
+    counts.set_title(f"(a) Steps until |ΔL / L| < 0.01%, at most {STEPS}")
+    counts.set(xlabel="features, n", ylabel="steps", ylim=(0, None))
+    times.set_title("(b) Time for those steps")
+    times.set(xlabel="features, n", ylabel="seconds", yscale="log")
     shared = {"xlabel": "step", "ylabel": "|ΔL / L|", "xscale": "log", "yscale": "log"}
     singular.set(title=f"(c) S of rank one, n = {sizes[-1]}", **shared)
     definite.set(title=f"(d) S positive definite, n = {sizes[-1]}", **shared)
