@@ -85,6 +85,7 @@ def test_a_mask_that_a_batch_holds_in_vain_is_named():
     with pytest.warns(UserWarning, match="mask='on'"):
         model.evaluate([{"x": xs, "labels": y, "on": mask.long()}], backbone=lambda x, on: x)
     model.evaluate([(xs, y, torch.ones_like(mask), torch.rand(8, 12))])  # which must not warn
+    model.evaluate([(mask.long(), y)], backbone=torch.nn.Embedding(2, 4))  # nor must binary inputs
 
 
 def test_a_backbone_runs_in_eval_mode_on_sets_of_any_length(capsys):

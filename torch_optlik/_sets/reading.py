@@ -181,7 +181,7 @@ class Source(NamedTuple):
 
 
 def _warn_of_unused_masks(batch: Any, shape: torch.Size) -> None:
-    for key, item in batch.items() if isinstance(batch, Mapping) else enumerate(batch):
+    for key, item in batch.items() if isinstance(batch, Mapping) else enumerate(batch[2:], 2):
         if getattr(item, "shape", None) != shape or not isinstance(item, Tensor | np.ndarray):
             continue
         if ((item == 0) | (item == 1)).all() and item.any() and not item.all():
