@@ -22,8 +22,9 @@ from ._classifier.base import logits_for_prediction
 from ._classifier.qda import FlexibleQDA, estimators_model
 from ._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, is_auto
 from ._fit.selection.report import Report
+from ._fit.store.cleaning import sound_means
 from ._fit.store.gathering import check_one_way_to_hold_out
-from ._fit.store.statistics import ClassStatistics, add_rows
+from ._fit.store.statistics import ClassStatistics, add_rows, store_of
 from ._gaussians import DEFAULT_RANK
 from ._reading.batches import (
     as_given,
@@ -37,6 +38,7 @@ from ._sets.qda import SetQDA
 from ._sets.reading import is_ragged
 from ._support.checks import check_choice
 from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, class_indices
+from ._support.numerics import fitting_on_cpu
 
 __all__ = ["FlexibleQDAClassifier", "SetQDAClassifier"]
 
@@ -227,7 +229,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_BEFORE_THEY_EXISTED | state)
         if "model_" in state and "means_" not in state:
-            self._describe_model(self.statistics_.means if self.model_.normalize else None)
+            self._describe_model()
 
     @property
     def rank_(self) -> int | None:
@@ -248,13 +250,16 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
     def _n_features_out(self) -> int:
         return min(self.model_.n_classes - 1, self.model_.in_features)
 
-    def _describe_model(self, raw_means: torch.Tensor | None) -> None:
+    def _describe_model(self) -> None:
         model = self.model_
         self.covariance_type_ = model.head.covariance_type
         self.normalize_, self.linear_ = model.normalize, model.linear is not None
         self.pooling_, self.temperature_ = model.pooling.item(), model.temperature.item()
         self.shrinkage_, self.shrinkage_target_ = model.shrinkage.item(), model.shrinkage_target
-        means = model.head.loc if raw_means is None else raw_means
+        means: torch.Tensor = model.head.loc
+        if model.normalize:  # then the head holds those of normalised rows
+            with fitting_on_cpu():
+                means = sound_means(store_of(self.statistics_))
         self.means_, self.priors_, self.radius_, self.moved_ = (
             np.array(values.tolist()) for values in (means, model.priors, model.radius, model.moved)
         )
@@ -311,7 +316,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         else:
             draft.statistics_ = self._new_statistics(X.shape[1], len(draft.classes_))
         add_rows(draft.statistics_, X, labels, weights, groups)
-        draft.model_, raw_means = estimators_model(
+        draft.model_ = estimators_model(
             draft.statistics_,
             options,
             unlabelled=unlabelled,
@@ -319,7 +324,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
             class_names=names,
             class_factors=torch.cat([factors, factors.new_ones(len(names) - len(factors))]),
         )
-        draft._describe_model(raw_means)
+        draft._describe_model()
         self.__dict__ = draft.__dict__
         return self
 

@@ -24,7 +24,6 @@ class Fitted(NamedTuple):
     state: dict[str, Tensor]  # buffers that it leaves out take their initial values
     report: Report
     warnings: list[str]
-    raw_means: Tensor | None  # (C, n), where the model holds only those of normalised rows
 
 
 def run(
@@ -61,7 +60,6 @@ def _finish(gathered: Gathered, request: Request, dtype: torch.dtype, source: So
         data = cleaned(gathered, request, source.class_names)
         found = fit(data, dtype, announce)
         state = state_of(found, data, dtype)
-        raw_means = data.sound.summary.mean if found.settings.normalize else None
         bar.update(1 - bar.n)
     settings = found.settings
     options = {
@@ -73,4 +71,4 @@ def _finish(gathered: Gathered, request: Request, dtype: torch.dtype, source: So
         "linear": settings.linear is not None,
         "kernel": settings.kernel is not None,
     }
-    return Fitted(options, state, found.report, found.warnings, raw_means)
+    return Fitted(options, state, found.report, found.warnings)

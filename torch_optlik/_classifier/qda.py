@@ -178,7 +178,7 @@ class FlexibleQDA(Classifier, TrainableModule):
             )
         reader = Reader(n, n_classes, backbone, ignore_index, progress)
         source = Source(data, y, reader, unlabelled, groups, validation, distributed, group)
-        return _fitted_model(cls, source, options, standardise=True)[0]
+        return _fitted_model(cls, source, options, standardise=True)
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> Self:
@@ -393,8 +393,8 @@ def _install(model: FlexibleQDA, fitted: fitting.Fitted) -> None:
 
 def _fitted_model(
     kind: type[_Model], source: Source, options: dict[str, Any], standardise: bool
-) -> tuple[_Model, Tensor | None]:
-    """A new model, shaped by what the fit finds and chooses; and the fit's `raw_means`."""
+) -> _Model:
+    """A new model, shaped by what the fit finds and chooses."""
     device, dtype = options.pop("device", None), options.pop("dtype", None)
     dtype = dtype or torch.get_default_dtype()
     request = Request.checked(**options)._replace(standardise=standardise)
@@ -404,12 +404,10 @@ def _fitted_model(
     model = writing.blank(kind, options | fitted.options | {"dtype": dtype}, device)
     model._request = model._request._replace(standardise=standardise)
     _install(model, fitted)
-    return model, fitted.raw_means
+    return model
 
 
-def estimators_model(
-    statistics: Any, options: dict[str, Any], **others: Any
-) -> tuple[FlexibleQDA, Tensor | None]:
+def estimators_model(statistics: Any, options: dict[str, Any], **others: Any) -> FlexibleQDA:
     """In float64, on the CPU and in the data's units. The `others` are fields of a `Source`."""
     source = Source(statistics, None, Reader(None, None), **others)
     options = options | {"dtype": torch.float64, "device": "cpu"}

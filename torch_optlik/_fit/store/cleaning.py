@@ -31,7 +31,6 @@ class CleanedData(NamedTuple):
     """Its classes are numbered anew, so that labels without rows cost nothing."""
 
     present: Tensor  # for each of the model's classes, whether it has rows
-    sound: FitRows  # every row that is no fault, numbered as the model's classes are
     training: FitRows
     keys: Tensor  # equal for kept rows of equal values
     pool: Rows | None
@@ -58,8 +57,7 @@ def cleaned(gathered: Gathered, request: Request, names: Sequence[object] | None
     ]
     exempt = torch.arange(store.n_classes)  # the classes whose far rows stay
     if store.kept.wild_rows == "drop":
-        far = far_rows(stored.rows, keys, stored.summed)
-        wild = wild_rows(stored.rows, far, stored.row_counts)
+        far, wild = _far_and_wild(stored, keys)
         exempt = stored.rows.labels[far & ~wild]
         notes += _wild_notes(stored.rows.where(wild), names, "training")
         stored, keys = stored.with_rows(stored.rows.where(~wild)), keys[~wild]
@@ -84,9 +82,20 @@ def cleaned(gathered: Gathered, request: Request, names: Sequence[object] | None
         gathered.pool.settle()
         pool = gathered.pool.rows
     priors, counts = priors / priors.sum(), stored.row_counts[present]
-    return CleanedData(
-        present, stored, training, keys, pool, validation, request, priors, counts, notes
-    )
+    return CleanedData(present, training, keys, pool, validation, request, priors, counts, notes)
+
+
+def sound_means(store: Store) -> Tensor:
+    """(C, n), of the rows that a fit does not leave out, as they came."""
+    stored = store.training()
+    if store.kept.wild_rows == "drop":
+        stored = stored.with_rows(stored.rows.where(~_far_and_wild(stored, store.kept.keys)[1]))
+    return stored.summary.mean
+
+
+def _far_and_wild(stored: FitRows, keys: Tensor) -> tuple[Tensor, Tensor]:
+    far = far_rows(stored.rows, keys, stored.summed)
+    return far, wild_rows(stored.rows, far, stored.row_counts)
 
 
 def _wild_notes(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
