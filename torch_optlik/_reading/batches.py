@@ -8,6 +8,7 @@
 import sys
 from collections import namedtuple
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Number
 from typing import Any
 
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from .._support.checks import warn
 from .._support.inputs import is_lazy_column
-from .backbones import Keywords
+from .backbones import Backbone, Keywords, evaluating
 
 _LABEL_KEYS = "labels", "label"
 _ROWS_FOR_A_BACKBONE = 128
@@ -127,6 +128,11 @@ def inputs_alone(batch: Any) -> Any:
     if isinstance(batch, tuple | list) and batch and not _is_scalar(batch[0]):
         return batch[0]
     return batch
+
+
+def running(backbone: Backbone | None) -> AbstractContextManager[Backbone]:
+    """It gives the function from a batch's inputs to what holds their features."""
+    return nullcontext(as_given) if backbone is None else evaluating(backbone)
 
 
 def as_given(inputs: Any) -> Any:

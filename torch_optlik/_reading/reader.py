@@ -1,7 +1,7 @@
 """One pass over a user's data, through a backbone if there is one."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.checks import as_count
 from .._support.inputs import as_tensor
 from . import batches, features
-from .backbones import Backbone, device_of, evaluating
+from .backbones import Backbone, device_of
 from .groups import is_key
 from .progress import shown
 from .rows import Rows, block_rows
@@ -68,12 +68,9 @@ class Reader:
         to_rows: Callable[[Any, Backbone], Iterator[Rows]],
         consume: Consumer,
     ) -> None:
-        running = (
-            nullcontext(batches.as_given) if self.backbone is None else evaluating(self.backbone)
-        )
         pending: list[Rows] = []
         waiting = 0
-        with running as run:
+        with batches.running(self.backbone) as run:
             for index, batch in enumerate(shown(data, "Reading", self.progress)):
                 for rows in _named(to_rows(batch, run), f"{name} {index}"):
                     pending.append(rows)

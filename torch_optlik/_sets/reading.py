@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .._gaussians.sets import checked_mask
 from .._reading import batches
-from .._reading.backbones import Backbone, Keywords, evaluating
+from .._reading.backbones import Backbone, Keywords
 from .._reading.features import MOST_CLASSES, backbone_features
 from .._reading.groups import group_codes, is_key
 from .._reading.progress import shown
@@ -108,10 +108,7 @@ class Source(NamedTuple):
                     f"it must be a key or a position in a batch. Got {type(value).__name__}."
                 )
         found = batches.labelled_batches(self.data, None, False) if self.y is None else self._cut()
-        running = (
-            nullcontext(batches.as_given) if self.backbone is None else evaluating(self.backbone)
-        )
-        with running as run:
+        with batches.running(self.backbone) as run:
             yield self._all_checked(found, run, n, n_classes)
 
     def _all_checked(
@@ -184,7 +181,7 @@ def _warn_of_unused_masks(batch: Any, shape: torch.Size) -> None:
     for key, item in batch.items() if isinstance(batch, Mapping) else enumerate(batch[2:], 2):
         if getattr(item, "shape", None) != shape or not isinstance(item, Tensor | np.ndarray):
             continue
-        if ((item == 0) | (item == 1)).all() and item.any() and not item.all():
+        if _as_mask(item).dtype == torch.bool and item.any() and not item.all():
             warn(
                 f"item {key!r} of a batch looks like a mask, but is not used as one, so any "
                 f"padding counts as rows. If it is True for the real rows, pass mask={key!r}."
