@@ -55,7 +55,7 @@ def evaluating(backbone: Backbone) -> Iterator[Callable[[Any], Any]]:
     if not callable(backbone):
         raise TypeError(f"backbone must be a module or a function; got {type(backbone).__name__}")
     networks = list(_networks_in(backbone))
-    device = device_of(backbone)
+    device = _device_of(networks)
     # A function of the user's own may want its one argument where the loader left it.
     moves_all = not inspect.isfunction(backbone)
 
@@ -126,7 +126,10 @@ def _networks_in(value: Any, depth: int = 3) -> Iterator[nn.Module]:
 
 
 def device_of(backbone: Backbone) -> torch.device | None:
-    networks = list(_networks_in(backbone))
+    return _device_of(list(_networks_in(backbone)))
+
+
+def _device_of(networks: list[nn.Module]) -> torch.device | None:
     tensors = (chain(network.parameters(), network.buffers()) for network in networks)
     device = next((tensor.device for tensor in chain.from_iterable(tensors)), None)
     modules = chain.from_iterable(network.modules() for network in networks)

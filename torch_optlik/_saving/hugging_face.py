@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.formats import check_same_options
+from .._support.formats import FORMAT_VERSION, check_same_options
 from . import header, upgrades
 from .entries import check_buffers
 from .versioned import VersionedModule
@@ -42,7 +42,7 @@ class TrainableModule(VersionedModule):
             version, saved = header.decode(self._header)
             if not (is_resized := self._has_other_sizes(saved)):
                 check_same_options(saved, self._options(), "the checkpoint")
-                if not raw:
+                if version < FORMAT_VERSION and not raw:
                     self._upgrade_in_place(tensors, version)
         else:
             added = upgrades.buffers_after_format_1(self._initial_buffers(self._header))
