@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from torch_optlik import FlexibleQDA
+from torch_optlik._gaussians.sets import Sets
 
-from ..helpers import HEADS, Operations, blobs, close, every_ball, random_head
+from ..helpers import HEADS, Operations, blobs, close, every_ball, every_structure, random_head
 
 
 @every_ball
@@ -70,3 +71,10 @@ def test_a_state_of_other_radii_loads_and_one_of_other_options_changes_nothing()
     with pytest.raises(ValueError, match="divergence"):
         second.load_state_dict(HEADS["kl"](6, 3, 50).freeze().state_dict())
     close(second(x), first(x), 0)
+
+
+@every_structure
+def test_it_scores_the_sets_that_a_classifier_hands_it(covariance_type):
+    head, xs = random_head(4, 3, covariance_type).float(), torch.randn(5, 6, 4)
+    sets = Sets.of(xs, torch.ones(5, 6, dtype=torch.bool))
+    close(head.freeze()(sets), head.set_log_prob(xs) / 6, 1e-5)

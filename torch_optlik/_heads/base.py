@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .._gaussians import STRUCTURES, scoring
 from .._gaussians.base import Gaussians
+from .._gaussians.set_scoring import log_prob_of_sets
+from .._gaussians.sets import Sets
 from .._saving.versioned import VersionedModule
 from .._support.checks import check_rows
 from .._support.numerics import without_autocast, working_dtype
@@ -21,8 +23,12 @@ class Scorer(VersionedModule):
     loc: Tensor
     radius: Any  # a buffer or a property, (C,)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor | Sets) -> Tensor:
         """The optimistic log-density of each row under each class: (..., n) -> (..., C)."""
+        if isinstance(x, Sets):
+            # `SetQDA` comes this way, so that pruning and other hooks act. It wants scores a row.
+            gaussians, ball = self._gaussians(x.spread.dtype), self._ball(x.spread.dtype)
+            return log_prob_of_sets(x, gaussians, ball) / x.size.clamp(min=1)[:, None]
         check_rows("x", x, self.in_features)
         loc = self.loc
         with without_autocast(loc.device):
