@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
-from torch_optlik import FisherRaoHead, FlexibleQDA, KLHead
+from torch_optlik import FisherRaoHead, FlexibleQDA, GaussianBall, KLHead, LogOddsHead, SetQDA
 from torch_optlik.functional import optimistic_log_prob, optimistic_set_log_prob
 
 from ..helpers import (
@@ -148,3 +148,52 @@ def test_a_fresh_head_is_spherical_and_as_steep_as_a_linear_layer(ball, covarian
     x = randn(64)
     slope = torch.autograd.grad(head(x)[0], head.loc)[0][0]
     assert 0.85 < slope.norm() / x.norm() < 1.15
+
+
+@pytest.mark.parametrize("learn_radius", [False, True])
+@pytest.mark.parametrize("radius", [2, [0.1, 1.0, 3.0]])
+def test_an_assigned_radius_is_written_in_place_and_outlives_a_reset(radius, learn_radius):
+    head, x = KLHead(4, 3, learn_radius=learn_radius, dtype=DOUBLE), randn(5, 4)
+    head.log_radius_gain.data += 1
+    tensors = head.state_dict(keep_vars=True)
+    head.radius = radius
+    assert all(tensors[name] is t for name, t in head.state_dict(keep_vars=True).items())
+    for _ in range(2):
+        close(head(x), optimistic_log_prob(x, head.loc, head.covariance, radius, divergence="kl"))
+        head.reset_parameters()
+
+
+@pytest.mark.parametrize(
+    ("radius", "message"),
+    [(51, "0 to 50"), ([1, 2], "each class"), (0, "above 0"), ("a", "number")],
+)
+def test_a_refused_radius_changes_nothing(radius, message):
+    head = FisherRaoHead(4, 3, learn_radius=True)
+    with pytest.raises((ValueError, TypeError), match=message):
+        head.radius = radius
+    head.reset_parameters()
+    close(head.radius, [0.5] * 3)
+
+
+def test_log_odds_pass_a_radius_on_and_frozen_heads_refuse_one():
+    model = LogOddsHead(4, 2)
+    model.radius *= 4
+    close(model.head.radius, [2] * 3)
+    with pytest.raises(AttributeError, match="frozen"):
+        model.freeze().radius = 1
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(FisherRaoHead, 4, 3),
+        partial(KLHead, 4, 3, ambiguity="mean"),
+        *(partial(kind, 4, 3, divergence="kl") for kind in (LogOddsHead, FlexibleQDA, SetQDA)),
+        partial(GaussianBall, randn(2), eye(2), divergence="kl"),
+        partial(optimistic_log_prob, randn(2), randn(1, 2), eye(2)[None], divergence="kl"),
+        lambda radius: setattr(LogOddsHead(4, 3, divergence="kl"), "radius", radius),
+    ],
+)
+def test_the_robust_radius_is_refused_elsewhere(make):
+    with pytest.raises(ValueError, match="only KLHead"):
+        make(radius="robust")

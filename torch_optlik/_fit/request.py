@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from .._gaussians import DEFAULT_RANK, structure_of
-from .._support.checks import as_count, as_number, as_radius, check_ball, check_choice, max_radius
+from .._support.checks import (
+    as_count,
+    as_number,
+    as_radius,
+    check_ball,
+    check_choice,
+    max_radius,
+    refuse_robust,
+)
 from .._support.inputs import as_tensor
 
 Estimator = str | Callable[[Tensor], Tensor]
@@ -71,6 +79,7 @@ class Request(NamedTuple):
         check_choice("wild_rows", wild_rows, WILD_ROWS)
         check_ball(divergence, ambiguity)
         if isinstance(radius, str):
+            refuse_robust(radius)
             check_choice("radius, if not a number,", radius, ("auto",))
         if not callable(covariance_estimator) or isinstance(covariance_estimator, type):
             name = "covariance_estimator, if not a callable such as estimators.Ridge(0.1),"

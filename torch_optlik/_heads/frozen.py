@@ -40,6 +40,13 @@ class FrozenHead(ConstantsModule, Scorer):
         self._table_names = [f"table_{name}" for name in Table._fields] if table else []
         self._keep(dict(zip(self._table_names, table or (), strict=True)), gaussians.loc)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "radius" and not isinstance(value, Tensor):  # loading may assign a tensor
+            raise AttributeError(
+                "a frozen head keeps its radius. Set the original's, and freeze it."
+            )
+        super().__setattr__(name, value)
+
     def _score(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         buffers: dict[str, Any] = self._buffers
         if not self._table_names or dtype != torch.float32:

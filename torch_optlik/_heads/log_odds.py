@@ -9,7 +9,7 @@ from .._gaussians import DEFAULT_RANK
 from .._saving.constants import ConstantsModule, check_can_be_frozen
 from .._saving.hugging_face import TrainableModule
 from .._saving.versioned import VersionedModule, options_of
-from .._support.checks import as_count, as_number
+from .._support.checks import Radius, as_count, as_number, refuse_robust
 from .base import Scorer
 from .trainable import Device, OptimisticHead, head_of
 
@@ -22,6 +22,17 @@ class _LogOdds(VersionedModule):
         """The logits, (..., n) -> (..., out_features)."""
         scores = self.head(x)
         return scores[..., :-1] - scores[..., -1:] + self.bias
+
+    @property
+    def radius(self) -> Tensor:
+        """The radius of each Gaussian, the background last. A trainable head's can be set."""
+        radius: Tensor = self.head.radius
+        return radius
+
+    @radius.setter
+    def radius(self, radius: Radius) -> None:
+        refuse_robust(radius)
+        self.head.radius = radius
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}"
@@ -76,6 +87,7 @@ class LogOddsHead(_LogOdds, TrainableModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
+        refuse_robust(radius)
         self.n_classes = as_count("out_features", out_features)
         self.head = head_of(divergence)(
             in_features,

@@ -17,8 +17,8 @@ from .._gaussians import (
 )
 from .._gaussians.base import PARAMETER_NAMES, Gaussians, Parameters
 from .._gaussians.maximiser import maximiser
-from .._gaussians.set_scoring import log_prob_of_sets, set_log_prob
-from .._gaussians.sets import Sets, checked_mask
+from .._gaussians.set_scoring import set_log_prob
+from .._gaussians.sets import checked_mask
 from .._saving.hugging_face import TrainableModule
 from .._support.checks import (
     DIVERGENCES,
@@ -88,13 +88,7 @@ class OptimisticHead(Scorer, TrainableModule):
             empty = nn.Parameter(like.new_empty(shapes[name])) if name in shapes else None
             setattr(self, name, empty)
 
-        on_cpu = torch.empty(n_classes, dtype=torch.float64, device="cpu")
-        radii = as_class_radii(radius, on_cpu, max_radius(self.divergence, ambiguity))
-        if learn_radius and not radii.all():
-            raise ValueError(
-                "radius must be above 0 with learn_radius=True, which scales it; got 0"
-            )
-        self._initial_radius = radii.tolist()
+        self._initial_radius = self._checked_radii(radius)
         # The same keys with and without learn_radius, so that checkpoints move between the two.
         if learn_radius:
             self.log_radius_gain = nn.Parameter(like.new_empty(n_classes))
@@ -138,26 +132,29 @@ class OptimisticHead(Scorer, TrainableModule):
 
     @property
     def radius(self) -> Tensor:
-        """The radius of each class, (C,)."""
+        """The radius of each class, (C,). This is a copy: to change it, assign to `radius`.
+
+        That takes what the constructor does, and writes in place, so an optimiser can go on. A
+        learnt radius starts again from there, and `reset_parameters` returns to it.
+        """
         log_gain = self.log_radius_gain
         if self.learn_radius:  # far beyond the cap it would overflow, and its gradient be NaN
             log_gain = log_gain.clamp_max(80)
         radius = self.base_radius * log_gain.to(working_dtype(log_gain)).exp()
         return radius.clamp_max(max_radius(self.divergence, self.ambiguity))
 
+    @radius.setter
+    def radius(self, radius: Radius | str) -> None:
+        self._initial_radius = self._checked_radii(radius)
+        with torch.no_grad():
+            self.base_radius.copy_(self.base_radius.new_tensor(self._initial_radius))
+            self.log_radius_gain.zero_()
+
     @property
     def covariance(self) -> Tensor:
         """The estimated covariances: (C, n, n); (n, n) if tied; variances (C, n) if diagonal."""
         with without_autocast(self.loc.device):
             return nominal_gaussians(self).covariance()
-
-    def forward(self, x: Tensor | Sets) -> Tensor:
-        """The optimistic log-density of each row under each class: (..., n) -> (..., C)."""
-        if not isinstance(x, Sets):
-            return super().forward(x)
-        # `SetQDA` comes this way, so that pruning and other hooks act. It wants scores a row.
-        gaussians, ball = self._gaussians(x.spread.dtype), self._ball(x.spread.dtype)
-        return log_prob_of_sets(x, gaussians, ball) / x.size.clamp(min=1)[:, None]
 
     def freeze(self) -> FrozenHead:
         """A module for serving: the same scores, from constants that are computed once."""
@@ -188,6 +185,15 @@ class OptimisticHead(Scorer, TrainableModule):
     def extra_repr(self) -> str:
         radius = "" if self.base_radius.is_meta else f", radius={summary(self.base_radius)}"
         return f"{super().extra_repr()}{radius}, learn_radius={self.learn_radius}"
+
+    def _checked_radii(self, radius: Radius | str) -> list[float]:
+        on_cpu = torch.empty(self.n_classes, dtype=torch.float64, device="cpu")
+        radii = as_class_radii(radius, on_cpu, max_radius(self.divergence, self.ambiguity))
+        if self.learn_radius and not radii.all():
+            raise ValueError(
+                "radius must be above 0 with learn_radius=True, which scales it; got 0"
+            )
+        return radii.tolist()
 
     def _set_problem(self, xs: Tensor) -> tuple[Gaussians, scoring.Ball]:
         check_rows("xs", xs, self.in_features, is_set=True)

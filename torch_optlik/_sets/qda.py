@@ -18,7 +18,7 @@ from .._saving import header, writing
 from .._saving.hugging_face import TrainableModule
 from .._saving.linear_layers import linear_layer, linear_logits
 from .._saving.versioned import initial_state, options_of
-from .._support.checks import Radius, as_count, check_choice, max_radius
+from .._support.checks import Radius, as_count, check_choice, max_radius, refuse_robust
 from .._support.inputs import on_device
 from .._support.numerics import fitting_on_cpu, without_autocast, working_dtype
 from .._support.text import summary
@@ -80,6 +80,7 @@ class SetQDA(TrainableModule):
         check_choice("covariance_type", covariance_type, ("full", "tied", "diag"))
         kind, n = head_of(divergence), as_count("in_features", in_features)
         if isinstance(radius, str):
+            refuse_robust(radius)
             check_choice("radius, if not a number,", radius, ("auto",))
             radius = 0.15 * n if divergence == "kl" else math.sqrt(n) / 2
             radius = min(radius, max_radius(divergence, "covariance"))

@@ -111,8 +111,20 @@ def max_radius(divergence: str, ambiguity: str) -> float:
     return 50.0 if divergence == "fisher_rao" and ambiguity != "mean" else 1e6
 
 
-def as_radius(radius: Radius, dtype: torch.dtype, device: torch.device, high: float) -> Tensor:
+def refuse_robust(radius: Any) -> None:
+    """For whatever takes a radius, but has not been shown to withstand wrong labels with it."""
+    if isinstance(radius, str) and radius == "robust":
+        raise ValueError(
+            'only KLHead takes radius="robust", with ambiguity="covariance" or "joint". '
+            "Use that head, or give a number."
+        )
+
+
+def as_radius(
+    radius: Radius | str, dtype: torch.dtype, device: torch.device, high: float
+) -> Tensor:
     """A tensor of radii from 0 to `high`, of any shape."""
+    refuse_robust(radius)
     if isinstance(radius, (int, float)):
         if not 0 <= radius <= high:
             raise ValueError(f"radius must be from 0 to {high:g}; got {radius}")
@@ -129,7 +141,7 @@ def as_radius(radius: Radius, dtype: torch.dtype, device: torch.device, high: fl
     return torch.where(valid, radii, math.nan)
 
 
-def as_class_radii(radius: Radius, loc: Tensor, high: float) -> Tensor:
+def as_class_radii(radius: Radius | str, loc: Tensor, high: float) -> Tensor:
     """One radius for each row of `loc`, in its dtype and on its device."""
     radii, n_classes = as_radius(radius, loc.dtype, loc.device, high), loc.shape[0]
     if radii.shape not in ((), (n_classes,)):
