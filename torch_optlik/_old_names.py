@@ -7,10 +7,10 @@ from ._classifier.frozen import FrozenQDA
 from ._classifier.qda import FlexibleQDA
 from ._classifier.terms import Kernel
 from ._fit.request import Request
-from ._fit.selection.report import Report
 from ._fit.store.statistics import ClassStatistics
 from ._heads.frozen import FrozenHead
 from ._heads.trainable import FisherRaoHead, KLHead
+from ._held_out.report import Report
 from ._reading.evaluation import Evaluation
 from ._saving.linear_layers import FrozenLinear
 from .geometry import DescentConstants, DescentResult, FisherRaoBall
@@ -18,6 +18,7 @@ from .geometry import DescentConstants, DescentResult, FisherRaoBall
 _MOVED: dict[str, dict[str, type]] = {
     "_ball": {"FisherRaoBall": FisherRaoBall},
     "_descent": {"DescentConstants": DescentConstants, "DescentResult": DescentResult},
+    "_fit.selection.report": {"Report": Report},
     "_fitting.statistics": {"ClassStatistics": ClassStatistics},
     "_heads": {"FisherRaoHead": FisherRaoHead, "KLHead": KLHead},
     "_modules.evaluation": {"Evaluation": Evaluation},

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .._fit.request import Request
-from .._fit.selection.report import Report
 from .._fit.steps import fit
 from .._fit.store.cleaning import cleaned
 from .._fit.store.distributed import fit_on_all_ranks
 from .._fit.store.gathering import Gathered, Source, gather
 from .._gaussians import DEFAULT_RANK
+from .._held_out.report import Report
 from .._reading.progress import progress_bar
 from .._support.checks import warn
 from .._support.numerics import fitting_on_cpu

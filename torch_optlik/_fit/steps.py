@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 
+from .._held_out.report import Report
 from .estimation.covariances import refuse_singular_classes
 from .estimation.models import SCORES, Model, Models, Problem
 from .estimation.normaliser import Normaliser
@@ -17,7 +18,7 @@ from .selection.beliefs import Sizes
 from .selection.held_out import HeldOut, hold_out
 from .selection.paper import with_papers_radii
 from .selection.plan import make_plan
-from .selection.report import Report, make_report
+from .selection.report import make_report
 from .selection.search import Outcome, search
 from .selection.trials import Trials
 from .store.cleaning import CleanedData, Note, listed

@@ -6,9 +6,10 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 
 from torch_optlik import FlexibleQDA
-from torch_optlik._fit.estimation import linear, logistic
+from torch_optlik._fit.estimation import linear
 from torch_optlik._fit.estimation.class_gaussians import ShapeEstimator
 from torch_optlik._fit.selection import plan
+from torch_optlik._held_out import logistic
 
 from ...helpers import DOUBLE, PAPER_RULE, blobs, close, every_structure, randn, stored
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._held_out.logistic import Affine, Logistic
 from ..._support.numerics import quick_dtype
 from ..store.columns import Columns
 from ..store.fit_rows import FitRows
 from .linear import regression_rows
-from .logistic import Affine, Logistic
 
 N_FEATURES = 512
 _SEED = 0

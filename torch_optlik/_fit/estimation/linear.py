@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._held_out.logistic import Affine, Logistic
 from ..._reading.rows import evenly_thinned
 from ..._support.numerics import quick_dtype
 from ..store.columns import Columns
 from ..store.fit_rows import FitRows
 from .class_gaussians import ShapeEstimator
-from .logistic import Affine, Logistic
 from .settings import excess
 
 # A regression takes as many rows as keep it within these: rows, elements, and those × classes.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._gaussians.scoring import Ball, log_prob_of_distances
+from ..._held_out.logistic import Affine
 from ..._support.memory import LruCache
 from ..._support.numerics import quick_dtype
 from ..store.cleaning import CleanedData
@@ -15,7 +16,6 @@ from . import linear
 from .class_gaussians import Distances, ShapeEstimator, Shapes
 from .discriminants import Discriminants
 from .kernel import N_FEATURES, FourierFeatures, KernelRegression, KernelTerm
-from .logistic import Affine
 from .normaliser import Normaliser
 from .settings import Settings
 from .unlabelled import moved_means

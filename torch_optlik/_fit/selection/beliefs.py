@@ -6,8 +6,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._gaussians import DEFAULT_RANK
+from ..._held_out.loss import Prior, SignedPrior
 from ..estimation.settings import Settings
-from .loss import Prior, SignedPrior
 
 # On the weights of the logits' parts
 REGRESSION = Prior(1.0, 2.0, 0.5)  # alone, a regression is at most as sure as it should be

@@ -1,50 +1,16 @@
-"""What a fit did, in words, figures and tables."""
+"""The report of a fit of rows: each step of its search, and each step that it skipped."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from html import escape
 
 from torch import Tensor
 
+from ..._held_out.loss import Scores
+from ..._held_out.report import Report, table
 from ..._support.text import summary
 from ..estimation.settings import Settings
 from ..store.cleaning import CleanedData, Note
-from .loss import Scores
 from .search import Choice, Outcome
-
-
-@dataclass(frozen=True, repr=False)
-class Report:
-    """What the last fit did. Print it to see the rows, each choice, and each skipped step.
-
-    A notebook also shows a table of the classes: their rows, radii and held-out accuracies.
-
-    Attributes:
-        accuracy: from 0 to 1, on the held-out rows; None if there were none.
-        log_loss: their mean, in nats. Both are a little hopeful: those rows chose the settings.
-    """
-
-    accuracy: float | None
-    log_loss: float | None
-    _text: str
-    _classes: tuple[tuple[str, ...], ...] = ()  # the cells of that table; older reports have none
-
-    def __repr__(self) -> str:
-        return self._text
-
-    def _repr_html_(self) -> str:
-        notes, _, steps = self._text.partition("\n\n")
-        parts = [f"<p>{'<br>'.join(map(escape, notes.splitlines()))}</p>"]
-        if self._classes:
-            rows = [_html_row("th", ("Class", "Rows", "Radius", "Held-out accuracy"))]
-            rows += [_html_row("td", cells) for cells in self._classes]
-            table = f"<table>{''.join(rows)}</table>"
-            parts.append(f'<div style="max-height: 30em; overflow: auto">{table}</div>')
-        if steps:
-            parts.append(f"<pre>{escape(steps)}</pre>")
-        # Or a notebook would typeset what lies between two labels' dollar signs.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def make_report(
@@ -62,20 +28,16 @@ def make_report(
     if scores:
         lines.append(f"Held-out accuracy {accuracy:.2%}, log loss {log_loss:.3f}.")
     header = "Step", "chose", "loss", "runner-up", "loss"
-    lines += _table(header, list(map(_row, outcome.choices)))
+    lines += table(header, list(map(_row, outcome.choices)))
     if any(c.runner_up and c.runner_up.log_loss < c.winner.log_loss for c in outcome.choices):
         lines.append("The lowest loss need not win: cost, and what usually works, count too.")
-    lines += _table(("Skipped", "because"), list(outcome.skipped.items()))
+    lines += table(("Skipped", "because"), list(outcome.skipped.items()))
     columns = data.row_counts.tolist(), radii.tolist(), by_class.tolist()
     classes = tuple(
         (str(name), f"{rows:,.0f}", f"{radius:.3g}", "" if math.isnan(right) else f"{right:.1%}")
         for name, rows, radius, right in zip(data.training.names, *columns, strict=True)
     )
     return Report(accuracy, log_loss, "\n".join(lines), classes)
-
-
-def _html_row(tag: str, cells: Sequence[str]) -> str:
-    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
 
 def _row(choice: Choice) -> tuple[str, ...]:
@@ -99,9 +61,3 @@ def _shown(settings: Settings, names: list[str]) -> str:
         penalty = getattr(settings, name)
         texts[name] = "none" if penalty is None else f"penalty {penalty:.2g}"
     return ", ".join(filter(None, (texts.get(n, str(getattr(settings, n))) for n in names)))
-
-
-def _table(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in [header, *rows]]
-    return ["", *lines] if rows else []

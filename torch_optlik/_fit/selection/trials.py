@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._held_out.loss import HeldOutLoss, Prior, Scores, SignedPrior
 from ..._support.memory import LruCache
 from ..estimation.class_gaussians import Distances
 from ..estimation.covariances import SingularCovariance
@@ -14,7 +15,6 @@ from ..estimation.settings import Settings
 from .beliefs import CONTRAST, DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
 from .class_radii import fitted_radii
 from .held_out import HeldOut
-from .loss import HeldOutLoss, Prior, Scores, SignedPrior
 
 
 class Trial(NamedTuple):

@@ -4,9 +4,9 @@ import torch
 from scipy.optimize import minimize
 from sklearn.metrics import accuracy_score, log_loss
 
-from torch_optlik._fit.selection.loss import HeldOutLoss, Prior, SignedPrior
+from torch_optlik._held_out.loss import HeldOutLoss, Prior, SignedPrior
 
-from ...helpers import DOUBLE, close, eye, randn
+from ..helpers import DOUBLE, close, eye, randn
 
 Y, ONES = torch.arange(300) % 3, torch.ones(300, dtype=DOUBLE)
 LOSS, TRUTH = HeldOutLoss(Y, ONES, ONES[:3] / 3), eye(3)[:, Y]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..._support.numerics import quick_dtype
+from .._support.numerics import quick_dtype
 
 _LARGEST_LOSS = 15.0  # for one row; without a cap, a corrupt one would choose every setting
 # With m held-out rows, the logits' weights are halved when their gain over the priors has a

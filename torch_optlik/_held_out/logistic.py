@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.decompositions import principal_axes
+from .._support.decompositions import principal_axes
 
 _STEPS, _MEMORY, _TOLERANCE = 50, 6, 3e-3
 

@@ -1,0 +1,1 @@
+"""What any classifier does with held-out samples, whether they are rows or sets."""
