@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._fit.estimation.discriminants import Discriminants
-from .._fit.familiarity.signals import FixedColumns, NoveltyCalibration, log_lengths, signals
+from .._fit.familiarity.signals import FixedColumns, log_lengths, signals
 from .._gaussians.scoring import Ball
 from .._heads.ball import GaussianBall, ball_of_factors
 from .._heads.base import Scorer, nominal_gaussians
+from .._held_out.novelty import NoveltyCalibration
 from .._reading.evaluation import Evaluation, Tally, checked_logits
 from .._reading.reader import Reader
 from .._reading.rows import Rows

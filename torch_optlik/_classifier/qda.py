@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.estimation.settings import TARGETS
-from .._fit.familiarity.signals import NoveltyCalibration
 from .._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, Request, as_flag
 from .._fit.store.gathering import Source
 from .._gaussians import DEFAULT_RANK, STRUCTURES
 from .._gaussians.base import Parameters
 from .._heads.trainable import Device, OptimisticHead, head_of, parameter_names, parameters_of
+from .._held_out.novelty import NoveltyCalibration
 from .._held_out.report import Report
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from ..._held_out.novelty import NoveltyCalibration
 from ..estimation.class_gaussians import Distances
 from ..estimation.models import Model
 from ..estimation.normaliser import Normaliser
 from ..selection.held_out import LEAST_ROWS, HeldOut
 from ..selection.trials import Scored
 from ..store.columns import Columns
-from .signals import FixedColumns, NoveltyCalibration, log_lengths, signals
+from .signals import FixedColumns, log_lengths, signals
 
 _ROWS_FOR_A_MEDIAN = 400
 
