@@ -22,9 +22,9 @@ from ._classifier.base import logits_for_prediction
 from ._classifier.qda import FlexibleQDA, estimators_model
 from ._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, is_auto
 from ._fit.store.cleaning import sound_means
-from ._fit.store.gathering import check_one_way_to_hold_out
 from ._fit.store.statistics import ClassStatistics, add_rows, store_of
 from ._gaussians import DEFAULT_RANK
+from ._held_out.folds import check_one_way_to_hold_out
 from ._held_out.report import Report
 from ._reading.batches import (
     as_given,

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..._held_out.folds import LEAST_ROWS
 from ..._held_out.novelty import NoveltyCalibration
 from ..estimation.class_gaussians import Distances
 from ..estimation.models import Model
 from ..estimation.normaliser import Normaliser
-from ..selection.held_out import LEAST_ROWS, HeldOut
+from ..selection.held_out import HeldOut
 from ..selection.trials import Scored
 from ..store.columns import Columns
 from .signals import FixedColumns, log_lengths, signals

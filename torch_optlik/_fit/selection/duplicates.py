@@ -11,16 +11,6 @@ _BINS = 25
 _MOST_LEADERS = 4096
 
 
-def heaviest_alike(rows: Rows, keys: Tensor) -> Tensor:
-    """For each row, the heaviest one with the same key: soft labels put one row in many classes."""
-    _, value = keys.unique(return_inverse=True)
-    order = rows.weights.argsort(stable=True, descending=True)
-    first = torch.full_like(order, len(order)).scatter_reduce_(
-        0, value[order], torch.arange(len(order)), "amin"
-    )
-    return order[first[value]]
-
-
 def near_copy_leaders(rows: Rows) -> Tensor:
     """For each row, the head of its tight cluster within its class, or itself if it has none."""
     leaders = torch.arange(rows.length)

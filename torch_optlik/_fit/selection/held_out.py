@@ -5,18 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._reading.groups import NO_GROUP
-from ..._reading.rows import Rows
+from ..._held_out.folds import LEAST_ROWS, can_weigh, grouped_rows, labels_and_weights
 from ..store.cleaning import CleanedData, Note, listed
 from ..store.fit_rows import FitRows
 from . import duplicates
-from .folds import Fold, Units, in_dealing_order, make_folds, validation_fold
+from .folds import Fold, class_sizes, in_dealing_order, make_folds, units_of, validation_fold
 
-LEAST_ROWS = 9.5  # ten independent held-out rows, less a margin for rounding
-_TOO_FEW_GROUPS = (
-    "no class has rows of two groups, so rows are held out whatever their group. The model may be "
-    "too sure of itself on new groups."
-)
 _INTERPOLATED = (
     "many rows of class {} are interpolated between others, as by SMOTE oversampling, so held-out "
     "rows look easier than new ones. Fit on the real rows, and balance the classes by "
@@ -44,9 +38,7 @@ class HeldOut(NamedTuple):
 
     @property
     def can_weigh(self) -> bool:
-        """Whether they can set the temperature: ten rows, or a quarter of small data."""
-        is_enough = self.size > min(LEAST_ROWS, self.class_sizes.sum().item() / 4)
-        return is_enough and len(self.labels[self.weights > 0].unique()) > 1
+        return can_weigh(self.labels, self.weights, self.class_sizes.sum().item())
 
     @property
     def fraction(self) -> float:
@@ -57,17 +49,16 @@ class HeldOut(NamedTuple):
 
 def hold_out(data: CleanedData) -> HeldOut:
     training, keys = in_dealing_order(data.training, data.keys)
-    grouped, notes = _grouped_rows(training)
-    units = Units.of(training, keys, grouped)
-    sizes = units.class_sizes(training)
+    grouped, warnings = grouped_rows(training.rows, "rows")
+    notes = [Note(text, True) for text in warnings]
+    units = units_of(training, keys, grouped)
+    sizes = class_sizes(training, units)
     interpolated = torch.zeros_like(sizes, dtype=torch.bool)
     if data.validation is not None:
         whole, folds = training, [validation_fold(training, data.validation)]
         how = "of the validation data"
     else:
-        whole, folds = make_folds(
-            training, units, bool(grouped.any()), data.request.rule == "paper"
-        )
+        whole, folds = make_folds(training, units, data.request.rule == "paper")
         how = f"in {len(folds)} fold{'s' * (len(folds) != 1)}"
         if grouped.any():
             how += f", by their {len(training.rows.groups[grouped].unique()):,} groups"
@@ -78,7 +69,8 @@ def hold_out(data: CleanedData) -> HeldOut:
 
     # Validation rows show the classes' shares in use, unless priors do.
     as_they_come = data.validation is not None and data.request.priors is None
-    labels, weights = _weighted(folds, None if as_they_come else data.priors)
+    priors = None if as_they_come else data.priors
+    labels, weights = labels_and_weights([fold.held_out for fold in folds], priors)
     weighed = ", and weighed them by the priors" * (data.request.priors is not None)
     notes.append(Note(f"Held out {len(labels):,} rows {how}{weighed}."))
     if len(labels) and (absent := labels.bincount(minlength=len(sizes)) == 0).any():
@@ -87,23 +79,3 @@ def hold_out(data: CleanedData) -> HeldOut:
     if interpolated.any():
         notes.append(Note(_INTERPOLATED.format(listed(training.names, interpolated)), True))
     return HeldOut(whole, folds, sizes, labels, weights, bool(interpolated.any()), notes)
-
-
-def _grouped_rows(training: FitRows) -> tuple[Tensor, list[Note]]:
-    """A mask of the rows that go by their groups: none, if no class could spare a group."""
-    rows = training.rows
-    grouped = rows.groups != NO_GROUP
-    if grouped.any() and not ((rows.groups.diff() != 0) & (rows.labels.diff() == 0)).any():
-        return torch.zeros_like(grouped), [Note(_TOO_FEW_GROUPS, True)]
-    return grouped, []
-
-
-def _weighted(folds: list[Fold], priors: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The labels and the weights of all held-out rows."""
-    parts = [Rows.empty(1), *(f.held_out._replace(x=f.held_out.x[:, :1]) for f in folds)]
-    rows = Rows.joined(parts)
-    weights = rows.weights
-    if priors is not None:
-        weights = weights * (priors / rows.totals(weights, len(priors)))[rows.labels]
-    effective = weights.sum() / (weights.square() / rows.copies).sum()
-    return rows.labels, (weights * effective).nan_to_num(0.0)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..._gaussians import STRUCTURES, Tied
+from ..._held_out.folds import check_one_way_to_hold_out
 from ..._reading.reader import Reader
 from ..._reading.rows import Rows
 from ..._support.formats import check_same_options
@@ -73,11 +74,6 @@ def _merged(own: Store | None, other: Store | None) -> Store | None:
     if own is not None and other is not None:
         own.merge(other)
     return own or other
-
-
-def check_one_way_to_hold_out(groups: Any, validation: Any) -> None:
-    if groups is not None and validation is not None:
-        raise ValueError("groups and validation each say which rows are held out; give only one")
 
 
 def gather(source: Source, request: Request) -> Gathered:
