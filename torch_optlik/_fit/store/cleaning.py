@@ -66,7 +66,7 @@ def cleaned(gathered: Gathered, request: Request, names: Sequence[object] | None
     if not (present := stored.weight > 0).all():
         empty = f"there are no rows of class {listed(names, ~present)}"
         notes.append(Note(f"{empty}, which will not be predicted until it is trained.", True))
-    training = stored.of_classes(present, names)
+    training = stored.of_classes(present.nonzero()[:, 0], names)
     priors = training.weight if request.priors is None else request.priors[present]
     if not priors.any():
         raise ValueError("priors must be above 0 for at least one class that has rows")

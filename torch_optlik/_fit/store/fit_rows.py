@@ -118,11 +118,14 @@ class FitRows:
         core = core and core.with_rows(core.rows._replace(x=x))
         return [FitRows(t.rows._replace(x=x), None, t.names, t.core and core, True) for t in family]
 
-    def of_classes(self, present: Tensor, names: Sequence[object]) -> "FitRows":
-        """With just these classes, which hold all the rows, numbered from 0."""
-        rows = self.rows._replace(labels=(present.cumsum(0) - 1)[self.rows.labels])
-        summed = self.summed and self.summed.of_classes(present)
-        return FitRows(rows, summed, [names[c] for c in present.nonzero()[:, 0].tolist()])
+    def of_classes(self, classes: Tensor, names: Sequence[object]) -> "FitRows":
+        """With just these classes, numbered from 0 in this order. The rows keep their order."""
+        labels = classes.new_full((self.n_classes,), -1)
+        labels[classes] = torch.arange(len(classes), device="cpu")
+        rows = self.rows._replace(labels=labels[self.rows.labels])
+        summed = self.summed and self.summed.of_classes(classes)
+        summed = summed if summed and summed.weight.any() else None
+        return FitRows(rows.where(rows.labels >= 0), summed, [names[c] for c in classes.tolist()])
 
     def kept_alone(self, reason: str) -> "FitRows":
         """In the classes' true proportions, but standing for no more rows than they are."""

@@ -50,12 +50,17 @@ class Moments:
         for block in rows.blocks():
             self._add_block(block)
 
-    def add(self, other: "Moments") -> None:
-        self._move_means(other.weight, other.mean)
+    def add(self, other: "Moments", labels: Tensor) -> None:
+        """`labels` has the label here of each of the other's classes. Equal labels join them."""
+        means = Rows.single(other.mean, labels, other.weight)
+        for block in means.blocks():
+            self._move_means(block)
         for name, total in self.tensors().items():
-            if name not in ("weight", "mean"):
+            if name in self._pooled():
                 total += getattr(other, name)
-        self._add_shift(other, other.mean - self.mean)
+            elif name not in ("weight", "mean"):
+                total.index_add_(0, labels, getattr(other, name))
+        self._add_shift(other, other.mean - self.mean[labels], labels)
 
     def copy_as(self, structure: type[Gaussians], higher: bool = False) -> "Moments":
         """For a structure that can be made from this one."""
@@ -65,35 +70,29 @@ class Moments:
             source = replace(source, scatter=scatter, third=None, fourth=None)
         return Moments(structure, **{name: t.clone() for name, t in source.tensors().items()})
 
-    def with_classes(self, n_classes: int) -> "Moments":
-        """With room for more labels."""
-        wider = Moments.empty(
-            self.structure, self.mean.shape[1], n_classes, self.fourth is not None
-        )
-        for name, old in self.tensors().items():
-            getattr(wider, name)[: len(old)] = old
-        return wider
-
-    def of_classes(self, present: Tensor) -> "Moments":
-        """Without the classes that are not `present`, which have no rows."""
-        if present.all():
+    def of_classes(self, classes: Tensor) -> "Moments":
+        """Of these classes, in this order. A pooled sum shrinks to their expected part of it."""
+        if classes.tolist() == list(range(len(self.weight))):
             return self
-        whole = {"activity", "scatter"} if self.structure.is_shared else {"activity"}
-        parts = {name: t if name in whole else t[present] for name, t in self.tensors().items()}
-        return Moments(self.structure, **parts)
+        pooled, structure = self._pooled(), self.structure
+        parts = {name: t if name in pooled else t[classes] for name, t in self.tensors().items()}
+        is_active = (self.mean != 0) | (structure.variances(self.scatter) > 0)
+        parts["activity"] = self.activity * _share(self.size.unsqueeze(1) * is_active, classes)
+        if structure.is_shared:
+            freedom = self.weight * (1 - 1 / self.size.clamp(min=1))
+            parts["scatter"] = self.scatter * _share(freedom, classes)
+        return Moments(structure, **parts)
+
+    def _pooled(self) -> set[str]:
+        """The sums that have no part for each class."""
+        return {"activity", "scatter"} if self.structure.is_shared else {"activity"}
 
     def _add_block(self, block: Rows) -> None:
         x, labels, weights, copies, _ = block
         x, n_classes = x.double(), len(self.weight)
         counts = weights.abs().maximum(copies.abs()) * weights.sign()
         self.activity.addmv_(torch.ne(x, 0, out=torch.empty_like(x)).T, counts)
-        # Measuring from a row of the class keeps the variance of a constant column exactly zero.
-        classes = torch.arange(n_classes, device="cpu")
-        anchor = x[torch.searchsorted(labels, classes).clamp(max=len(x) - 1)]
-        offsets = (x - anchor.index_select(0, labels)).mul_(weights.unsqueeze(1))
-        offset = torch.zeros_like(anchor).index_add_(0, labels, offsets)
-        weight = block.totals(weights, n_classes)
-        self._move_means(weight, anchor + offset / _nonzero(weight).unsqueeze(1))
+        self._move_means(block._replace(x=x))
         self.rows += block.totals(copies, n_classes)
 
         d = x.sub_(self.mean.index_select(0, labels))
@@ -105,29 +104,42 @@ class Moments:
                 self.third[c].addmm_(weighted.T, d[part])
                 add_symmetric_product(self.fourth[c], weighted, squares)
 
-    def _move_means(self, weight: Tensor, mean: Tensor) -> None:
-        """Take in this much weight at these means, and centre the sums on the new means."""
-        total = self.weight + weight
+    def _move_means(self, block: Rows) -> None:
+        """Take in the weight of these sorted rows, and centre the sums on the new means."""
+        x, labels, weights, *_ = block
+        # Measuring from a row of the class keeps the variance of a constant column exactly zero.
+        classes = torch.arange(len(self.weight), device="cpu")
+        anchor = x[torch.searchsorted(labels, classes).clamp(max=len(x) - 1)]
+        offsets = (x - anchor.index_select(0, labels)).mul_(weights.unsqueeze(1))
+        offset = torch.zeros_like(anchor).index_add_(0, labels, offsets)
+        weight = block.totals(weights, len(classes))
+        mean, total = anchor + offset / _nonzero(weight).unsqueeze(1), self.weight + weight
         new_mean = self.mean + (mean - self.mean) * (weight / _nonzero(total)).unsqueeze(1)
-        self._add_shift(self, self.mean - new_mean)
+        self._add_shift(self, self.mean - new_mean, classes)
         self.weight, self.mean = total, new_mean
 
-    def _add_shift(self, source: "Moments", shift: Tensor) -> None:
-        """Add what the sums of `source` gain when each d becomes d + shift."""
+    def _add_shift(self, source: "Moments", shift: Tensor, labels: Tensor) -> None:
+        """Add, at these labels, what the sums of `source` gain when each d becomes d + shift."""
         moved = ((source.weight != 0) & (shift != 0).any(1)).nonzero()[:, 0]
         if len(moved) == 0:
             return
         # Highest order first, since `source` may be `self`.
         if self.third is not None and self.fourth is not None:
             assert source.third is not None
-            for c in moved.tolist():
+            for c, label in zip(moved.tolist(), labels[moved].tolist(), strict=True):
                 delta, weighted = shift[c], shift[c] * source.weight[c]
                 variance, cross = source.scatter[c].diagonal(), source.scatter[c] * delta[:, None]
                 half = (source.third[c] + cross).mul_(2 * delta)
                 half.addr_(variance + weighted * delta / 2, delta.square())
-                self.fourth[c].add_(half).add_(half.T)
-                self.third[c].add_(cross, alpha=2).addr_(variance + weighted * delta, delta)
-        self.structure.add_scatter(self.scatter, shift[moved], source.weight[moved], moved)
+                self.fourth[label].add_(half).add_(half.T)
+                self.third[label].add_(cross, alpha=2).addr_(variance + weighted * delta, delta)
+        self.structure.add_scatter(self.scatter, shift[moved], source.weight[moved], labels[moved])
+
+
+def _share(amounts: Tensor, classes: Tensor) -> Tensor:
+    """These classes' share of the amounts (C, ...); exactly 1 if the others have none."""
+    own, others = amounts[classes].sum(0), amounts.index_fill(0, classes, 0).sum(0)
+    return own / _nonzero(own + others)
 
 
 def _nonzero(weight: Tensor) -> Tensor:

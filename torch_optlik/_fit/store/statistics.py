@@ -1,16 +1,20 @@
 """What a fit needs from the data, gathered in one pass."""
 
 import copy
+import math
+from collections import Counter
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..._reading.groups import group_codes
 from ..._reading.rows import Rows
 from ..._support.checks import as_count, as_number, check_choice
 from ..._support.formats import check_same_options
-from ..._support.inputs import as_batch
+from ..._support.inputs import as_array, as_batch
 from ..request import DEFAULT_KEPT_BYTES, WILD_ROWS
 from . import saved_statistics
 from .store import Store
@@ -86,12 +90,39 @@ class ClassStatistics:
         add_rows(self, x, y, weight)
         return self
 
-    def merge(self, other: "ClassStatistics") -> "ClassStatistics":
-        """Add the rows that `other` has seen. `other` stays as it is."""
+    def merge(self, other: "ClassStatistics", classes: Any = None) -> "ClassStatistics":
+        """Add the rows that `other` has seen. It stays as it is, and this one's budget holds.
+
+        Args:
+            other: statistics with the same options, but for `kept_bytes`.
+            classes: the label here of each of the other's classes. The two may then differ in
+                `n_classes`, and these grow to hold the largest label. Equal labels join classes.
+        """
         if not isinstance(other, ClassStatistics):
             raise TypeError(f"other must be a ClassStatistics; got {type(other).__name__}")
-        check_same_options(other._options(), self._options(), "other")
-        self._store.merge(copy.deepcopy(other._store) if other is self else other._store)
+        options = self._options()
+        if classes is not None:
+            classes, options["n_classes"] = _as_labels(classes, math.inf), other.n_classes
+            if len(classes) != other.n_classes:
+                raise ValueError(
+                    f"classes must have a label for each of the other's {other.n_classes} classes; "
+                    f"got {len(classes)}: {classes}"
+                )
+        check_same_options(other._options(), options, "other")
+        self._store.merge(copy.deepcopy(other._store) if other is self else other._store, classes)
+        return self
+
+    def select_classes(self, classes: Any) -> "ClassStatistics":
+        """Keep the classes with these labels, and number them from 0 in this order.
+
+        A removed class leaves no row, mean or sum of its own. But two sums of the rows beyond
+        `kept_bytes` are pooled over the classes, and are only scaled to the rows that remain: how
+        often each column is not zero, and, with a warning, a "tied" or "lowrank" scatter.
+        """
+        labels = _as_labels(classes, self.n_classes)
+        if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+            raise ValueError(f"classes must name each label once, but it repeats {repeated}")
+        self._store.select(labels)
         return self
 
     def add_classes(self, count: int) -> "ClassStatistics":
@@ -136,6 +167,18 @@ class ClassStatistics:
     def _options(self) -> dict[str, Any]:
         keys = "in_features", "n_classes", "covariance_type", "wild_rows"
         return {key: getattr(self, key) for key in keys}
+
+
+def _as_labels(classes: Any, limit: float) -> list[int]:
+    given = np.asarray(as_array(classes), object)
+    if given.ndim != 1 or len(given) == 0:
+        raise ValueError(f"classes must be a sequence of at least one label; got {classes!r}")
+    for label in given:
+        is_whole = isinstance(label, Real) and not isinstance(label, bool) and label % 1 == 0
+        if not (is_whole and 0 <= label < limit):
+            most = f" to {limit - 1}" * (limit < math.inf)
+            raise ValueError(f"classes must hold whole labels from 0{most}; got {label!r}")
+    return [int(label) for label in given]
 
 
 def store_of(statistics: ClassStatistics) -> Store:

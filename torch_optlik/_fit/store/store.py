@@ -1,15 +1,22 @@
 """Where rows go as they are read: kept while the budget lasts, and summed up beyond it."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 
 from ..._gaussians import Full, structure_of
 from ..._reading.rows import Rows
-from ..._support.checks import LIGHTER_STRUCTURES, check_memory
+from ..._support.checks import LIGHTER_STRUCTURES, check_memory, warn
 from .fit_rows import FitRows
 from .kept import KeptRows
 from .moments import Moments
+
+_POOLED = (
+    "the scatter of the rows beyond kept_bytes is pooled over the classes, so a removed class "
+    "cannot be taken out of it. It was scaled to the rows that remain. Statistics with "
+    'covariance_type="full" keep the classes apart.'
+)
 
 
 class Store:
@@ -45,8 +52,9 @@ class Store:
         )
         remedy = f"If few of those occur, number the labels from 0. {LIGHTER_STRUCTURES}"
         check_memory(subject, 8 * elements, remedy)
-        self.summed = self.summed and self.summed.with_classes(n_classes)
-        self.n_classes = n_classes
+        narrow, self.summed, self.n_classes = self.summed, None, n_classes
+        if narrow is not None:
+            self._sums().add(narrow, torch.arange(len(narrow.weight), device="cpu"))
 
     @torch.inference_mode(False)
     def add(self, rows: Rows) -> None:
@@ -56,12 +64,31 @@ class Store:
             self._add_to_sums(self.kept.add(block, self.summed))
 
     @torch.inference_mode(False)
-    def merge(self, other: "Store") -> None:
-        self.widen(other.n_classes)
-        theirs = other.training()
+    def merge(self, other: "Store", classes: Sequence[int] | None = None) -> None:
+        """`classes` has the label here of each of the other's classes."""
+        classes = classes or range(other.n_classes)
+        self.widen(max(classes) + 1)
+        theirs, labels = other.training(), torch.tensor(classes, device="cpu")
         if theirs.summed is not None:
-            self._sums().add(theirs.summed.with_classes(self.n_classes))
-        self.add(theirs.rows)
+            self._sums().add(theirs.summed, labels)
+        self.add(theirs.rows._replace(labels=labels[theirs.rows.labels]))
+
+    @torch.inference_mode(False)
+    def select(self, classes: Sequence[int]) -> None:
+        """Keep these classes, numbered from 0 in this order."""
+        stored = self.training()
+        left = stored.of_classes(torch.tensor(classes, device="cpu"), stored.names)
+        before, after = stored.summed, left.summed
+        if (
+            before
+            and after
+            and self.structure.is_shared
+            and (after.scatter != before.scatter).any()
+        ):
+            warn(_POOLED)
+        self.kept = KeptRows(self.n, self.kept.budget, self.kept.wild_rows)
+        self.summed, self.n_classes = left.summed, len(classes)
+        self.add(left.rows)
 
     @torch.inference_mode(False)
     def training(self) -> FitRows:
