@@ -141,8 +141,44 @@ def test_values_that_could_be_misread_are_matched_or_refused():
 def test_several_labels_and_new_ones_are_refused_with_the_remedy():
     with pytest.raises(ValueError, match="OneVsRestClassifier"):
         FlexibleQDAClassifier().fit(X, np.c_[Y > 0, Y > 1])
-    with pytest.raises(ValueError, match="classes= on the first partial_fit.*add_classes"):
+    with pytest.raises(ValueError, match="classes= of partial_fit.*add_classes"):
         FlexibleQDAClassifier().fit(X[:100], Y[:100]).partial_fit(X, Y)
+
+
+@pytest.mark.parametrize("kept_bytes", [3000, 2**20])
+@pytest.mark.parametrize("later", [["x", "yy"], ["z", "yy", "x"]])
+def test_further_labels_join_the_sorted_classes(later, kept_bytes):
+    y, values = np.array(["z", "x", "yy"])[Y], {"z": 0.1, "x": 0.7, "yy": 0.2}
+    options = {"priors": values, "radius": values, "kept_bytes": kept_bytes}
+    model = FlexibleQDAClassifier(**options).partial_fit(X[:50], y[:50], classes=["z"])
+    model.partial_fit(X[50:], y[50:], classes=later)
+    assert model.classes_.tolist() == ["x", "yy", "z"]
+    close(model.predict_proba(X), FlexibleQDAClassifier(**options).fit(X, y).predict_proba(X), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "classes", "message"),
+    [
+        ({"priors": [1, 2]}, [2], r"priors goes by position.*\[2\]"),
+        ({"radius": torch.ones(2)}, torch.arange(3), r"radius goes by position.*\[2\]"),
+        ({"priors": {0: 1, 1: 2}}, [2], r"no value for \[2\]"),
+        ({}, ["a"], "string and number"),
+        ({}, [3], "y must hold labels from"),
+    ],
+)
+def test_further_labels_that_are_refused_change_nothing(options, classes, message):
+    model = FlexibleQDAClassifier(**options).fit(X[:90], Y[:90])
+    with pytest.raises(ValueError, match=message):
+        model.partial_fit(X[100:], Y[100:], classes=classes)
+    model.partial_fit(X[90:100], Y[90:100], classes=[1.0])
+    assert model.classes_.dtype == Y.dtype and model.statistics_.counts.tolist() == [50, 50]
+
+
+def test_statistics_that_no_longer_match_the_labels_are_refused():
+    model = FlexibleQDAClassifier().fit(X, Y)
+    model.statistics_.select_classes([0, 2])
+    with pytest.raises(ValueError, match="statistics_ has 2 classes, but classes_ has 3"):
+        model.partial_fit(X[:50], Y[:50])
 
 
 def test_a_warning_names_the_label():

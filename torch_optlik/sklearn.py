@@ -190,24 +190,23 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         classes: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Add rows and fit to all so far. The first call needs `classes`, the labels to expect."""
+        """Add rows, and fit to all so far.
+
+        The first call needs `classes`, the labels to expect. A later call may name further ones,
+        unless `priors` or `radius` go by position. They join `classes_`, which stays sorted and
+        loses none.
+        """
         resume = hasattr(self, "classes_")
         if resume and not hasattr(self, "statistics_"):
             raise ValueError("partial_fit adds to statistics_, which has been deleted. Call fit.")
         if not resume and classes is None:
             raise ValueError("classes must be passed on the first call to partial_fit")
-        if (
-            resume
-            and classes is not None
-            and not np.array_equal(unique_labels(classes), self.classes_)
-        ):
-            raise ValueError(f"classes must stay {self.classes_!r}; got {classes!r}")
         if isinstance(self.class_weight, str):
             raise ValueError(
                 'class_weight="balanced" needs all rows at once. With partial_fit, pass a dict of '
                 "weights, or equal priors."
             )
-        return self._fit(X, y, sample_weight, self.classes_ if resume else classes, resume)
+        return self._fit(X, y, sample_weight, self._joined(classes) if resume else classes, resume)
 
     @torch.no_grad()
     def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
@@ -313,6 +312,10 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         options |= {name: draft._by_class(name) for name in ("radius", "priors")}
         if resume:
             draft.statistics_ = copy.deepcopy(self.statistics_)
+            if (is_new := ~np.isin(draft.classes_, self.classes_)).any():
+                # The new classes come last, and then move to their places among the old ones.
+                order = is_new.argsort(kind="stable").argsort()
+                draft.statistics_.add_classes(is_new.sum()).select_classes(order)
         else:
             draft.statistics_ = self._new_statistics(X.shape[1], len(draft.classes_))
         add_rows(draft.statistics_, X, labels, weights, groups)
@@ -327,6 +330,24 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         draft._describe_model()
         self.__dict__ = draft.__dict__
         return self
+
+    def _joined(self, classes: Any) -> NDArray[Any]:
+        """`classes_`, with any further labels among these."""
+        if self.statistics_.n_classes != len(self.classes_):
+            raise ValueError(
+                f"statistics_ has {self.statistics_.n_classes} classes, but classes_ has "
+                f"{len(self.classes_)}. Fit edited statistics with FlexibleQDA.from_data."
+            )
+        given = self.classes_ if classes is None else unique_labels(as_array(classes))
+        known = set(self.classes_.tolist())
+        further = [label for label in given.tolist() if label not in known]
+        for name, value in ("priors", self.priors), ("radius", self.radius):
+            if further and not hasattr(value, "items") and np.ndim(as_array(value)) > 0:
+                raise ValueError(
+                    f"{name} goes by position, so classes cannot gain {further}. Give {name} as a "
+                    "dict by label."
+                )
+        return np.asarray(unique_labels(self.classes_, given)) if further else self.classes_
 
     def _checked_batch(self, batch: Any) -> tuple[NDArray[Any], NDArray[Any]]:
         X, y = inputs_and_labels(batch)

@@ -119,7 +119,7 @@ def class_indices(classes: NDArray[Any], y: NDArray[Any]) -> NDArray[Any]:
     if not (known := np.isin(y, classes)).all():
         raise ValueError(
             f"y must hold labels from {classes!r}; got {y[~known][0]!r}. To add a class later, "
-            "name it in classes= on the first partial_fit, or use ClassStatistics.add_classes."
+            "name it in the classes= of partial_fit, or use ClassStatistics.add_classes."
         )
     return np.searchsorted(classes, y)
 
