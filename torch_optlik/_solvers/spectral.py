@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._support.numerics import SQRT2, bisect
+from .._support.derivatives import is_transformed
+from .._support.numerics import SQRT2, may_read_back
 
 
 class SpectralOptimum(NamedTuple):
@@ -21,7 +23,7 @@ class SpectralOptimum(NamedTuple):
 
 
 SpectralSolver = Callable[[Tensor, int, Tensor], SpectralOptimum]
-_Mismatch = tuple[Tensor, Callable[[], Tensor]]  # a value, and its slope if that is needed
+_MOST_STEPS = 16  # 12 reach float64's precision on spectra that span 35 orders of magnitude
 
 
 def with_envelope_gradient(solver: SpectralSolver, s: Tensor, n: int, radius: Tensor) -> Tensor:
@@ -48,14 +50,15 @@ def fisher_rao(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
             x = torch.addcdiv(x, excess, torch.addcmul(one, mu, x.exp()), value=-1)
         return x
 
-    def mismatch(log_mu: Tensor) -> _Mismatch:
+    def spending(log_mu: Tensor) -> tuple[Tensor, Tensor]:
         mu = log_mu.exp()
         x, mu_column = log_ratios(log_mu), mu.unsqueeze(-1)
         squares, rest = (mu_column * x.expm1()).square(), zeros * mu.square()
-        value = squares.sum(-1) + rest - r.square()
-        return value, lambda: 2 * ((squares / (1 + mu_column * x.exp())).sum(-1) + rest)
+        slope = 2 * ((squares / (1 + mu_column * x.exp())).sum(-1) + rest)
+        return squares.sum(-1) + rest, slope
 
-    log_mu = _find_log_multiplier(mismatch, r.log(), s)
+    start = r / (torch.linalg.vector_norm(s - 1, dim=-1) + math.sqrt(zeros)) + r / math.sqrt(n)
+    log_mu = _find_log_multiplier(spending, r.square(), start, s)
     mu, gradient = log_mu.exp(), log_ratios(log_mu).expm1()
     length = ((mu.unsqueeze(-1) * gradient).square().sum(-1) + zeros * mu.square()).sqrt()
     radius_slope = -SQRT2 * length / mu
@@ -69,54 +72,59 @@ def kl(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
     limits, zeros = torch.finfo(s.dtype), n - s.shape[-1]
     budget = (2 * radius).clamp(min=limits.eps**2)
     # One more column stands for all the zero eigenvalues.
-    padded = torch.nn.functional.pad(s, (0, 1), value=0 if zeros else 1)
-    counts = torch.cat([s.new_ones(s.shape[-1]), s.new_full((1,), zeros)])
+    padded = pad(s, (0, 1)) if zeros else s
     # An operation with a Python number takes twice as long as one with a tensor.
-    one, half, sixth, small = (s.new_full((), v) for v in (1, 0.5, 1 / 6, limits.eps**0.25))
+    one, half, sixth, small = s.new_tensor([1, 0.5, 1 / 6, limits.eps**0.25])
     deviations = padded - one
 
-    def log_variances(log_y: Tensor) -> Tensor:
-        y = log_y.exp().unsqueeze(-1)
-        stay = (one + y).reciprocal()
-        excess = deviations * (shift := y * stay)
-        return torch.where(excess > -half, excess.log1p(), torch.addcmul(stay, padded, shift).log())
+    def total(values: Tensor) -> Tensor:
+        summed = values.sum(-1)
+        return summed.add(values[..., -1], alpha=zeros - 1) if zeros > 1 else summed
 
-    def mismatch(log_y: Tensor) -> _Mismatch:
-        t = log_variances(log_y)
-        fall = (-t).expm1()
+    def log_variances(log_y: Tensor) -> tuple[Tensor, Tensor]:
+        """With 1 / (1 + y)."""
+        shift, stay = log_y.sigmoid().unsqueeze(-1), log_y.neg().sigmoid()
+        excess = deviations * shift
+        far = torch.addcmul(stay.unsqueeze(-1), padded, shift).log()
+        return torch.where(excess > -0.5, excess.log1p(), far), stay
+
+    def spending(log_y: Tensor) -> tuple[Tensor, Tensor]:
+        t, stay = log_variances(log_y)
+        fall = t.neg().expm1()
         # e^-t - 1 + t cancels at small t.
         series = t * t * torch.addcmul(half, t, torch.add(sixth, t, alpha=-1 / 24), value=-1)
-        divergence = torch.where(t.abs() < small, series, fall + t)
-        value = (divergence * counts).sum(-1) - budget
-        return value, lambda: (fall * fall * counts).sum(-1) / (one + log_y.exp())
+        return total(torch.where(t.abs() < small, series, fall + t)), total(fall * fall) * stay
 
-    log_y = _find_log_multiplier(mismatch, budget.log() / 2, s)
-    t = log_variances(log_y)
-    return SpectralOptimum(t[..., :-1], t[..., -1], -2 * torch.exp(-log_y))
+    # About right for a small ball, and for a large one with a set of few rows
+    start = (2 * budget / total(deviations * deviations)).sqrt() + budget / n
+    log_y = _find_log_multiplier(spending, budget, start, s)
+    t = log_variances(log_y)[0]
+    return SpectralOptimum(t[..., : s.shape[-1]], t[..., -1], -2 * torch.exp(-log_y))
 
 
 def _find_log_multiplier(
-    mismatch: Callable[[Tensor], _Mismatch], log_size: Tensor, s: Tensor
+    spending: Callable[[Tensor], tuple[Tensor, Tensor]], budget: Tensor, start: Tensor, s: Tensor
 ) -> Tensor:
-    """The root of an increasing function of the multiplier's logarithm.
+    """Where `spending`, which rises with it and also gives its slope, meets the budget.
 
-    If S is inside the ball there is none. The search then ends at the top of its bracket, where
-    the variances equal s to working precision.
+    Both logarithms make that nearly a line, so Newton's steps are few. One that would leave the
+    bracket bisects it. If S is inside the ball there is no root. The search then ends at the top of
+    the bracket, where the variances equal s to working precision.
     """
-    low = log_size.clamp(max=0) - (1 + s.amax(-1)).log() - 12
-    high = -1.5 * math.log(torch.finfo(s.dtype).eps)
-    span = high - low
-    bisections = 12
-    fraction = bisect(
-        lambda f: mismatch(torch.addcmul(low, f, span))[0],
-        torch.full_like(span, 0.5),
-        0.5,
-        bisections,
-    )
-    root = low + fraction * span
-    margin = span / 2**bisections
-    bracket = root - margin, root + margin
-    for _ in range(4):
-        value, slope = mismatch(root)
-        root = (root - (value / slope()).nan_to_num(0.0)).clamp(*bracket)
+    eps = torch.finfo(s.dtype).eps
+    top = -1.5 * math.log(eps)
+    low = budget.log().clamp(max=0) / 2 - s.amax(-1).log1p() - 12
+    root = start.log().clamp(max=top)
+    high, may_stop = torch.full_like(root, top + 1), may_read_back(s) and not is_transformed()
+    for _ in range(_MOST_STEPS):
+        spent, slope = spending(root)
+        gap = (budget / spent).log()
+        is_short = gap > 0
+        low, high = torch.where(is_short, root, low), torch.where(is_short, high, root)
+        newton = torch.addcdiv(root, gap * spent, slope).clamp(max=top)
+        is_done = (gap.abs() < 0.1 * eps**0.5) | (low == top)
+        otherwise = torch.where(is_done, root, low.lerp(high, 0.5).clamp(max=top))
+        root = torch.where((low <= newton) & (newton <= high), newton, otherwise)
+        if may_stop and is_done.all():
+            break
     return root
