@@ -187,3 +187,14 @@ def test_a_common_mistake_gets_its_own_remedy(data, options, remedy):
 def test_the_state_of_a_classifier_of_sets_is_recognised():
     with pytest.raises(ValueError, match="state is of a SetQDA"):
         FlexibleQDA.from_state_dict(SetQDA(2, 2).state_dict())
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (1.7e9 + 30, 1), (0, 1e20), (0, 1e-25)])
+def test_class_balls_widen_only_if_float32_cannot_hold_them(offset, unit):
+    x, y = blobs([60, 60, 60], 4, dtype=DOUBLE)
+    x[:, 0] = unit * x[:, 0] + offset
+    balls = FlexibleQDA.from_data(x, y, rule="paper", radius=0).class_balls()
+    exact = FlexibleQDA.from_data(x, y, rule="paper", radius=0, dtype=DOUBLE).class_balls()
+    assert (balls.loc.dtype == DOUBLE) == ((offset, unit) != (0, 1))
+    close(balls.log_prob(x[:, None]), exact.log_prob(x[:, None]), 1e-5)
+    close(balls.covariance / exact.covariance, torch.ones(3, 4, 4), 1e-3)

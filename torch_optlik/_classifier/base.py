@@ -19,7 +19,8 @@ from .._saving import records
 from .._saving.linear_layers import linear_logits
 from .._saving.records import as_buffers, from_buffers
 from .._saving.versioned import VersionedModule, options_of
-from .._support.checks import check_memory, check_rows
+from .._support.checks import check_memory, check_rows, first_failure
+from .._support.decompositions import narrowed, widened
 from .._support.inputs import as_tensor, on_device
 from .._support.numerics import (
     chunk_elements,
@@ -136,7 +137,8 @@ class Classifier(VersionedModule):
         """Each class's ball, in the units of the data: a `GaussianBall` of batch shape (C,).
 
         It leaves out the temperature, the priors, the linear term and the kernel step. A column
-        that the fit left out has a huge variance.
+        that the fit left out has a huge variance. If the model's dtype cannot hold the Gaussians
+        in those units, they are in float64, which for MPS means on the CPU.
         """
         if self.normalize:
             raise ValueError(
@@ -146,11 +148,16 @@ class Classifier(VersionedModule):
         head, n = self.head, self.in_features
         needed = 4 * self.n_classes * n * n * working_dtype(head.loc).itemsize
         check_memory("One dense covariance for each class", needed, "Score with the model's head")
-        gaussians, gain = nominal_gaussians(head), self._gain
-        ball = Ball(head.radius.to(gain.dtype), head.divergence, head.ambiguity)
-        with without_autocast(gain.device):
-            scale = gaussians.scale_tril() / gain.unsqueeze(1)
-            return ball_of_factors(gaussians.loc / gain + self._center, scale, ball)
+        with without_autocast(self._center.device):
+            gaussians, like = nominal_gaussians(head), self._gain
+            gain, radius = widened(like), widened(head.radius)
+            loc = widened(gaussians.loc) / gain + widened(self._center)
+            scale = widened(gaussians.scale_tril()) / gain.unsqueeze(1)
+            if _survives_rounding(loc, scale, like.dtype):
+                loc, scale, radius = (
+                    narrowed(t, like.dtype, like.device) for t in (loc, scale, radius)
+                )
+            return ball_of_factors(loc, scale, Ball(radius, head.divergence, head.ambiguity))
 
     def _options(self) -> dict[str, Any]:
         steps = {name: getattr(self, name) is not None for name in ("linear", "kernel")}
@@ -210,6 +217,13 @@ class Classifier(VersionedModule):
 
     def _discriminants(self) -> Discriminants:
         return self._fitted_discriminants()
+
+
+def _survives_rounding(loc: Tensor, scale: Tensor, dtype: torch.dtype) -> bool:
+    """Whether no mean moves by a thousandth of a deviation, and every variance stays in range."""
+    is_near = (loc.to(dtype) - loc).abs() <= 1e-3 * scale.diagonal(dim1=-2, dim2=-1)
+    variances, limits = torch.linalg.vector_norm(scale, dim=-1).square(), torch.finfo(dtype)
+    return first_failure(is_near & (variances > limits.tiny) & (variances < limits.max)) is None
 
 
 def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
