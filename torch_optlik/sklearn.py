@@ -30,12 +30,13 @@ from ._reading.batches import (
     as_given,
     inputs_alone,
     inputs_and_labels,
+    labelled_batches,
     unlabelled_batches,
-    validation_batches,
+    validation_data,
 )
 from ._reading.evaluation import checked_logits
+from ._reading.sets import is_ragged
 from ._sets.qda import SetQDA
-from ._sets.reading import is_ragged
 from ._support.checks import check_choice
 from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, class_indices
 from ._support.numerics import fitting_on_cpu
@@ -302,7 +303,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
             raise ValueError("sample_weight must have at least one weight that is not zero")
 
         if unlabelled is not None:
-            unlabelled = map(draft._with_same_columns, unlabelled_batches(unlabelled, False))
+            unlabelled = map(draft._with_same_columns, unlabelled_batches(unlabelled))
         names = draft.classes_.tolist()
         if validation is not None:
             validation, names = draft._numbered_validation(validation)
@@ -359,7 +360,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         numbers = {label: c for c, label in enumerate(self.classes_.tolist())}
         batches = [
             (X, np.array([numbers.setdefault(label, len(numbers)) for label in y.tolist()]))
-            for X, y in map(self._checked_batch, validation_batches(validation, False))
+            for X, y in map(self._checked_batch, labelled_batches(*validation_data(validation)))
         ]
         return batches, list(numbers)
 

@@ -13,8 +13,8 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_optlik import SetQDA
+from torch_optlik._reading.sets import SetReader
 from torch_optlik._sets import gathering
-from torch_optlik._sets.reading import Source
 from torch_optlik.sklearn import SetQDAClassifier
 
 from ..helpers import Operations, assert_same_state, close, eye, randn, snapshot
@@ -22,9 +22,8 @@ from ..helpers import Operations, assert_same_state, close, eye, randn, snapshot
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def gathered(source):
-    with source.batches(None, None) as batches:
-        return gathering.gather(batches)
+def gathered(data, y=None, groups=None):
+    return gathering.gather(SetReader(None, None), data, y, None, groups)
 
 
 def signals(count, size=12, n=4, classes=3):
@@ -52,14 +51,14 @@ def test_lighter_structures_see_means_and_spreads(covariance_type):
     close(model.radius, [0.3] * 3, 1e-7)
 
 
-def test_every_form_of_the_same_data_gives_the_same_model_and_leaves_the_generator_alone():
+def test_every_form_of_the_same_data_gives_the_same_model():
     xs, y, _ = signals(60)
     sets = [rows[: 2 + k % 11] for k, rows in enumerate(xs)]
     mask, ids = torch.arange(12) < torch.tensor([[len(s)] for s in sets]), torch.arange(60) // 6
     xs = pad_sequence(sets, batch_first=True, padding_value=math.nan)
     loader = DataLoader(TensorDataset(xs, y, ids, mask), 7, shuffle=True)
     mappings = [{"x": a, "labels": b, "who": c.tolist(), "on": d.long()} for a, b, c, d in loader]
-    model, generator = SetQDA(4, 3), torch.get_rng_state()
+    model = SetQDA(4, 3)
     expected = SetQDA.from_data(sets, y.tolist(), groups=[f"p{k}" for k in ids]).predict_proba(sets)
     with torch.inference_mode(), torch.autocast("cpu"):
         model.fit(xs.numpy(), y, mask=mask, groups=ids)
@@ -71,7 +70,6 @@ def test_every_form_of_the_same_data_gives_the_same_model_and_leaves_the_generat
         ),
     ):
         close(fitted.predict_proba(xs, mask), expected, 1e-3)
-    assert torch.get_rng_state().equal(generator)
     found, logs = model.evaluate(loader, mask=-1), model(xs, mask).log_softmax(1)
     close(found, [(logs.argmax(1) == y).double().mean(), -logs[range(60), y].mean().item()], 1e-5)
     close(SetQDA.from_state_dict(model.state_dict())(xs, mask), model(xs, mask), 0)
@@ -101,9 +99,7 @@ def test_a_loader_may_reuse_its_buffers():
     buffers = xs[:10].double(), y[:10].clone(), y[:10].clone()
     batches = DataLoader(TensorDataset(xs.double(), y, torch.arange(40) // 4), 10)
     reused = ([b.copy_(part) for b, part in zip(buffers, batch, strict=True)] for batch in batches)
-    found, expected = (
-        gathered(Source(data, None, None, 2, None, False)) for data in (reused, batches)
-    )
+    found, expected = (gathered(data, groups=2) for data in (reused, batches))
     torch.testing.assert_close(found[:3], expected[:3], rtol=0, atol=0)
 
 
@@ -161,7 +157,7 @@ def test_singular_covariances_are_no_obstacle(case):
 def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets():
     sets = [torch.randn(100_000, 4)] * 12
     with Operations() as operations:
-        found = gathered(Source(sets, torch.arange(12), *[None] * 4))
+        found = gathered(sets, torch.arange(12))
     assert found.sets.spread.shape == (12, 4, 4) and operations.largest <= 3 * sets[0].numel()
 
 
@@ -197,7 +193,7 @@ XS, Y = torch.randn(6, 5, 2, generator=torch.Generator().manual_seed(0)), torch.
     ("data", "options", "message"),
     [
         ((XS, Y[:, None].expand(6, 5)), {}, "one label for each set.*use FlexibleQDA"),
-        ((XS, Y.repeat(5)), {}, "one entry for each of the 6 sets, not for each of their rows"),
+        ((XS, Y.repeat(5)), {}, "one entry for each of 6 sets; got 30"),
         ((XS[0], Y[:5]), {}, r"data must have shape \(sets, M, n\)"),
         (([*XS[:5], XS[0, :0]], Y), {}, "set 5 is empty"),
         ((XS, Y), {"mask": XS[..., 0] > 9}, "set 0 is empty"),

@@ -37,7 +37,7 @@ class Subject:
 
     def batches(self, data: Any, y: Any) -> list[Any]:
         """As the torch model takes them, and fit to be read more than once."""
-        found = labelled_batches(data, y, has_backbone=False)
+        found = labelled_batches(data, y)
         if (estimator := self._estimator) is None:
             return list(found)
         checked = map(estimator._checked_batch, found)

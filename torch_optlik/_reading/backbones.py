@@ -125,6 +125,19 @@ def _networks_in(value: Any, depth: int = 3) -> Iterator[nn.Module]:
         yield from _networks_in(part, depth - 1)
 
 
+def takes_keyword(backbone: Any, keyword: str) -> bool:
+    """For a wrapper that passes on all arguments, as `torch.compile`'s does, ask what it wraps."""
+    try:
+        signature = inspect.signature(getattr(backbone, "forward", backbone))
+        signature.bind_partial(**{keyword: None})
+    except (TypeError, ValueError):
+        return False
+    kinds = [parameter.kind.name for parameter in signature.parameters.values()]
+    inner = list(backbone.children()) if isinstance(backbone, nn.Module) else []
+    is_wrapper = kinds == ["VAR_POSITIONAL", "VAR_KEYWORD"] and len(inner) == 1
+    return not is_wrapper or takes_keyword(inner[0], keyword)
+
+
 def device_of(backbone: Backbone) -> torch.device | None:
     return _device_of(list(_networks_in(backbone)))
 

@@ -5,9 +5,8 @@
 3. A mapping holds `labels` or `label`, and its other entries are the backbone's keywords.
 """
 
-import sys
 from collections import namedtuple
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Number
 from typing import Any
@@ -17,6 +16,8 @@ from torch import Tensor
 from .._support.checks import warn
 from .._support.inputs import is_lazy_column
 from .backbones import Backbone, Keywords, evaluating
+
+Cuts = Callable[[Any], Iterable[slice]]  # of whole data, into batches
 
 _LABEL_KEYS = "labels", "label"
 _ROWS_FOR_A_BACKBONE = 128
@@ -42,37 +43,47 @@ def _is_scalar(value: Any) -> bool:
     return isinstance(value, Number | str) or getattr(value, "ndim", 1) == 0
 
 
-def labelled_batches(data: Any, y: Any, has_backbone: bool, ids: Any = None) -> Iterable[Any]:
-    """Any `ids` of whole rows' groups become each batch's third item."""
-    if y is not None:
-        if not (is_whole(data) or isinstance(data, Sequence)):
-            raise TypeError(f"with y, data must be the rows; got {type(data).__name__}. {_FORMS}")
-        parts = {"y": y} if ids is None else {"y": y, "groups": ids}
-        for name, part in parts.items():
-            if (has_backbone or name == "groups") and length_of(data) != len(part):
-                raise ValueError(
-                    f"{name} must have one entry for each of {length_of(data)} rows; "
-                    f"got {len(part)}"
-                )
-        return list(
-            zip(*(_cut(whole, has_backbone) for whole in (data, *parts.values())), strict=True)
-        )
-    if is_whole(data) or not _is_iterable(data):
-        raise TypeError(
-            f"data must be an iterable of batches, or have y; got {type(data).__name__}. {_FORMS}"
-        )
-    return data
+def in_one_piece(data: Any) -> Iterable[slice]:
+    return [slice(0, None)]
 
 
-def validation_batches(data: Any, has_backbone: bool) -> Iterable[Any]:
+def for_a_backbone(data: Any) -> Iterable[slice]:
+    starts = range(0, max(length_of(data), 1), _ROWS_FOR_A_BACKBONE)
+    return [slice(start, start + _ROWS_FOR_A_BACKBONE) for start in starts]
+
+
+def labelled_batches(
+    data: Any, y: Any, cuts: Cuts = in_one_piece, noun: str = "rows", **extras: Any
+) -> Iterable[Any]:
+    """The `extras` of whole data, such as the ids of groups, become each batch's further items."""
+    if y is None:
+        if is_whole(data) or not _is_iterable(data):
+            raise TypeError(
+                f"data must be an iterable of batches, or have y; got {type(data).__name__}. "
+                + _FORMS
+            )
+        return data
+    if not (is_whole(data) or isinstance(data, Sequence)):
+        raise TypeError(f"with y, data must be the {noun}; got {type(data).__name__}. {_FORMS}")
+    # Labels that are not cut get a closer check later, beside the features.
+    for name, part in (extras if cuts is in_one_piece else {"y": y} | extras).items():
+        if len(part) != length_of(data):
+            raise ValueError(
+                f"{name} must have one entry for each of {length_of(data)} {noun}; got {len(part)}"
+            )
+    return [tuple(rows_of(part, c) for part in (data, y, *extras.values())) for c in cuts(data)]
+
+
+def validation_data(data: Any) -> tuple[Any, Any]:
+    """As the `data` and `y` of a fit."""
     if _is_pair(data):
-        return labelled_batches(data[0], data[1], has_backbone)
+        return data[0], data[1]
     if is_whole(data) or not _is_iterable(data):
         raise TypeError(f"validation must be a loader or a pair (x, y); got {type(data).__name__}")
-    return data
+    return data, None
 
 
-def without_ids(batch: Any, key: Any) -> tuple[Any, Any]:
+def without_entry(batch: Any, key: Any) -> tuple[Any, Any]:
     """The batch without its entry of this key or position, and that entry or None."""
     if isinstance(batch, Mapping):
         rest = {name: value for name, value in batch.items() if name != key}
@@ -89,10 +100,11 @@ def without_ids(batch: Any, key: Any) -> tuple[Any, Any]:
     return shorter, batch[position]
 
 
-def unlabelled_batches(data: Any, has_backbone: bool) -> Iterable[Any]:
+def unlabelled_batches(data: Any, cuts: Cuts = in_one_piece) -> Iterable[Any]:
     if is_whole(data):
         # In a tuple, or a list of rows would look like (inputs, labels, ...).
-        return [part if isinstance(part, Mapping) else (part,) for part in _cut(data, has_backbone)]
+        parts = (rows_of(data, cut) for cut in cuts(data))
+        return [part if isinstance(part, Mapping) else (part,) for part in parts]
     if not _is_iterable(data):
         raise TypeError(
             f"unlabelled must be a tensor, an array or a loader; got {type(data).__name__}"
@@ -152,11 +164,6 @@ def _looks_like_weights(item: Any) -> bool:
         return False
     is_float = item.is_floating_point() if isinstance(item, Tensor) else item.dtype.kind == "f"
     return is_float and bool((item >= 0).all())
-
-
-def _cut(whole: Any, has_backbone: bool) -> list[Any]:
-    size = _ROWS_FOR_A_BACKBONE if has_backbone else sys.maxsize
-    return [rows_of(whole, slice(i, i + size)) for i in range(0, max(length_of(whole), 1), size)]
 
 
 def rows_of(whole: Any, part: slice) -> Any:

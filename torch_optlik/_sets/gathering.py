@@ -1,7 +1,6 @@
 """From batches of sets to what a fit works on: reduced, standardised, and dealt into folds."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,9 +9,9 @@ from torch.nn.functional import pad
 
 from .._gaussians.set_scoring import set_blocks
 from .._gaussians.sets import Sets
+from .._reading.sets import SetBatch, SetReader
 from .._support.checks import first_failure, warn
 from .._support.numerics import oblique_axis
-from .reading import Batch
 
 _FOLDS, _ENOUGH_IN_A_FOLD = 4, 400
 _WILD = 100
@@ -29,15 +28,18 @@ class Gathered(NamedTuple):
         return Gathered(self.sets.take(index), self.labels[index], groups, self.device)
 
 
-def gather(batches: Iterable[Batch]) -> Gathered:
+def gather(reader: SetReader, data: Any, y: Any, mask: Any, ids: Any) -> Gathered:
     parts: list[Sets] = []
     labels, groups, devices = [], [], []
-    for batch in batches:
+
+    def keep(batch: SetBatch) -> None:
         blocks = set_blocks(batch.xs, batch.mask, 1)
-        parts += [Sets.of(xs.cpu().double(), mask.cpu()) for xs, mask in blocks]
-        labels.append(batch.labels.clone())  # the loader may reuse its buffers
-        groups += [] if batch.groups is None else [batch.groups]
+        parts.extend(Sets.of(xs.cpu().double(), mask.cpu()) for xs, mask in blocks)
+        labels.append(batch.about.labels)
+        groups.extend([] if ids is None else [batch.about.groups])
         devices.append(batch.xs.device)
+
+    reader.read(data, y, keep, mask=mask, groups=ids)
     if not sum(map(len, labels)):
         raise ValueError("data must hold at least one set, but it is empty")
     most = max(part.spread.shape[1] for part in parts)

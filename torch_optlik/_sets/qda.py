@@ -14,6 +14,7 @@ from .._heads.trainable import Device, OptimisticHead, head_of, parameter_names
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation, Tally, checked_logits
 from .._reading.progress import progress_bar
+from .._reading.sets import SetBatch, SetReader, cuts, is_ragged, padded
 from .._saving import header, writing
 from .._saving.hugging_face import TrainableModule
 from .._saving.linear_layers import linear_layer, linear_logits
@@ -24,7 +25,6 @@ from .._support.numerics import fitting_on_cpu, without_autocast, working_dtype
 from .._support.text import summary
 from .fit import fitted_state
 from .gathering import Gathered, gather
-from .reading import Source, cuts, is_ragged, padded
 from .tangent import n_features, tangent_features
 
 
@@ -111,7 +111,7 @@ class SetQDA(TrainableModule):
         device = options.pop("device", None)
         # Wrong options should not wait for a long pass over the data.
         cls(1, 1, device="meta", **{k: v for k, v in options.items() if k != "radius"})
-        found = _gathered(Source(data, y, mask, groups, backbone, progress), n, n_classes)
+        found = gather(SetReader(n, n_classes, backbone, -100, progress), data, y, mask, groups)
         sizes = {
             "in_features": found.sets.anchor.shape[1],
             "n_classes": n_classes or int(found.labels.max()) + 1,
@@ -182,8 +182,8 @@ class SetQDA(TrainableModule):
             progress: show a bar: always, never, or (None) on a terminal once the work is long.
         """
         writing.check_writable(self, [*initial_state(self), *self._parameter_names()])
-        source = Source(data, y, mask, groups, backbone, progress)
-        return self._fit(_gathered(source, self.in_features, self.n_classes), progress)
+        reader = SetReader(self.in_features, self.n_classes, backbone, -100, progress)
+        return self._fit(gather(reader, data, y, mask, groups), progress)
 
     def predict(self, xs: Any, mask: Any = None) -> Tensor:
         """The likeliest class of each set. `xs` may also be a list of sets of any lengths."""
@@ -203,11 +203,14 @@ class SetQDA(TrainableModule):
         progress: bool | None = None,
     ) -> Evaluation:
         """Accuracy and log loss over sets. The arguments are those of `fit`."""
-        source, tally = Source(loader, y, mask, None, backbone, progress), Tally()
-        with source.batches(self.in_features, self.n_classes) as batches:
-            for xs, counts, labels, _ in batches:
-                logits = checked_logits(self._logits(xs, counts), "xs", "set")
-                tally.add(logits, labels, torch.ones_like(labels, dtype=torch.float64))
+        tally = Tally()
+
+        def score(batch: SetBatch) -> None:
+            logits = checked_logits(self._logits(batch.xs, batch.mask), "xs", "set")
+            tally.add(logits, batch.about.labels, batch.about.weights)
+
+        reader = SetReader(self.in_features, self.n_classes, backbone, -100, progress)
+        reader.read(loader, y, score, mask=mask)
         return tally.result()
 
     def extra_repr(self) -> str:
@@ -254,9 +257,3 @@ class SetQDA(TrainableModule):
         state["head.base_radius"] = self.radius.detach().clone()  # not rounded to float32
         writing.write(self, state)
         return self
-
-
-def _gathered(source: Source, n: int | None, n_classes: int | None) -> Gathered:
-    # A DataLoader draws from the generator, even unshuffled.
-    with torch.random.fork_rng(devices=[]), source.batches(n, n_classes) as batches:
-        return gather(batches)

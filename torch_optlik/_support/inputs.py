@@ -26,6 +26,11 @@ _REMEDIES = {
 def as_tensor(name: str, value: Any) -> Tensor:
     """Takes anything like an array of numbers, without rounding its floats."""
     if not isinstance(value, Tensor):
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            raise ValueError(
+                f"{name} is a masked array, whose hidden entries would count as data. Leave them "
+                "out: sets may differ in length if they come as a list."
+            )
         try:
             value = _stacked(value)
         except (TypeError, ValueError, RuntimeError) as error:
@@ -99,7 +104,8 @@ def as_column(name: str, value: Any, rows: int) -> Tensor:
     return column.detach().reshape(rows)
 
 
-def as_labels(y: Any, rows: int, n_classes: int) -> Tensor:
+def as_labels(y: Any, rows: int, n_classes: int, first: int = 0) -> Tensor:
+    """An error counts the rows from `first`."""
     given = as_column("y", y, rows)
     labels = given.long()
     valid = (labels >= 0) & (labels < n_classes)
@@ -109,7 +115,7 @@ def as_labels(y: Any, rows: int, n_classes: int) -> Tensor:
         found, grow = given[index[0]].item(), "ClassStatistics.add_classes makes room for more."
         raise ValueError(
             f"y must hold whole class labels from 0 to {n_classes - 1}; got {found} in row "
-            f"{index[0]}. {grow if found >= n_classes else _ANY_LABELS}"
+            f"{first + index[0]}. {grow if found >= n_classes else _ANY_LABELS}"
         )
     return labels
 
@@ -142,13 +148,14 @@ def as_batch(x: Any, y: Any, weight: Any, n: int, n_classes: int) -> tuple[Tenso
     return x, labels, as_weights(weight, len(x))
 
 
-def as_weights(weight: Any, rows: int) -> Tensor:
+def as_weights(weight: Any, rows: int, first: int = 0) -> Tensor:
     """One for each row, in float64 on the CPU. A number stands for all rows, and None for 1."""
     given = as_tensor("weight", 1.0 if weight is None else weight)
     weights = as_column("weight", given.expand(rows) if given.ndim == 0 else given, rows)
     weights = weights.cpu().double()
     if (index := first_failure((weights >= 0) & weights.isfinite())) is not None:
         raise ValueError(
-            f"weight must be finite and not negative; got {weights[index[0]]:g} in row {index[0]}"
+            f"weight must be finite and not negative; got {weights[index[0]]:g} in row "
+            f"{first + index[0]}"
         )
     return weights

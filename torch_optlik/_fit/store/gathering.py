@@ -113,7 +113,7 @@ def gather(source: Source, request: Request) -> Gathered:
         gathered.store = _given_store(data, reader, request)
     else:
         open_store()  # to refuse at once a size that cannot fit
-        reader.read(data, y, keep, groups)
+        reader.read(data, y, keep, groups=groups)
     if validation is not None:
         reader.read_validation(validation, keep_validation)
     if unlabelled is not None:
