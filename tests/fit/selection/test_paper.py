@@ -81,6 +81,21 @@ def test_of_three_classes_none_has_a_better_or_an_equal_smaller_radius(divergenc
         assert np.argmax([correct(logits, choice, labels) for choice in others]) == chosen[c]
 
 
+def test_many_classes_get_the_radii_of_a_search_that_skips_nothing():
+    x, y = (values.numpy() for values in blobs(range(30, 66, 3), 3, dtype=DOUBLE))
+    train, (rows, labels) = (x[::2], y[::2]), (x[1::2], y[1::2])
+    model = FlexibleQDAClassifier(rule="paper").fit(*train, validation=(rows, labels))
+    radii = GRID * np.sqrt(3 / 2)
+    fits = (FlexibleQDAClassifier(rule="paper", radius=r).fit(*train) for r in radii)
+    logits = np.stack([fit.decision_function(rows).T for fit in fits])
+    chosen = np.full(12, np.argmax([correct(logits, [g] * 12, labels) for g in range(27)]))
+    for _, c in np.ndindex(5, 12):
+        others = (np.where(np.arange(12) == c, g, chosen) for g in range(27))
+        chosen[c] = np.argmax([correct(logits, choice, labels) for choice in others])
+    assert len(set(chosen)) > 2
+    close(model.radius_, radii[chosen])
+
+
 @pytest.mark.parametrize(("method", "divergence"), [("FQDA", "fisher_rao"), ("KQDA", "kl")])
 def test_the_benchmark_of_table_1_has_the_same_accuracy_at_every_pair(method, divergence):
     x, y = load_breast_cancer(return_X_y=True)

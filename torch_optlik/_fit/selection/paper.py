@@ -1,12 +1,13 @@
 """The paper's rule: a radius for each class, chosen on its grid by held-out accuracy."""
 
 import math
-from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._gaussians.scoring import log_prob_of_distances
+from ..._gaussians.scoring import Ball, log_prob_of_distances
 from ..._support.checks import max_radius
 from ..estimation.settings import Settings
 from ..request import Request
@@ -17,8 +18,25 @@ _GRID = [a * 10.0**b for b in (-3, -2, -1) for a in range(1, 10)]  # times √n,
 _TIE = 1e-9  # of the accuracy
 _MOST_ROUNDS = 5
 
-_Logits = Callable[[int | slice, Tensor], Tensor]
-_Accuracy = Callable[[Tensor], Tensor]
+
+class _Contest(NamedTuple):
+    """The held-out rows, and their distances to the classes."""
+
+    q: Tensor  # (C, m)
+    offset: Tensor  # (C, m), the log determinant less twice the log prior
+    labels: Tensor
+    shares: Tensor  # (m,), of the accuracy
+    n: int
+    ball: Ball
+
+    def logits(self, entries: Any, radii: Tensor) -> Tensor:
+        """Of these entries of (C, m), at one radius or at each of several. They grow with it."""
+        ball = self.ball._replace(radius=radii)
+        q, _ = torch.broadcast_tensors(self.q[entries], radii.unsqueeze(-1))
+        return log_prob_of_distances(q, self.offset[entries], self.n, ball)
+
+    def accuracy(self, predicted: Tensor) -> Tensor:
+        return (predicted == self.labels).double() @ self.shares
 
 
 def with_papers_radii(
@@ -30,23 +48,10 @@ def with_papers_radii(
     if held_out.can_weigh and (folds := trials.scored(settings)):
         q = torch.cat([q for _, _, (q, _) in folds], 1)
         log_det = torch.cat([d.unsqueeze(1).expand_as(q) for _, _, (q, d) in folds], 1)
-
-        def logits(classes: int | slice, radii: Tensor) -> Tensor:
-            """(radii, m): of one class at each radius, or of each class at its own."""
-            ball, own = (
-                folds[0].model.ball._replace(radius=radii),
-                q[classes].expand(len(radii), -1),
-            )
-            scores = log_prob_of_distances(own, log_det[classes], held_out.whole.n, ball)
-            return scores + trials.rival_priors[classes, None].log()
-
-        def accuracy(predicted: Tensor) -> Tensor:
-            return (predicted == held_out.labels).double() @ held_out.weights / held_out.size
-
-        if len(chosen) == 2:
-            chosen = _best_pair(logits, accuracy, grid)
-        else:
-            chosen = _best_in_turn(logits, accuracy, grid, len(chosen), held_out.labels.unique())
+        offset = log_det.sub_(2 * trials.rival_priors.log().unsqueeze(1))
+        shares, ball = held_out.weights / held_out.size, folds[0].model.ball
+        contest = _Contest(q, offset, held_out.labels, shares, held_out.whole.n, ball)
+        chosen = (_best_pair if len(chosen) == 2 else _best_in_turn)(contest, grid)
     return settings._replace(class_radii=tuple(grid[chosen].tolist()))
 
 
@@ -56,33 +61,54 @@ def _grid(n: int, request: Request) -> Tensor:
     return radii[radii <= max_radius(request.divergence, request.ambiguity)]
 
 
-def _best_pair(logits: _Logits, accuracy: _Accuracy, grid: Tensor) -> Tensor:
+def _best_pair(contest: _Contest, grid: Tensor) -> Tensor:
     """Positions in the grid, (2,)."""
-    first, second = logits(0, grid), logits(1, grid)
-    found = torch.cat([accuracy(second > own) for own in first])
+    first, second = contest.logits(0, grid), contest.logits(1, grid)
+    found = torch.cat([contest.accuracy(second > own) for own in first])
     best = _smallest_of_the_best(found, (grid.unsqueeze(1) + grid).flatten())
     return torch.tensor(divmod(best, len(grid)))
 
 
-def _best_in_turn(
-    logits: _Logits, accuracy: _Accuracy, grid: Tensor, n_classes: int, judged: Tensor
-) -> Tensor:
-    """From the best common radius, one of the `judged` classes at a time, until none changes."""
-    common = torch.stack([logits(slice(None), r.expand(n_classes)).argmax(0) for r in grid])
-    chosen = torch.full((n_classes,), _smallest_of_the_best(accuracy(common), grid))
-    current = logits(slice(None), grid[chosen])
+def _best_common(contest: _Contest, grid: Tensor) -> int:
+    """At one radius, a class can win a row only if no nearer class has a lower offset."""
+    order = contest.q.argsort(0)
+    offset = contest.offset.gather(0, order)
+    can_win = offset == offset.cummin(0).values
+    few = order.gather(0, can_win.byte().topk(int(can_win.sum(0).max()), 0).indices).sort(0).values
+    entries = few, torch.arange(len(contest.labels))
+    winners = [few.gather(0, contest.logits(entries, r).argmax(0, True)) for r in grid]
+    return _smallest_of_the_best(contest.accuracy(torch.cat(winners)), grid)
+
+
+def _best_in_turn(contest: _Contest, grid: Tensor) -> Tensor:
+    """From the best common radius, one class that has rows at a time, until none changes."""
+    labels, shares, n_classes = contest.labels, contest.shares, len(contest.q)
+    logits = lru_cache(4 * n_classes)(lambda c, g: contest.logits(c, grid[g]))
+    of_label = contest.logits((labels, torch.arange(len(labels))), grid)
+    chosen = [_best_common(contest, grid)] * n_classes
+    current = torch.stack([logits(c, g) for c, g in enumerate(chosen)])
+    top, leaders = current.topk(2, 0)
     for _ in range(_MOST_ROUNDS):
-        before = chosen.clone()
-        for c in judged.tolist():
-            current[c] = -math.inf
-            own, (rival, runner_up) = logits(c, grid), current.max(0)
-            chosen[c] = _smallest_of_the_best(
-                accuracy(torch.where(own > rival, c, runner_up)), grid
-            )
-            current[c] = own[chosen[c]]
-        if chosen.equal(before):
+        before = chosen.copy()
+        for c in labels.unique().tolist():
+            leads, own, best = leaders[0] == c, labels == c, -math.inf
+            rival = top[1].where(leads, top[0])
+            at_stake = shares * (leaders[1].where(leads, leaders[0]) == labels)
+            won = (of_label[:, own] > rival[own]).double() @ shares[own]
+            # A larger ball only takes more rows, so it is tried only where it wins some of its own.
+            for g in [0, *(won.diff().nonzero()[:, 0] + 1).tolist()]:
+                lost = (logits(c, g) > rival).double() @ at_stake
+                if won[g] - lost > best + _TIE:
+                    chosen[c], best = g, (won[g] - lost).item()
+                if won[-1] - lost <= best + _TIE:
+                    break
+            if chosen[c] != before[c]:
+                current[c] = logits(c, chosen[c])
+                changed = (leaders == c).any(0) | (current[c] > top[1])
+                top[:, changed], leaders[:, changed] = current[:, changed].topk(2, 0)
+        if chosen == before:
             break
-    return chosen
+    return torch.tensor(chosen)
 
 
 def _smallest_of_the_best(accuracy: Tensor, radii: Tensor) -> int:
