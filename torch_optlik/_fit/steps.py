@@ -24,10 +24,15 @@ from .selection.search import Outcome, search
 from .selection.trials import Trials
 from .store.cleaning import CleanedData, Note, listed
 from .store.columns import narrowest
+from .store.fit_rows import FitRows
 
 _UNTUNED = (
     "too few rows could be held out, so no setting was tuned, and the probabilities are "
     "uncalibrated."
+)
+_NO_DIRECTIONS = (
+    "too few rows of class {} are kept to show its low-rank directions. Raise kept_bytes, or fit "
+    'from ClassStatistics(covariance_type="full"), whose sums hold them.'
 )
 
 
@@ -82,6 +87,9 @@ def fit(data: CleanedData, dtype: torch.dtype, announce: Callable[[str, float], 
     if not (held_out.can_weigh and scores) and len(priors) > 1 and not is_given:
         remedy = "Raise kept_bytes." if whole.summed else "More rows of each class would mend that."
         notes.append(Note(f"{_UNTUNED} {remedy}", is_warning=True))
+    is_low_rank = request.covariance_type == "lowrank" and request.pooling != 1
+    if is_low_rank and (shapeless := _lack_directions(whole, settings.rank)).any():
+        notes.append(Note(_NO_DIRECTIONS.format(listed(whole.names, shapeless)), is_warning=True))
     in_use = _in_use(request, settings, model, weights)
     return Fit(
         settings,
@@ -94,6 +102,13 @@ def fit(data: CleanedData, dtype: torch.dtype, announce: Callable[[str, float], 
         make_report(notes, scores, outcome, data, in_use, model.ball.radius),
         [note.text for note in notes if note.is_warning],
     )
+
+
+def _lack_directions(whole: FitRows, rank: int) -> torch.Tensor:
+    """(C,). A pooled scatter says nothing of a class's own directions, so they need kept rows."""
+    few = whole.rows.labels.bincount(minlength=whole.n_classes) <= min(rank, whole.n)
+    summed = whole.summed
+    return few & (summed.rows > 0 if summed and summed.structure.is_shared else False)
 
 
 def _in_use(

@@ -4,7 +4,7 @@ import pytest
 import torch
 from sklearn.covariance import ledoit_wolf_shrinkage
 
-from torch_optlik import FlexibleQDA
+from torch_optlik import ClassStatistics, FlexibleQDA
 from torch_optlik._fit.estimation import class_gaussians
 from torch_optlik._fit.estimation.settings import Settings
 
@@ -95,3 +95,37 @@ def test_the_model_shows_how_far_ledoit_wolf_shrank(covariance_type):
     model = FlexibleQDA.from_data(x, y, **options)
     close(model.shrinkage, expected)
     assert f"shrinkage={expected:.3g}, shrinkage_target='diagonal'" in repr(model)
+
+
+def _classes_that_differ_in_shape():
+    y, x = torch.arange(1500) % 2, torch.randn(1500, 10, dtype=DOUBLE)
+    x[y == 1, :2] *= 5
+    x = x @ torch.randn(10, 10, dtype=DOUBLE) * torch.logspace(-3, 3, 10)
+    return x[:1000], y[:1000], (x[1000:], y[1000:])
+
+
+@pytest.mark.parametrize("kept_bytes", [0, 2000])
+def test_full_sums_give_the_low_rank_shapes_of_all_rows(kept_bytes):
+    (x, y, validation), weight = _classes_that_differ_in_shape(), torch.rand(1000) + 1
+    options = {"covariance_type": "lowrank", "rank": 3, "linear": False, "normalize": False}
+    found, expected = (
+        FlexibleQDA.from_data(
+            ClassStatistics(10, 2, kept_bytes=budget).update(x, y, weight),
+            validation=validation,
+            dtype=DOUBLE,
+            **options,
+        )
+        for budget in (kept_bytes, 2**20)
+    )
+    assert found.evaluate(*validation).accuracy > 0.7  # the means alone can only guess
+    close(found(x), expected(x), 1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_low_rank_fit_warns_if_neither_rows_nor_sums_show_the_shapes():
+    x, y, validation = _classes_that_differ_in_shape()
+    options = {"covariance_type": "lowrank", "validation": validation}
+    with pytest.warns(UserWarning, match="too few rows of class 0, 1 are kept"):
+        FlexibleQDA.from_data(x, y, kept_bytes=0, **options)
+    FlexibleQDA.from_data(x, y, kept_bytes=0, pooling=1, **options)
+    FlexibleQDA.from_data(x, y, kept_bytes=9000, **options)

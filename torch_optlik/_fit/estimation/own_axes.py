@@ -10,12 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.decompositions import principal_axes
+from ..._gaussians import Full
+from ..._support.decompositions import eigh, principal_axes
 from ..._support.numerics import quick_dtype
 from ..store.fit_rows import FitRows
 from .shared import Shared
 
 _CHUNK_ELEMENTS = 2**21
+_ENOUGH_KEPT = 512  # rows of a class: they show its axes, for less work than its sums may need
 
 
 class OwnAxes(NamedTuple):
@@ -24,15 +26,25 @@ class OwnAxes(NamedTuple):
 
     @classmethod
     def of(cls, training: FitRows, shared: Shared, rank: int) -> "OwnAxes":
-        """From the kept rows."""
-        rows, n = training.rows, training.n
+        """From the kept rows, or from a class's whole scatter if few are kept and it has one."""
+        rows, n, summed = training.rows, training.n, training.summed
         size = torch.maximum(training.kept_weight, rows.totals(rows.copies, training.n_classes))
-        divisor = (training.kept_weight * (size - 1).clamp(min=0.5) / size).sqrt()
+        divisor = _divisor(training.kept_weight, size).sqrt()
         used, dtype = rows.weights > 0, quick_dtype(rows.x.numel())
         counts = rows.totals(used.long(), training.n_classes)
-        rank = max(min(rank, n, int(counts.max())), 1)
+        unkept = summed.rows if summed and summed.structure is Full else torch.zeros_like(size)
+        from_sums = (unkept > 0) & (counts < _ENOUGH_KEPT)
+        rank = max(min(rank, n, int((counts + unkept * from_sums).max())), 1)
         values = torch.zeros(len(size), rank, dtype=torch.float64)
         axes = torch.zeros(len(size), rank, n, dtype=dtype)
+        if from_sums.any():
+            moments, unit = training.moments(Full), shared.pooled.columns.variance.sqrt()
+            whitener = shared.whiten(unit.diag()) / unit.unsqueeze(1)
+            for c in from_sums.nonzero()[:, 0].tolist():
+                covariance = moments.scatter[c] / _divisor(moments.weight[c], moments.size[c])
+                found, along = eigh((whitener.T @ covariance @ whitener).to(quick_dtype(n * n)))
+                values[c], axes[c] = found.flip(0)[:rank].clamp(min=0), along.T.flip(0)[:rank]
+            counts[from_sums] = 0
         for count in counts[counts > 1].unique().tolist():  # classes of one size go together
             alike = (counts == count).nonzero()[:, 0]
             for classes in alike.split(max(_CHUNK_ELEMENTS // (count * n), 1)):
@@ -60,3 +72,8 @@ class OwnAxes(NamedTuple):
             projections.sub_(axes @ mean.unsqueeze(2)).square_()
             sums.append((weight.unsqueeze(1) @ projections)[:, 0])
         return torch.cat(sums)
+
+
+def _divisor(weight: Tensor, size: Tensor) -> Tensor:
+    """From the scatter of so many rows to their sample covariance."""
+    return weight * (size - 1).clamp(min=0.5) / size
