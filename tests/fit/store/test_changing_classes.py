@@ -1,6 +1,5 @@
 import math
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -68,13 +67,14 @@ def test_a_wild_row_beyond_the_budget_can_still_be_left_out():
         assert FlexibleQDA.from_data(statistics).class_balls().loc.abs().max() < 10
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_pooled_scatter_is_scaled_to_its_degrees_of_freedom_with_a_warning():
     x, y = blobs([30, 11, 5, 1], 3, dtype=DOUBLE)
     statistics = gathered(x, y, 4, covariance_type="lowrank", kept_bytes=0)
     scatter = statistics.scatter
     close(statistics.select_classes([0, 1, 2]).scatter, scatter, 0)  # one row adds no scatter
     before = snapshot(statistics)
-    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning):
+    with pytest.raises(UserWarning):
         statistics.select_classes([2, 1])
     assert_same_state(statistics, before)
     with pytest.warns(UserWarning, match="scaled to the rows that remain"):

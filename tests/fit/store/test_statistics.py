@@ -213,6 +213,36 @@ def test_statistics_of_another_shape_or_a_damaged_state_are_refused():
     assert_same_state(stats, before)
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [(name, -1) for name in ("weight", "rows", "scatter", "sample_weights", "sample_copies")]
+    + [("sample_labels", -1), ("sample_labels", 2), ("mean", math.nan), ("sample_x", math.inf)],
+)
+def test_impossible_values_in_a_state_are_refused_by_name(name, value):
+    state = ClassStatistics(2, 2, kept_bytes=200).update(*blobs([9, 9], 2)).state_dict()
+    state[name].view(-1)[-1] = value
+    with pytest.raises(ValueError, match=f"'{name}'. is damaged: it holds {value}"):
+        ClassStatistics.from_state_dict(state)
+
+
+@pytest.mark.parametrize("position", range(1, 7))
+def test_a_damaged_header_is_refused(position):
+    state = ClassStatistics(2, 2).state_dict()
+    header = state["header"]
+    for damaged in header[:position], header.index_fill(0, torch.tensor(position), -1):
+        with pytest.raises(ValueError, match="'header'. is damaged"):
+            ClassStatistics.from_state_dict(state | {"header": damaged})
+
+
+def test_a_loaded_budget_is_announced_and_a_merge_keeps_the_own_one():
+    saved = ClassStatistics(2, 2, kept_bytes=999).update(*blobs([5, 5], 2))
+    stats = ClassStatistics(2, 2, kept_bytes=0).merge(saved)
+    assert "kept_bytes=0, rows=10" in repr(stats) and len(stats.state_dict()["sample_x"]) == 0
+    with pytest.warns(UserWarning, match="kept_bytes=999, which replaces kept_bytes=0"):
+        stats.load_state_dict(saved.state_dict())
+    assert "kept_bytes=999, rows=10" in repr(stats)
+
+
 def test_a_size_that_cannot_fit_is_refused_at_once(monkeypatch):
     for kind in ClassStatistics, FlexibleQDA:
         with pytest.raises(MemoryError, match=r'[\d,]{14,} bytes.*"tied" or "diag"'):

@@ -1,5 +1,6 @@
 """`ClassStatistics` as a dictionary of tensors, in every format."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,8 @@ from ..._support.formats import FORMAT_VERSION, check_version
 from ..request import DEFAULT_KEPT_BYTES, WILD_ROWS
 from .moments import Moments
 from .store import Store
+
+_COUNTS = ("weight", "rows", "sample_weights", "sample_copies")
 
 
 def write(store: Store) -> dict[str, Tensor]:
@@ -31,16 +34,24 @@ def read(state: Mapping[str, Tensor]) -> Store:
         raise ValueError("state must come from ClassStatistics.state_dict(), but it has no header")
     version, *entries = state["header"].tolist()
     check_version(version)
-    entries += [DEFAULT_KEPT_BYTES, True] * (version < 2) + [WILD_ROWS.index("drop")] * (
-        version < 4
-    )
+    entries += [DEFAULT_KEPT_BYTES, True] * (version < 2)
+    entries += [WILD_ROWS.index("drop")] * (version < 4)
+    ranges = [(1, math.inf)] * 2 + [
+        (0, len(STRUCTURES)),
+        (0, math.inf),
+        (0, 2),
+        (0, len(WILD_ROWS)),
+    ]
+    if len(entries) != 6 or not all(a <= e < b for e, (a, b) in zip(entries, ranges, strict=True)):
+        raise ValueError(f"state['header'] is damaged: it holds {state['header'].tolist()}")
     n, n_classes, code, budget, summed, wild = entries
     store = Store(n, n_classes, list(STRUCTURES)[code], budget, WILD_ROWS[wild], ledoit_wolf=True)
     if summed:
         store.summed = Moments.empty(store.structure, n, n_classes, store.higher)
         for name, tensor in store.summed.tensors().items():
             tensor.copy_(_entry(state, name, *tensor.shape))
-    store.add(_take_sample_out(state, store) if version == 1 else _kept_rows(state, n, version))
+        _check_range("scatter", store.structure.variances(store.summed.scatter), 0)
+    store.add(_take_sample_out(state, store) if version == 1 else _kept_rows(state, store, version))
     return store
 
 
@@ -67,14 +78,22 @@ def _entry(
     if value is not None and value.dtype in dtypes and value.ndim == len(shape):
         sizes = zip(shape, value.shape, strict=True)
         if all(size in (None, found) for size, found in sizes):
+            _check_range(name, value, 0 if name in _COUNTS else -math.inf)
             return value.cpu()
     found = "nothing" if value is None else (tuple(value.shape), value.dtype)
     raise ValueError(f"state[{name!r}] must be {shape, dtypes[0]}; got {found}")
 
 
-def _kept_rows(state: Mapping[str, Tensor], n: int, version: int) -> Rows:
-    x = _entry(state, "sample_x", None, n, dtypes=(torch.float32, torch.float64))
+def _check_range(name: str, values: Tensor, low: float, high: float = math.inf) -> None:
+    for end in values.aminmax() if values.numel() else ():
+        if not (end.isfinite() and low <= end.item() < high):
+            raise ValueError(f"state[{name!r}] is damaged: it holds {end.item():g}")
+
+
+def _kept_rows(state: Mapping[str, Tensor], store: Store, version: int) -> Rows:
+    x = _entry(state, "sample_x", None, store.n, dtypes=(torch.float32, torch.float64))
     labels = _entry(state, "sample_labels", len(x), dtypes=(torch.long,))
+    _check_range("sample_labels", labels, 0, store.n_classes)
     weights, copies = (_entry(state, f"sample_{name}", len(x)) for name in ("weights", "copies"))
     groups = None if version < 3 else _entry(state, "sample_groups", len(x), dtypes=(torch.long,))
     return Rows.single(x, labels, weights, groups)._replace(copies=copies)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._reading.groups import group_codes
 from ..._reading.rows import Rows
-from ..._support.checks import as_count, as_number, check_choice
+from ..._support.checks import as_count, as_number, check_choice, warn
 from ..._support.formats import check_same_options
 from ..._support.inputs import as_array, as_batch
 from ..request import DEFAULT_KEPT_BYTES, WILD_ROWS
@@ -31,7 +31,8 @@ class ClassStatistics:
         n_classes: the number of classes C.
         covariance_type: "full" statistics serve a fit of any type, and beyond the budget take
             24 C n² bytes. "tied" and "lowrank" ones serve both of those, and "diag" ones their own.
-        kept_bytes: the budget for rows. Settings are chosen on those that are kept.
+        kept_bytes: the budget for rows, at 32 bytes more than its features for each. Settings are
+            chosen on those that are kept. Rows that look wild are kept beyond it, even at 0.
         wild_rows: "drop" or "keep", as for `FlexibleQDA`. It holds in any fit from them.
 
     Example:
@@ -135,9 +136,14 @@ class ClassStatistics:
         return saved_statistics.write(self._store)
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> "ClassStatistics":
-        """Replace the state with one that was saved with the same options."""
+        """Replace the state with one of the same options. It warns if `kept_bytes` changes."""
         loaded = ClassStatistics.from_state_dict(state)
         check_same_options(loaded._options(), self._options(), "the saved state")
+        if (theirs := loaded._store.kept.budget) != (own := self._store.kept.budget):
+            warn(
+                f"the saved state has kept_bytes={theirs}, which replaces kept_bytes={own}. To "
+                "keep yours, use merge(ClassStatistics.from_state_dict(state))."
+            )
         self._store = loaded._store
         return self
 
@@ -158,8 +164,9 @@ class ClassStatistics:
         self._adopt(saved_statistics.read(state))
 
     def __repr__(self) -> str:
-        options = ", ".join(f"{key}={value!r}" for key, value in self._options().items())
-        return f"ClassStatistics({options}, rows={self._store.training().row_counts.sum():.0f})"
+        rows = round(self._store.training().row_counts.sum().item())
+        shown = self._options() | {"kept_bytes": self._store.kept.budget, "rows": rows}
+        return f"ClassStatistics({', '.join(f'{key}={value!r}' for key, value in shown.items())})"
 
     def _adopt(self, store: Store) -> None:
         self.in_features, self.covariance_type, self._store = store.n, store.structure.name, store
