@@ -13,6 +13,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from benchmarks import (
     accuracy,
+    arriving,
     deep,
     embeddings,
     familiarity,
@@ -127,6 +128,7 @@ def test_speed_and_scaling(benchmark, name, capsys):
     [
         *((embeddings, [part], "blobs, 8") for part in embeddings.PARTS),
         (unequal, [], "blobs"),
+        *((arriving, [], name) for name in ("no rows", "streaming LDA")),
         (familiarity, [], "familiarity"),
     ],
 )
