@@ -118,7 +118,7 @@ def test_full_sums_give_the_low_rank_shapes_of_all_rows(kept_bytes):
         for budget in (kept_bytes, 2**20)
     )
     assert found.evaluate(*validation).accuracy > 0.7  # the means alone can only guess
-    close(found(x), expected(x), 1e-6)
+    close(found.class_balls().covariance / expected.class_balls().covariance, torch.ones(2, 10, 10))
 
 
 @pytest.mark.filterwarnings("error")
