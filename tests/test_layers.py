@@ -9,7 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "torch_optlik"
 LAYERS = [
     *("_support", "_solvers", "geometry", "_gaussians", "functional", "estimators"),
-    *("_saving", "_heads", "_reading", "_held_out", "_sets", "_fit", "_classifier"),
+    *("_saving", "_heads", "_reading", "_held_out", "_base", "_sets", "_fit", "_classifier"),
     *("sklearn", "_plotting", "plots", "_old_names", "__init__", "__main__"),
 ]
 FIT_LAYERS = ["__init__", "request", "store", "estimation", "selection", "familiarity", "steps"]

@@ -20,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from ._classifier.arrays import packed, unpacked
 from ._classifier.base import logits_for_prediction
 from ._classifier.qda import FlexibleQDA, estimators_model
-from ._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, is_auto
+from ._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator
 from ._fit.store.cleaning import sound_means
 from ._fit.store.statistics import ClassStatistics, add_rows, store_of
 from ._gaussians import DEFAULT_RANK
@@ -37,7 +37,7 @@ from ._reading.batches import (
 from ._reading.evaluation import checked_logits
 from ._reading.sets import is_ragged
 from ._sets.qda import SetQDA
-from ._support.checks import check_choice
+from ._support.checks import check_choice, is_auto
 from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, class_indices
 from ._support.numerics import fitting_on_cpu
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.staleness import Condition, warn_of
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.familiarity.signals import FixedColumns, log_lengths, signals
 from .._gaussians.scoring import Ball
@@ -30,7 +31,6 @@ from .._support.numerics import (
     without_autocast,
     working_dtype,
 )
-from .staleness import Condition, warn_of
 from .terms import Kernel
 
 

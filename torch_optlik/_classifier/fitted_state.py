@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
+from .._base.staleness import Condition
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.estimation.settings import TARGETS
 from .._fit.estimation.unlabelled import distances_moved
@@ -16,7 +17,6 @@ from .._gaussians.base import Gaussians, Parameters
 from .._heads.parameters import rounded_parameters
 from .._saving import records
 from .._saving.records import as_buffers
-from .staleness import Condition
 
 # The prior of a class without rows, as a fraction of the smallest other prior
 _RESERVE = 1e-3

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.freezing import frozen_linear
 from .._heads.frozen import FrozenHead
 from .._saving import records
 from .._saving.constants import ConstantsModule, check_can_be_frozen
 from .base import Classifier, Limits, LogitTerms, serving_constants
-from .terms import frozen_linear
 
 
 class FrozenQDA(ConstantsModule, Classifier):

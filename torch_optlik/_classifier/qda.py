@@ -9,9 +9,10 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .._base.staleness import Condition, changes_since, present_condition
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.estimation.settings import TARGETS
-from .._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, Request, as_flag
+from .._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, Request
 from .._fit.store.gathering import Source
 from .._gaussians import DEFAULT_RANK, STRUCTURES
 from .._gaussians.base import Parameters
@@ -27,13 +28,12 @@ from .._saving.linear_layers import linear_layer
 from .._saving.marks import MARK_LENGTH, mark_of
 from .._saving.records import as_buffers
 from .._saving.versioned import initial_state, saved_header
-from .._support.checks import Radius, as_count, first_failure
+from .._support.checks import Radius, as_count, as_flag, first_failure
 from .._support.numerics import is_traced, working_dtype
 from .._support.text import summary
 from . import fitting
 from .base import Classifier, Limits, evaluate
 from .frozen import FrozenQDA
-from .staleness import Condition, changes_since, present_condition
 from .terms import Kernel
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._base.freezing import frozen_linear
 from .._fit.estimation.kernel import N_FEATURES, FourierFeatures
-from .._reading.backbones import evaluating
-from .._saving.linear_layers import FrozenLinear, linear_layer, linear_logits
+from .._saving.linear_layers import linear_layer, linear_logits
 
 
 class Kernel(nn.Module):
@@ -42,16 +42,3 @@ class Kernel(nn.Module):
     def frozen(self, like: Tensor) -> "Kernel":
         features = FourierFeatures(*(t.to(like, copy=True) for t in self.features))
         return Kernel(frozen_linear(self.linear, N_FEATURES, like), features)
-
-
-def frozen_linear(layer: Any, n: int, like: Tensor) -> FrozenLinear:
-    """A layer that was wrapped or hooked is asked what it does to each axis."""
-    is_plain = type(layer) is nn.Linear and "forward" not in vars(layer)
-    if is_plain and not (layer._forward_hooks or layer._forward_pre_hooks):
-        weight, bias = layer.weight, layer.bias
-    else:
-        axes = torch.eye(n + 1, n, dtype=like.dtype, device=like.device)
-        with evaluating(layer):
-            logits = linear_logits(layer, axes)
-        weight, bias = (logits[:n] - logits[n]).T, logits[n]
-    return FrozenLinear(*(t.detach().to(like, copy=True).contiguous() for t in (weight, bias)))

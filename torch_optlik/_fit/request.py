@@ -10,14 +10,16 @@ from torch import Tensor
 from .._gaussians import DEFAULT_RANK, structure_of
 from .._support.checks import (
     as_count,
+    as_flag,
     as_number,
     as_radius,
     check_ball,
     check_choice,
+    is_auto,
     max_radius,
     refuse_robust,
 )
-from .._support.inputs import as_tensor
+from .._support.inputs import as_priors, as_tensor
 
 Estimator = str | Callable[[Tensor], Tensor]
 NAMED_ESTIMATORS = ("auto", "ledoit_wolf", "empirical")
@@ -92,7 +94,7 @@ class Request(NamedTuple):
             None if is_auto(radius) else as_radius(radius, *limits).detach(),
             None if is_auto(pooling) else as_number("pooling", pooling, high=1),
             None if is_auto(temperature) else as_number("temperature", temperature, positive=True),
-            None if priors is None else _as_priors(priors),
+            None if priors is None else as_priors(priors),
             None if is_auto(covariance_type) else structure_of(covariance_type).name,
             None if is_auto(rank) else as_count("rank", rank),
             None if is_auto(normalize) else as_flag("normalize", normalize),
@@ -158,25 +160,3 @@ class Request(NamedTuple):
 
 
 OPTIONS = tuple(inspect.signature(Request.checked).parameters)
-
-
-def is_auto(setting: Any) -> bool:
-    return isinstance(setting, str) and setting == "auto"
-
-
-def as_flag(name: str, value: Any) -> bool:
-    if value not in (False, True):
-        raise ValueError(f"{name} must be True or False; got {value!r}")
-    return bool(value)
-
-
-def _as_priors(priors: Any) -> Tensor:
-    if hasattr(priors, "items") and set(dict(priors.items())) == set(range(len(priors))):
-        priors = [priors[c] for c in range(len(priors))]  # by label, as `value_counts` needs
-    values = as_tensor("priors", priors).detach().cpu().double()
-    if not (values.isfinite().all() and (values >= 0).all() and values.any()):
-        raise ValueError(
-            "priors must be finite, not negative and not all 0; got "
-            f"{values.flatten()[:20].tolist()}"
-        )
-    return values / values.sum()

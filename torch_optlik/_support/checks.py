@@ -61,6 +61,16 @@ def check_ball(divergence: str, ambiguity: str) -> None:
     check_choice("ambiguity", ambiguity, AMBIGUITIES)
 
 
+def is_auto(setting: Any) -> bool:
+    return isinstance(setting, str) and setting == "auto"
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if value not in (False, True):
+        raise ValueError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
 def as_count(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer; got {value!r}")

@@ -159,3 +159,15 @@ def as_weights(weight: Any, rows: int, first: int = 0) -> Tensor:
             f"{first + index[0]}"
         )
     return weights
+
+
+def as_priors(priors: Any) -> Tensor:
+    if hasattr(priors, "items") and set(dict(priors.items())) == set(range(len(priors))):
+        priors = [priors[c] for c in range(len(priors))]  # by label, as `value_counts` needs
+    values = as_tensor("priors", priors).detach().cpu().double()
+    if not (values.isfinite().all() and (values >= 0).all() and values.any()):
+        raise ValueError(
+            "priors must be finite, not negative and not all 0; got "
+            f"{values.flatten()[:20].tolist()}"
+        )
+    return values / values.sum()

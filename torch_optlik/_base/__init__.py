@@ -1,0 +1,1 @@
+"""What the classifiers of rows and of sets share, as modules."""
