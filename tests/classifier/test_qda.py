@@ -175,3 +175,16 @@ def test_an_offset_that_the_dtype_cannot_hold_gets_a_warning():
     x, y = blobs([30, 30], 3)
     with pytest.warns(UserWarning, match="rounding to torch.float32 moves a mean"):
         FlexibleQDA(3, 2).fit([(x.double() + 1.7e9, y)])
+
+
+def test_an_assigned_radius_counts_as_given_and_survives_a_state():
+    data, model = blobs([20, 20], 3), FlexibleQDA(3, 2)
+    model.radius = [0.25, 2]
+    close(model.fit(*data).radius, [0.25, 2], 0)
+    for other in model, FlexibleQDA.from_state_dict(model.state_dict()):
+        other.reset_parameters()
+        close(other.radius, [0.25, 2], 0)
+    for bad, message in (-1, "from 0 to 50"), ([1, 2, 3], "each class"), ("robust", "KLHead"):
+        with pytest.raises(ValueError, match=message):
+            model.radius = bad
+    close(model.fit(*data).radius, [0.25, 2], 0)

@@ -17,13 +17,13 @@ class Condition(IntEnum):
     FITTED = 1
     UNCALIBRATED = 2  # fitted, but no rows could be held out
     TRAINED = 3  # the Gaussians have changed since the fit
-    UNKNOWN = 4  # saved in format 1
+    UNKNOWN = 4  # saved before models of its kind had a calibration
     LINEAR_TRAINED = 5  # the linear term has changed, but the Gaussians have not
 
 
 _SECOND_HEAD = (
-    "Fit the model, or keep it for classifying and fit a second one on the same features: "
-    "FlexibleQDA.from_data(loader, backbone=network)."
+    "Fit the model, or keep it for classifying and fit a second one on the same features, with "
+    "from_data(loader, backbone=network)."
 )
 _COMPLAINTS = {
     Condition.UNFITTED: f"has not been fitted, so the score says little. {_SECOND_HEAD}",
@@ -36,12 +36,12 @@ _COMPLAINTS = {
         f"calibrated. {_SECOND_HEAD}"
     ),
     Condition.UNCALIBRATED: (
-        "could not hold out 10 rows in its fit, so the p-value takes the classes to be exactly "
-        "Gaussian. Fit it on more rows."
+        "could not hold out 10 rows or sets in its fit, so the p-value takes the classes to be "
+        "exactly Gaussian. Fit it on more data."
     ),
     Condition.UNKNOWN: (
-        "was saved in format 1, without a calibration, so the p-value takes the classes to be "
-        "exactly Gaussian. Fit it again."
+        "was saved in format 1, or as a SetQDA in format 4, without a calibration. So the p-value "
+        "takes the classes to be exactly Gaussian. Fit it again."
     ),
 }
 
@@ -63,12 +63,12 @@ def present_condition(saved: Tensor, changes: dict[str, Tensor]) -> Tensor:
     condition = saved.round()
     is_calibrated = condition == Condition.FITTED.value
     was_fitted = is_calibrated | (condition == Condition.UNCALIBRATED.value)
-    for part, applies, result in (
-        ("linear.", is_calibrated, Condition.LINEAR_TRAINED),
-        ("head.", was_fitted, Condition.TRAINED),
+    for parts, applies, result in (
+        (("linear.",), is_calibrated, Condition.LINEAR_TRAINED),
+        (("head.", "tangent.", "_views."), was_fitted, Condition.TRAINED),
     ):
         for name, changed in changes.items():
-            if name.startswith(part):
+            if name.startswith(parts):
                 condition = torch.where(applies & changed, result.value, condition)
     return condition
 

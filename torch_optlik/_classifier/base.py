@@ -6,22 +6,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.predictor import Predictor, lowest_logits
 from .._base.staleness import Condition, warn_of
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.familiarity.signals import FixedColumns, log_lengths, signals
-from .._gaussians.scoring import Ball
-from .._heads.ball import GaussianBall, ball_of_factors
-from .._heads.base import Scorer, nominal_gaussians
-from .._held_out.novelty import NoveltyCalibration
+from .._heads.ball import GaussianBall
+from .._heads.base import nominal_gaussians
 from .._reading.evaluation import Evaluation, Tally, checked_logits
 from .._reading.reader import Reader
 from .._reading.rows import Rows
 from .._saving import records
 from .._saving.linear_layers import linear_logits
 from .._saving.records import as_buffers, from_buffers
-from .._saving.versioned import VersionedModule, options_of
-from .._support.checks import check_memory, check_rows, first_failure
-from .._support.decompositions import narrowed, widened
+from .._saving.versioned import options_of
+from .._support.checks import check_rows
+from .._support.decompositions import widened
 from .._support.inputs import as_tensor, on_device
 from .._support.numerics import (
     chunk_elements,
@@ -38,7 +37,7 @@ class LogitTerms(NamedTuple):
     """Constants that follow from a classifier's buffers, each (C,)."""
 
     offset: Tensor  # added to the tempered scores
-    floor: Tensor  # finite, to keep losses free of NaN, and lower for classes of prior 0
+    floor: Tensor
 
 
 class Limits(NamedTuple):
@@ -48,19 +47,14 @@ class Limits(NamedTuple):
     untrained: Tensor  # (C,), 1 for a class that had no rows and has not been trained since
 
 
-class Classifier(VersionedModule):
+class Classifier(Predictor):
     normalize: bool
-    head: Scorer
     linear: Any  # a module, which users may have wrapped; or None
     kernel: Kernel | None
-    priors: Tensor
-    temperature: Tensor
     # The head sees (x - center) · gain. With `normalize`, the used columns get length 1 in between.
-    _center: Tensor
     _log2_gain: Tensor  # whole numbers, which no cast can round or overflow
     _used_columns: Tensor
     _linear_gain: Tensor
-    _condition: Tensor
     _reserve_priors: Tensor  # of classes that had no rows, so that they can be trained
 
     def forward(self, x: Tensor) -> Tensor:
@@ -106,8 +100,7 @@ class Classifier(VersionedModule):
         It is a p-value, calibrated on held-out training rows: `familiarity(x) < 0.05` flags about
         5% of rows like those of the fit, and more of other rows. It has no gradient.
         """
-        faults = (condition for condition in Condition if condition != Condition.FITTED)
-        warn_of(self._present_condition(), "familiarity", *faults)
+        self._warn_unless_calibrated()
         x = as_tensor("x", x)
         fixed, x = self._fixed_columns().allowing_for(x.dtype), self._as_rows(x)
         gaussians, present = nominal_gaussians(self.head, x), self._reserve_priors == 0
@@ -145,19 +138,8 @@ class Classifier(VersionedModule):
                 "this model scales each row to length 1, so its classes are no Gaussians in the "
                 "units of the data. Fit it with normalize=False."
             )
-        head, n = self.head, self.in_features
-        needed = 4 * self.n_classes * n * n * working_dtype(head.loc).itemsize
-        check_memory("One dense covariance for each class", needed, "Score with the model's head")
-        with without_autocast(self._center.device):
-            gaussians, like = nominal_gaussians(head), self._gain
-            gain, radius = widened(like), widened(head.radius)
-            loc = widened(gaussians.loc) / gain + widened(self._center)
-            scale = widened(gaussians.scale_tril()) / gain.unsqueeze(1)
-            if _survives_rounding(loc, scale, like.dtype):
-                loc, scale, radius = (
-                    narrowed(t, like.dtype, like.device) for t in (loc, scale, radius)
-                )
-            return ball_of_factors(loc, scale, Ball(radius, head.divergence, head.ambiguity))
+        gain = widened(self._gain)
+        return self._balls_in_data_units(lambda loc, scale: (loc / gain, scale / gain[:, None]))
 
     def _options(self) -> dict[str, Any]:
         steps = {name: getattr(self, name) is not None for name in ("linear", "kernel")}
@@ -194,17 +176,13 @@ class Classifier(VersionedModule):
     def _logit_terms(self) -> LogitTerms:
         priors = self.priors.to(working_dtype(self.priors))
         priors = torch.where(priors > 0, priors, self._reserve_priors)
-        lowest = torch.finfo(priors.dtype).min / 2e3
-        floor = torch.rsub(priors.sign(), 2 * lowest, alpha=lowest)
         bits = self._log2_gain.sum(dtype=priors.dtype)  # see `log_density`
-        return LogitTerms(priors.log().addcdiv(bits, self.temperature, value=math.log(2)), floor)
+        offset = priors.log().addcdiv(bits, self.temperature, value=math.log(2))
+        return LogitTerms(offset, lowest_logits(priors))
 
     def _fixed_columns(self) -> FixedColumns:
         fixed = FixedColumns(*from_buffers(records.FIXED_COLUMNS, self))
         return fixed.allowing_for(self._center.dtype)
-
-    def _calibration(self) -> NoveltyCalibration:
-        return NoveltyCalibration(*from_buffers(records.NOVELTY, self))
 
     def _fitted_discriminants(self) -> Discriminants:
         return Discriminants(*from_buffers(records.DISCRIMINANTS, self))
@@ -212,18 +190,8 @@ class Classifier(VersionedModule):
     def _limits(self) -> Limits:
         raise NotImplementedError
 
-    def _present_condition(self) -> Tensor:
-        return self._condition
-
     def _discriminants(self) -> Discriminants:
         return self._fitted_discriminants()
-
-
-def _survives_rounding(loc: Tensor, scale: Tensor, dtype: torch.dtype) -> bool:
-    """Whether no mean moves by a thousandth of a deviation, and every variance stays in range."""
-    is_near = (loc.to(dtype) - loc).abs() <= 1e-3 * scale.diagonal(dim1=-2, dim2=-1)
-    variances, limits = torch.linalg.vector_norm(scale, dim=-1).square(), torch.finfo(dtype)
-    return first_failure(is_near & (variances > limits.tiny) & (variances < limits.max)) is None
 
 
 def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
@@ -245,9 +213,7 @@ def evaluate(model: Classifier, data: Any, y: Any, reader: Reader) -> Evaluation
 
     def score(rows: Rows) -> None:
         logits = checked_logits(logits_for_prediction(model, rows.x), "x", "row")
-        # A class that cannot be predicted has the probability 0, whatever the floor of its logit.
-        is_impossible = (model.priors == 0) & (logits.log_softmax(-1) < -1e30)
-        tally.add(logits.masked_fill(is_impossible, -math.inf), rows.labels, rows.weights)
+        tally.add(logits, rows.labels, rows.weights, model.priors)
 
     reader.read(data, y, score)
     return tally.result()

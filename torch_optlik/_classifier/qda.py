@@ -1,33 +1,29 @@
 """The classifier: an optimistic head, a temperature, class priors and three optional steps."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import astuple
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from .._base.staleness import Condition, changes_since, present_condition
+from .._base.fittable import Fittable
+from .._base.staleness import Condition
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.estimation.settings import TARGETS
 from .._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, Request
 from .._fit.store.gathering import Source
 from .._gaussians import DEFAULT_RANK, STRUCTURES
 from .._gaussians.base import Parameters
-from .._heads.trainable import Device, OptimisticHead, head_of, parameter_names, parameters_of
+from .._heads.trainable import Device, OptimisticHead, head_of, parameters_of
 from .._held_out.novelty import NoveltyCalibration
-from .._held_out.report import Report
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation
 from .._reading.reader import Reader
-from .._saving import header, records, writing
-from .._saving.hugging_face import TrainableModule
+from .._saving import records, writing
 from .._saving.linear_layers import linear_layer
-from .._saving.marks import MARK_LENGTH, mark_of
 from .._saving.records import as_buffers
-from .._saving.versioned import initial_state, saved_header
 from .._support.checks import Radius, as_count, as_flag, first_failure
 from .._support.numerics import is_traced, working_dtype
 from .._support.text import summary
@@ -39,7 +35,7 @@ from .terms import Kernel
 _Model = TypeVar("_Model", bound="FlexibleQDA")
 
 
-class FlexibleQDA(Classifier, TrainableModule):
+class FlexibleQDA(Classifier, Fittable):
     """A Gaussian classifier whose logits are `optimistic log-density / temperature + log prior`.
 
     `from_data` makes a fitted one in one call. Or construct one, and then `fit` it to the data,
@@ -82,8 +78,7 @@ class FlexibleQDA(Classifier, TrainableModule):
     moved: Tensor  # (C,), by how many deviations unlabelled rows moved each mean
     _target_index: Tensor
     _row_shares: Tensor  # (C,), of the classes in the fit; zeros before one
-    _mark: Tensor  # a row for each parameter, which shows if it has changed since the fit
-    _report: tuple[Any, ...] | None = None  # plain values, so that a pickle names no private class
+    _name = "FlexibleQDA"
 
     def __init__(
         self,
@@ -180,30 +175,6 @@ class FlexibleQDA(Classifier, TrainableModule):
         source = Source(data, y, reader, unlabelled, groups, validation, distributed, group)
         return _fitted_model(cls, source, options, standardise=True)
 
-    @classmethod
-    def from_state_dict(cls, state: Mapping[str, Tensor]) -> Self:
-        """The model that gave this `state_dict`, with its options, dtype and device.
-
-        Its settings count as "auto" for a later `fit`.
-        """
-        if not isinstance(state, Mapping) or not {"priors", "head.loc"} <= state.keys():
-            raise ValueError(
-                "state must come from FlexibleQDA.state_dict(), with the keys 'priors' and "
-                "'head.loc'. From a larger network's state, first remove the prefix of the keys."
-            )
-        if "tangent.weight" in state:
-            raise ValueError("state is of a SetQDA. Load it with SetQDA.from_state_dict.")
-        if "head.log_scale" not in state:
-            raise ValueError("state is of a frozen model. Save the original's, and freeze it anew.")
-        if (found := saved_header(state)) is None:
-            raise ValueError("state must come from FlexibleQDA.state_dict(), but it has no header")
-        options, loc = header.decode(found)[1], state["head.loc"]
-        options |= {"rank": options["rank"] or DEFAULT_RANK, "dtype": loc.dtype}
-        model = writing.blank(cls, options, loc.device)
-        model.load_state_dict(state)
-        model._request = model._request._replace(standardise=bool(model._log2_gain.any()))
-        return model
-
     def reset_parameters(self) -> None:
         """Forget any fit and any training."""
         self.head.reset_parameters()
@@ -211,17 +182,6 @@ class FlexibleQDA(Classifier, TrainableModule):
             if step is not None:
                 step.reset_parameters()
         self._reset_buffers()
-        self._report = None
-
-    @property
-    def report(self) -> Report | None:
-        """What the last fit did; None before one, and after loading a `state_dict`."""
-        return None if self._report is None else Report(*self._report)
-
-    @property
-    def radius(self) -> Tensor:
-        """The radius of each class, (C,)."""
-        return self.head.radius
 
     @property
     def shrinkage_target(self) -> str | None:
@@ -269,11 +229,8 @@ class FlexibleQDA(Classifier, TrainableModule):
         source = Source(data, y, reader, unlabelled, groups, validation, distributed, group)
         options = self._options()
         request = self._request._replace(**{k: options[k] for k in Request._fields if k in options})
-        check = partial(
-            writing.check_writable, self, [*initial_state(self), *self._parameter_names()]
-        )
-        fitted = fitting.run(source, request, self.head.loc.dtype, check)
-        _install(self, fitted)
+        fitted = fitting.run(source, request, self.head.loc.dtype, self._check_can_be_fitted)
+        self._install(fitted.state, fitted.report)
         return self
 
     def freeze(self) -> FrozenQDA:
@@ -312,18 +269,20 @@ class FlexibleQDA(Classifier, TrainableModule):
     def _from_plain_values(self, attributes: dict[str, Any]) -> dict[str, Any]:
         return attributes | {"_request": Request.from_plain(attributes["_request"])}
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        state, prefix, *_ = args
-        super()._load_from_state_dict(*args, **kwargs)
-        if prefix + "head.loc" in state:
-            self._report = None
+    @classmethod
+    def _arguments(cls, saved: dict[str, Any]) -> dict[str, Any]:
+        return saved | {"rank": saved["rank"] or DEFAULT_RANK}
 
-    def _parameter_names(self) -> list[str]:
-        """As the constructor made them, whatever has wrapped them since."""
-        names = [f"head.{name}" for name in parameter_names(self.head)]
+    def _after_from_state_dict(self) -> None:
+        self._request = self._request._replace(standardise=bool(self._log2_gain.any()))
+
+    def _keep_radius(self) -> None:
+        radius = torch.tensor(self.head._initial_radius, dtype=torch.float64, device="cpu")
+        self._request = self._request._replace(radius=radius)
+
+    def _linear_layers(self) -> list[str]:
         layers = {"linear": self.linear, "kernel.linear": self.kernel}
-        used = (layer for layer, step in layers.items() if step is not None)
-        return names + [f"{layer}.{name}" for layer in used for name in ("weight", "bias")]
+        return [name for name, step in layers.items() if step is not None]
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         n, n_classes, request = self.in_features, self.n_classes, self._request
@@ -334,23 +293,16 @@ class FlexibleQDA(Classifier, TrainableModule):
             "pooling": like.new_tensor(request.pooling or 0.0),
             "shrinkage": like.new_zeros(()),
             "_target_index": like.new_zeros(()),
-            "_center": like.new_zeros(n),
             "_log2_gain": like.new_zeros(n),
             "_used_columns": like.new_ones(n),
             "_linear_gain": like.new_ones(()),
             "_reserve_priors": like.new_zeros(n_classes),
             "_row_shares": like.new_zeros(n_classes),
             "moved": like.new_zeros(n_classes),
-            "_condition": like.new_tensor(Condition.UNFITTED),
-            "_mark": like.new_zeros(len(self._parameter_names()), MARK_LENGTH),
             **as_buffers(records.DISCRIMINANTS, Discriminants.blank(n, n_classes, like)),
             **as_buffers(records.FIXED_COLUMNS, map(like.new_zeros, [(n,), (n,), ()])),
             **as_buffers(records.NOVELTY, NoveltyCalibration.gaussian(n, like)),
         }
-
-    def _present_condition(self) -> Tensor:
-        changes = changes_since(self, self._parameter_names(), self._mark)
-        return present_condition(self._condition, changes)
 
     @torch.no_grad()
     def _discriminants(self) -> Discriminants:
@@ -384,13 +336,6 @@ class FlexibleQDA(Classifier, TrainableModule):
         return Limits(reach / self._gain, untrained.to(loc.dtype))
 
 
-def _install(model: FlexibleQDA, fitted: fitting.Fitted) -> None:
-    writing.write(model, initial_state(model) | fitted.state)
-    marks = [mark_of(model.get_parameter(name)) for name in model._parameter_names()]
-    writing.write(model, {"_mark": torch.stack([mark.to(model._mark) for mark in marks])})
-    model._report = astuple(fitted.report)
-
-
 def _fitted_model(
     kind: type[_Model], source: Source, options: dict[str, Any], standardise: bool
 ) -> _Model:
@@ -403,7 +348,7 @@ def _fitted_model(
         device = source.reader.device or torch.empty(0).device
     model = writing.blank(kind, options | fitted.options | {"dtype": dtype}, device)
     model._request = model._request._replace(standardise=standardise)
-    _install(model, fitted)
+    model._install(fitted.state, fitted.report)
     return model
 
 

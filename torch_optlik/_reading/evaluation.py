@@ -1,5 +1,6 @@
 """From a classifier's logits to its predictions, its accuracy and its log loss."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,9 +31,11 @@ class Tally:
     correct: float = 0.0
     loss: float = 0.0
 
-    def add(self, logits: Tensor, labels: Tensor, weights: Tensor) -> None:
+    def add(self, logits: Tensor, labels: Tensor, weights: Tensor, priors: Tensor) -> None:
         """The labels and their float64 weights are on the CPU."""
         log_proba = logits.cpu().double().log_softmax(-1)
+        # A class that cannot be predicted has the probability 0, whatever the floor of its logit.
+        log_proba[(priors.cpu() == 0) & (log_proba < -1e30)] = -math.inf
         self.weight += weights.sum().item()
         self.correct += weights[log_proba.argmax(-1) == labels].sum().item()
         self.loss -= (log_proba.gather(1, labels.unsqueeze(1))[:, 0] @ weights).item()

@@ -4,13 +4,26 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
 
+class OwnGenerator(TorchFunctionMode):
+    """For starting values that will be overwritten: they take no numbers from torch's generator.
+
+    Putting its state back afterwards would rewind the draws of other threads too.
+    """
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if getattr(function, "__name__", "") in ("uniform_", "normal_", "kaiming_uniform_"):
+            kwargs = kwargs | {"generator": kwargs.get("generator") or torch.Generator()}
+        return function(*args, **kwargs)
+
+
 def blank(kind: type[_Module], options: dict[str, Any], device: Any) -> _Module:
-    """The random start will be overwritten, so it leaves the generator as it was."""
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+    with OwnGenerator(), torch.inference_mode(False):
         return kind(**options, device="cpu").to(device)
 
 
@@ -38,7 +51,7 @@ def check_writable(model: nn.Module, names: list[str]) -> None:
 @torch.no_grad()
 def write(model: nn.Module, state: dict[str, Tensor]) -> None:
     """In place, so that an optimiser made earlier still holds the parameters."""
-    pairs = [(_find(model, name)[1], value) for name, value in state.items()]
+    pairs = [(tensor_at(model, name), value) for name, value in state.items()]
     if any(tensor.shape != value.shape for tensor, value in pairs):
         raise RuntimeError(
             "fit cannot write a sharded model. Fit a plain one, and wrap it afterwards."
@@ -46,6 +59,10 @@ def write(model: nn.Module, state: dict[str, Tensor]) -> None:
     for tensor, value in pairs:
         with torch.inference_mode(tensor.is_inference()), torch.no_grad():
             tensor.copy_(value)
+
+
+def tensor_at(model: nn.Module, name: str) -> Tensor:
+    return _find(model, name)[1]
 
 
 def _find(model: nn.Module, name: str) -> tuple[nn.Module, Tensor]:

@@ -207,7 +207,7 @@ class SetQDA(TrainableModule):
 
         def score(batch: SetBatch) -> None:
             logits = checked_logits(self._logits(batch.xs, batch.mask), "xs", "set")
-            tally.add(logits, batch.about.labels, batch.about.weights)
+            tally.add(logits, batch.about.labels, batch.about.weights, self.priors)
 
         reader = SetReader(self.in_features, self.n_classes, backbone, -100, progress)
         reader.read(loader, y, score, mask=mask)
