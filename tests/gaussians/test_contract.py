@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import FrozenInstanceError
 
 import pytest
 import torch
@@ -234,3 +235,17 @@ def test_a_backward_pass_may_run_under_autocast(covariance_type):
 def test_a_strict_export_gives_the_scores(covariance_type):
     head, x = random_head(4, 3, covariance_type), randn(5, 4)
     close(torch.export.export(head, (x,), strict=True).module()(x), head(x))
+
+
+def test_scoring_without_gradients_leaves_the_gaussians_their_gradients(covariance_type):
+    head, x = random_head(4, 3, covariance_type), randn(50, 4)
+    gaussians = STRUCTURES[covariance_type].from_parameters(parameters_of(head, DOUBLE))
+    with torch.no_grad():
+        gaussians.squared_distances(x)
+    found = gaussians.squared_distances(x).T + gaussians.log_det
+    expected = -2 * MultivariateNormal(head.loc, dense_covariance(head)).log_prob(x[:, None])
+    gradients = (torch.autograd.grad(s.sum(), list(head.parameters())) for s in (found, expected))
+    for pair in zip(*gradients, strict=True):
+        close(*pair)
+    with pytest.raises(FrozenInstanceError):
+        gaussians.log_det = None

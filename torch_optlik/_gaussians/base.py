@@ -37,9 +37,9 @@ class Parameters(NamedTuple):
 PARAMETER_NAMES = Parameters._fields[:-1]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Gaussians(ABC):
-    """C Gaussians in n features, with every constant that scoring needs.
+    """C Gaussians in n features, with every constant that scoring needs. It never changes.
 
     The class methods work on stacks of covariances or scatters, one for each of G groups. A group
     is a class, or all classes if the structure `is_shared`. Here they are matrices (G, n, n).
@@ -82,8 +82,12 @@ class Gaussians(ABC):
         """For each group of c classes, the sets' whitened `differences`: (b, c, k + 1, n)."""
 
     @abstractmethod
+    def distances_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`squared_distances`, and `log_det` again: one backward pass for both can cost less."""
+
     def squared_distances(self, x: Tensor) -> Tensor:
         """Squared Mahalanobis distances, (b, n) -> (C, b)."""
+        return self.distances_and_log_det(x)[0]
 
     @abstractmethod
     def elements_per_row(self) -> int:
@@ -94,9 +98,13 @@ class Gaussians(ABC):
         pooled = torch.tensordot(shares, self.covariance(), 1)
         return torch.cholesky_solve(rows.T, torch.linalg.cholesky(pooled)).T
 
+    def for_sets(self) -> Self:
+        """With any further constants that `whiten_sets` would find again for each block of sets."""
+        return self
+
     def for_serving(self) -> Self:
         """With any further constants that are too slow to find at each call."""
-        return self
+        return self.for_sets()
 
     @classmethod
     def check_takes_moments(cls) -> None:

@@ -14,7 +14,7 @@ from .expanded import ExpandedGaussians, Expansion, center_of
 from .sets import Sets
 
 
-@dataclass
+@dataclass(frozen=True)
 class Diagonal(ExpandedGaussians):
     """Its stacks hold the diagonals alone, (C, n)."""
 
@@ -65,7 +65,7 @@ class Diagonal(ExpandedGaussians):
         scaled = (x - self.center) * self.unit
         powers = torch.cat([scaled * scaled, scaled], 1)
         q = torch.addmm(self.mean_norms, self.weights, powers.T)
-        return Expansion(q, self.mean_norms, lambda classes: self._exact(x, classes))
+        return Expansion(q, self.mean_norms, lambda classes: self._exact(x, classes), self.log_det)
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         return differences * self.precision[classes]

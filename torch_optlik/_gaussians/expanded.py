@@ -31,9 +31,10 @@ class Expansion(NamedTuple):
     # Each row's distance to one class (b,), with no further matrix product. Its error grows as the
     # distance from the centre, where that of `distances` grows as the square.
     remeasure: Callable[[Tensor], Tensor]
+    log_det: Tensor
 
 
-@dataclass
+@dataclass(frozen=True)
 class ExpandedGaussians(Gaussians):
     center: Tensor  # (n,), from which rows and means are measured
     mean_norms: Tensor  # (C, 1), the squared lengths of the centred and whitened means
@@ -47,8 +48,11 @@ class ExpandedGaussians(Gaussians):
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         """Whiten each of the differences (p, n) under its own class (p,)."""
 
-    def squared_distances(self, x: Tensor) -> Tensor:
+    def distances_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
         expansion = self._expand(x)
+        return self._mended(x, expansion), expansion.log_det
+
+    def _mended(self, x: Tensor, expansion: Expansion) -> Tensor:
         q = expansion.distances
         if (pairs := doubtful_pairs(q, expansion.terms, x)) is None:
             return self._with_overflows(self._mend_nearest(x, expansion), x)
@@ -59,12 +63,12 @@ class ExpandedGaussians(Gaussians):
 
     def for_serving(self) -> Self:
         """Two classes can cancel for one row only if each nearly does at the other's mean."""
-        q, terms, _ = self._expand(self.loc)
+        q, terms, *_ = self._expand(self.loc)
         crowd = int((5 * terms > _MOST_CANCELLATION * q).sum(0).max())
         return replace(self, mended_classes=max(crowd, 1))
 
     def _mend_nearest(self, x: Tensor, expansion: Expansion) -> Tensor:
-        q, terms, remeasure = expansion
+        q, terms, remeasure, _ = expansion
         doubt = (terms / q.abs()).detach().nan_to_num(0.0)
         nearest = doubt.topk(min(self.mended_classes or _MENDED_CLASSES, q.shape[0]), dim=0).indices
         if self.mended_classes or is_transformed():

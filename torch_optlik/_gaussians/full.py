@@ -18,7 +18,7 @@ from .sets import Sets
 _NARROWEST_BAND = 32  # narrower bands skip more zeros, but multiply more slowly
 
 
-@dataclass
+@dataclass(frozen=True)
 class Full(Gaussians):
     name = "full"
 
@@ -41,17 +41,21 @@ class Full(Gaussians):
         return cls(loc, log_det, whitener)
 
     def parameters(self) -> Parameters:
-        return triangular.parameters_of_whitener(self.loc, self._matrices())
+        return triangular.parameters_of_whitener(self.loc, multiplied_out(self.whitener))
 
     def covariance(self) -> Tensor:
         scale = self.scale_tril()
         return scale @ scale.mT
 
     def scale_tril(self) -> Tensor:
-        return triangular.invert_lower(self._matrices())
+        return triangular.invert_lower(multiplied_out(self.whitener))
 
     def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
-        return (whitened(sets.differences(self.loc[g]), self._matrices()[g]) for g in groups)
+        matrices = multiplied_out(self.whitener)
+        return (whitened(sets.differences(self.loc[g]), matrices[g]) for g in groups)
+
+    def distances_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.squared_distances(x), self.log_det
 
     def squared_distances(self, x: Tensor) -> Tensor:
         """Rows are centred on each class before they are multiplied, so nothing cancels."""
@@ -64,7 +68,11 @@ class Full(Gaussians):
             white = self.whitener.mixed(scaled)
             return torch.linalg.vecdot(white, white)
         # With rows as columns, every operation runs along the long axis.
-        columns, loc, matrices = x.T.contiguous(), self.loc.unsqueeze(-1), self._matrices()
+        columns, loc, matrices = (
+            x.T.contiguous(),
+            self.loc.unsqueeze(-1),
+            multiplied_out(self.whitener),
+        )
         if is_traced() or x.numel() * len(loc) <= chunk_elements(x):
             return _squared_norms(columns - loc, matrices)
         classes = max(chunk_elements(x) // x.numel(), 1)
@@ -74,13 +82,8 @@ class Full(Gaussians):
     def elements_per_row(self) -> int:
         return max(self.loc.shape)
 
-    def for_serving(self) -> Self:
-        return replace(self, whitener=self._matrices())
-
-    def _matrices(self) -> Tensor:
-        """Multiplied out once, for all later blocks of rows."""
-        self.whitener = multiplied_out(self.whitener)
-        return self.whitener
+    def for_sets(self) -> Self:
+        return replace(self, whitener=multiplied_out(self.whitener))
 
 
 def whitened(rows: Tensor, matrices: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from .sets import Sets
 from .tied import Tied
 
 
-@dataclass
+@dataclass(frozen=True)
 class LowRank(Tied):
     name = "lowrank"
     has_rank = True
@@ -63,7 +63,7 @@ class LowRank(Tied):
             root=root,
             unmixing=torch.linalg.solve_triangular(root, identity * scale, upper=False),
             axes=directions,
-            mean_projections=_projections(directions[: len(shared.means)], shared.means),
+            mean_projections=_projections(directions, shared.means),
         )
 
     @classmethod
@@ -118,21 +118,19 @@ class LowRank(Tied):
             return values
         return (self.unmixing if classes is None else self.unmixing[classes]) @ values
 
-    def _take_means(self, means: Tensor) -> None:
-        super()._take_means(means)
-        self.mean_projections = _projections(self.axes, means)
-
     def _expand(self, x: Tensor) -> Expansion:
         white = self._white_columns(x)
-        shared, terms, remeasure = self._expand_shared(white)
+        shared, terms, remeasure, log_det = self._expand_shared(white)
         constants = self.axes, self.mean_projections, self.unmixing
         if self.log_det_parts is not None and is_plain_autograd():
             shared_log_det, own_log_det = self.log_det_parts
             own, own_log_det = _OwnPart.apply(white, *constants, self.means, own_log_det)
-            self.log_det = shared_log_det + own_log_det  # the same value, with a quicker gradient
+            log_det = shared_log_det + own_log_det  # the same value, with a quicker gradient
         else:
             own = sum_of_squares(_along(white, *constants))
-        return Expansion(shared - own, terms, lambda c: remeasure(c) - own.gather(0, c[None])[0])
+        return Expansion(
+            shared - own, terms, lambda c: remeasure(c) - own.gather(0, c[None])[0], log_det
+        )
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         white = super()._whiten_pairs(differences, classes).unsqueeze(1)

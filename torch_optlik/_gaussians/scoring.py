@@ -50,13 +50,14 @@ def log_prob(x: Tensor, gaussians: Gaussians, ball: Ball | Table) -> Tensor:
     if x.ndim != 2:
         return log_prob(x.reshape(-1, n), gaussians, ball).reshape(*x.shape[:-1], n_classes)
 
-    def score(q: Tensor) -> Tensor:
+    def score(block: Tensor) -> Tensor:
+        q, log_det = gaussians.distances_and_log_det(block)
         if isinstance(ball, Table):
             return ball(q)
-        return log_prob_of_distances(q, gaussians.log_det.unsqueeze(-1), n, ball)
+        return log_prob_of_distances(q, log_det.unsqueeze(-1), n, ball)
 
     blocks = row_blocks(x.to(gaussians.loc.dtype), gaussians.elements_per_row())
-    scores = [score(gaussians.squared_distances(block)).T for block in blocks]
+    scores = [score(block).T for block in blocks]
     return torch.cat(scores) if len(scores) > 1 else scores[0].contiguous()
 
 

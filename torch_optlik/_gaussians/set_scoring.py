@@ -22,7 +22,7 @@ _FAR = 1e6  # a mean's squared distance, over the set's own total variance
 def set_log_prob(xs: Tensor, mask: Tensor | None, gaussians: Gaussians, ball: Ball) -> Tensor:
     """(..., M, n) -> (..., C)."""
     n_classes, n = gaussians.loc.shape
-    mask = checked_mask(xs, mask, n)
+    mask, gaussians = checked_mask(xs, mask, n), gaussians.for_sets()
     blocks = set_blocks(xs, mask, n_classes)
     sets = (reduced(rows.to(gaussians.loc.dtype), counts, ball) for rows, counts in blocks)
     scores = torch.cat([log_prob_of_sets(block, gaussians, ball) for block in sets])

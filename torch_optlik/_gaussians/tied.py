@@ -15,15 +15,13 @@ from .factored import Factored, Whitener, multiplied_out
 from .sets import Sets
 
 
-@dataclass
+@dataclass(frozen=True)
 class Tied(ExpandedGaussians):
     name = "tied"
     is_shared = True
 
     matrix: Whitener  # (n, n), lower triangular
-    # (C, n), centred and whitened. In training it is empty until the first rows come, since one
-    # product for both costs less than two.
-    means: Tensor
+    means: Tensor  # (C, n), centred and whitened
 
     @classmethod
     def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
@@ -34,7 +32,7 @@ class Tied(ExpandedGaussians):
         loc, log_scale, coupling, _, scale = parameters
         assert coupling is not None
         whitener = Factored.of(coupling.squeeze(0), log_scale, scale, count=4)
-        return cls(loc, 2 * log_scale.sum(-1), center_of(loc), loc[:0, :1], whitener, loc[:0])
+        return cls._of(loc, 2 * log_scale.sum(-1), whitener)
 
     @classmethod
     def from_scale(cls, loc: Tensor, scale: Tensor) -> Self:
@@ -43,10 +41,13 @@ class Tied(ExpandedGaussians):
     @classmethod
     def from_whitener(cls, loc: Tensor, whitener: Tensor) -> Self:
         """From the inverse (n, n) of the covariance's Cholesky factor."""
-        log_det = -2 * whitener.diagonal().log().sum(0, keepdim=True)
+        return cls._of(loc, -2 * whitener.diagonal().log().sum(0, keepdim=True), whitener)
+
+    @classmethod
+    def _of(cls, loc: Tensor, log_det: Tensor, whitener: Whitener) -> Self:
         center = center_of(loc)
-        means = (loc - center) @ whitener.T
-        return cls(loc, log_det, center, _squared_lengths(means), whitener, means)
+        means = _whiten(whitener, loc - center)
+        return cls(loc, log_det, center, (means * means).sum(1, keepdim=True), whitener, means)
 
     def parameters(self) -> Parameters:
         return triangular.parameters_of_whitener(self.loc, multiplied_out(self.matrix)[None])
@@ -62,7 +63,7 @@ class Tied(ExpandedGaussians):
         """The spreads are whitened once for all classes, and so are the anchors, bar a few."""
         spread, shift = _whiten(self.matrix, sets.spread), _whiten(self.matrix, sets.shift)
         anchors = sets.anchor[:, 0]
-        q, terms, _ = self._expand_shared(white := self._white_columns(anchors))
+        q, terms, *_ = self._expand_shared(white := self._white_columns(anchors))
         for group in groups:
             loc = self.loc[group]
             if (pairs := doubtful_pairs(q[group], terms[group], anchors)) is None:
@@ -89,15 +90,7 @@ class Tied(ExpandedGaussians):
         """The rows (b, n), centred and whitened, as (n, b)."""
         if isinstance(self.matrix, Tensor):
             return product(self.matrix, (x - self.center).T, x.shape[1])
-        if self.means.shape[0] > 0:
-            return self.matrix.whiten(x - self.center).T
-        both = self.matrix.whiten(torch.cat([self.loc, x]).sub_(self.center))
-        means, white = both.split([self.loc.shape[0], x.shape[0]])
-        self._take_means(means)
-        return white.T
-
-    def _take_means(self, means: Tensor) -> None:
-        self.means, self.mean_norms = means, _squared_lengths(means)
+        return self.matrix.whiten(x - self.center).T
 
     def _expand(self, x: Tensor) -> Expansion:
         return self._expand_shared(self._white_columns(x))
@@ -107,14 +100,11 @@ class Tied(ExpandedGaussians):
             return (white.T - self.means[classes]).square().sum(1)
 
         norms = self.mean_norms + torch.linalg.vecdot(white, white, dim=0)
-        return Expansion(torch.addmm(norms, self.means, white, alpha=-2), norms, remeasure)
+        q = torch.addmm(norms, self.means, white, alpha=-2)
+        return Expansion(q, norms, remeasure, self.log_det)
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         return _whiten(self.matrix, differences)
-
-
-def _squared_lengths(means: Tensor) -> Tensor:
-    return (means * means).sum(1, keepdim=True)
 
 
 def _whiten(whitener: Whitener, rows: Tensor) -> Tensor:
