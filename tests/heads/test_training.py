@@ -39,16 +39,14 @@ def test_on_frozen_features_a_slow_recipe_trains_it_as_fast_as_a_linear_layer(
     assert ours < peer + 0.1
 
 
-def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type):
-    """Full and diagonal heads need batch normalisation for that, as docs/heads.md says."""
-
+@pytest.mark.parametrize("n", [8, 24])
+def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type, n):
     def data():
         y = torch.arange(1280) % 10
         return (3 * torch.randn(1280, 256) + torch.randn(10, 256)[y]).relu(), y
 
     def network(head):
-        norm = [nn.BatchNorm1d(8)] * (covariance_type in ("full", "diag"))
-        return nn.Sequential(nn.Linear(256, 8), *norm, nn.ReLU(), head(8, 10))
+        return nn.Sequential(nn.Linear(256, n), nn.ReLU(), head(n, 10))
 
     heads = partial(kind, covariance_type=covariance_type), nn.Linear
     ours, peer = (mean_loss(partial(network, head), data, 0.1, 60) for head in heads)

@@ -29,6 +29,15 @@ def fitted_pace(n: int) -> float:
     return 2.0 ** -round(0.75 * math.log2(n))
 
 
+def narrow_head_factor(n: int) -> float:
+    """By how much a fresh head with a covariance for each class starts wider, if n is small.
+
+    Its logits are quadratic in the features, so an early step that overshoots is magnified, and can
+    switch off the few ReLUs before it for good. Flatter scores prevent that, but learn more slowly.
+    """
+    return min(max((48 / n) ** 2, 1.0), 4.0)
+
+
 @lru_cache(maxsize=64)
 def fresh_variance(n: int, radius: float, divergence: str, ambiguity: str) -> float:
     """The variance at which a fresh head is as sensitive to its rows as `nn.Linear` is.

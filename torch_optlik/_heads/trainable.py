@@ -35,7 +35,7 @@ from .._support.numerics import without_autocast, working_dtype
 from .._support.text import summary
 from .base import Scorer, nominal_gaussians
 from .frozen import FrozenHead
-from .parameters import fresh_pace, fresh_variance, rounded_parameters
+from .parameters import fresh_pace, fresh_variance, narrow_head_factor, rounded_parameters
 
 Device = torch.device | str | int | None
 
@@ -123,6 +123,8 @@ class OptimisticHead(Scorer, TrainableModule):
         n, radius = self.in_features, min(self._initial_radius)
         nn.init.uniform_(self.loc, -(n**-0.5), n**-0.5)
         variance = fresh_variance(n, radius, self.divergence, self.ambiguity)
+        if not STRUCTURES[self.covariance_type].is_shared:
+            variance *= narrow_head_factor(n)
         nn.init.constant_(self.log_scale, math.log(variance) / 2 / fresh_pace(n))
         if self.coupling is not None:
             nn.init.zeros_(self.coupling)
