@@ -197,3 +197,14 @@ def test_log_odds_pass_a_radius_on_and_frozen_heads_refuse_one():
 def test_the_robust_radius_is_refused_elsewhere(make):
     with pytest.raises(ValueError, match="only KLHead"):
         make(radius="robust")
+
+
+@pytest.mark.parametrize(("n_classes", "radius"), [(1, 46.402), (2, 46.402), (100, 3.006)])
+def test_the_robust_radius_follows_its_formula(n_classes, radius):
+    head = KLHead(128, n_classes, covariance_type="diag", ambiguity="joint")
+    head.radius = "robust"
+    made = KLHead.from_moments(head.loc, head.covariance, "robust", covariance_type="diag")
+    for found in head.radius, made.radius:
+        close(found, [radius] * n_classes, 1e-4)
+    with pytest.raises(ValueError, match="'robust'; got 'auto'"):
+        head.radius = "auto"

@@ -29,6 +29,11 @@ def fitted_pace(n: int) -> float:
     return 2.0 ** -round(0.75 * math.log2(n))
 
 
+def robust_radius(n: int, n_classes: int) -> float:
+    """The KL radius for labels that may be wrong. docs/mathematics.md explains its two terms."""
+    return 2 + n / (6 * math.log(max(n_classes, 2)) ** 2)
+
+
 def narrow_head_factor(n: int) -> float:
     """By how much a fresh head with a covariance for each class starts wider, if n is small.
 

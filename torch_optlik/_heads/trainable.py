@@ -35,7 +35,13 @@ from .._support.numerics import without_autocast, working_dtype
 from .._support.text import summary
 from .base import Scorer, nominal_gaussians
 from .frozen import FrozenHead
-from .parameters import fresh_pace, fresh_variance, narrow_head_factor, rounded_parameters
+from .parameters import (
+    fresh_pace,
+    fresh_variance,
+    narrow_head_factor,
+    robust_radius,
+    rounded_parameters,
+)
 
 Device = torch.device | str | int | None
 
@@ -59,7 +65,7 @@ class OptimisticHead(Scorer, TrainableModule):
         self,
         in_features: int,
         n_classes: int,
-        radius: Radius = 0.5,
+        radius: Radius | str = 0.5,
         *,
         ambiguity: str = "covariance",
         covariance_type: str = "full",
@@ -97,7 +103,7 @@ class OptimisticHead(Scorer, TrainableModule):
 
     @classmethod
     def from_moments(
-        cls, loc: Tensor, covariance: Tensor, radius: Radius = 0.5, **options: Any
+        cls, loc: Tensor, covariance: Tensor, radius: Radius | str = 0.5, **options: Any
     ) -> Self:
         """A head with these means (C, n) and covariances, on their device and in their dtype.
 
@@ -189,6 +195,10 @@ class OptimisticHead(Scorer, TrainableModule):
         return f"{super().extra_repr()}{radius}, learn_radius={self.learn_radius}"
 
     def _checked_radii(self, radius: Radius | str) -> list[float]:
+        has_heavy_tails = self.divergence == "kl" and self.ambiguity != "mean"
+        if has_heavy_tails and isinstance(radius, str):
+            check_choice("radius, if not a number,", radius, ("robust",))
+            radius = robust_radius(self.in_features, self.n_classes)
         on_cpu = torch.empty(self.n_classes, dtype=torch.float64, device="cpu")
         radii = as_class_radii(radius, on_cpu, max_radius(self.divergence, self.ambiguity))
         if self.learn_radius and not radii.all():
@@ -235,6 +245,7 @@ class FisherRaoHead(OptimisticHead):
         in_features: the number of features n.
         n_classes: the number of classes C.
         radius: a number, or one for each class. At 0 the score is the Gaussian log-density.
+            `head.radius = value` changes it later.
         ambiguity: what may move: "covariance", "mean" or "joint".
         covariance_type: the structure of the estimated covariances: "full", "tied", "diag", or
             "lowrank", which is one shared covariance plus a few directions for each class.
@@ -299,15 +310,19 @@ class KLHead(OptimisticHead):
     It has the attributes of `FisherRaoHead`. A radius of d² / 2 here is about a radius of d there.
 
     Args:
-        in_features, n_classes, radius, ambiguity, covariance_type, rank, learn_radius: as for
+        in_features, n_classes, ambiguity, covariance_type, rank, learn_radius: as for
             `FisherRaoHead`.
+        radius: a number, one for each class, or "robust" for labels that may be wrong. That becomes
+            2 + n / (6 ln² C), and suits `covariance_type="diag"` and 64 features or more. It is
+            refused with `ambiguity="mean"`.
 
     Shape:
         (..., n) -> (..., C), in float32 at least.
 
     Example:
-        >>> KLHead(8, 3, radius=0.1)(torch.randn(5, 8)).shape
-        torch.Size([5, 3])
+        >>> head = KLHead(128, 10, radius="robust", covariance_type="diag")
+        >>> head(torch.randn(5, 128)).shape, round(head.radius[0].item(), 2)
+        (torch.Size([5, 10]), 6.02)
     """
 
     divergence = "kl"
