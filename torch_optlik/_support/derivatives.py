@@ -55,37 +55,30 @@ def quick_or_thorough(quick: _Function, thorough: _Function, *inputs: Tensor) ->
     return _ThoroughOnDemand.apply(value, thorough, *inputs) if value.requires_grad else value
 
 
-class _RefuseDerivative(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(gradient: Tensor, point: Tensor, subject: str) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
-        ctx.subject = inputs[2]
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        raise NotImplementedError(f"second derivatives of {ctx.subject} are not implemented")
-
-
 class _FirstOrderOnly(torch.autograd.Function):
+    """It passes `value` on. Its gradient goes through it once more, tied to `point`, to raise."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(point: Tensor, subject: str) -> Tensor:
-        return point.clone()
+    def forward(value: Tensor, point: Tensor, subject: str, is_gradient: bool) -> Tensor:
+        return value.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0])
-        ctx.subject = inputs[1]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str, bool], output: Tensor) -> None:
+        _, point, ctx.subject, ctx.is_gradient = inputs
+        ctx.save_for_backward(point)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _RefuseDerivative.apply(gradient, ctx.saved_tensors[0], ctx.subject), None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        if ctx.is_gradient:
+            raise NotImplementedError(f"second derivatives of {ctx.subject} are not implemented")
+        return (
+            _FirstOrderOnly.apply(gradient, *ctx.saved_tensors, ctx.subject, True),
+            None,
+            None,
+            None,
+        )
 
 
 def first_order_only(point: Tensor, subject: str) -> Tensor:
@@ -93,4 +86,4 @@ def first_order_only(point: Tensor, subject: str) -> Tensor:
 
     `once_differentiable` would not do: it stays silent when the incoming gradient is a constant.
     """
-    return point if is_traced() else _FirstOrderOnly.apply(point, subject)
+    return point if is_traced() else _FirstOrderOnly.apply(point, point, subject, False)
