@@ -23,11 +23,13 @@ def load(folder: Path, part: str) -> tuple[Tensor, Tensor]:
     return images / 255, read("labels-idx1", 8).long()
 
 
-def make_backbone() -> nn.Module:
+def make_backbone(width: int = N_FEATURES, normalised: bool = False) -> nn.Module:
     return nn.Sequential(
         *(nn.Conv2d(1, 16, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
         *(nn.Conv2d(16, 32, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Flatten(), nn.Linear(32 * 7 * 7, N_FEATURES), nn.ReLU()),
+        *(nn.Flatten(), nn.Linear(32 * 7 * 7, width)),
+        *[nn.BatchNorm1d(width)] * normalised,
+        nn.ReLU(),
     )
 
 

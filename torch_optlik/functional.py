@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._gaussians import check_moments, from_moments, scoring, structure_of
+from ._gaussians import check_moments, from_moments, scoring, structure_of_moments
 from ._gaussians.base import Gaussians
 from ._gaussians.moments import shrunk_moments
 from ._gaussians.set_scoring import set_log_prob
@@ -135,8 +135,7 @@ def class_moments(
     check_tensor("x", x)
     if x.ndim < 2 or 0 in x.shape:
         raise ValueError(f"x must have shape (..., rows, features); got {tuple(x.shape)}")
-    structure = structure_of(covariance_type)
-    structure.check_takes_moments()
+    structure = structure_of_moments(covariance_type)
     if x.ndim > 2 and covariance_type != "full":
         raise ValueError(f'batches of rows need covariance_type="full"; got {covariance_type!r}')
     shares = _as_share("pooling", pooling, x), _as_share("shrinkage", shrinkage, x)

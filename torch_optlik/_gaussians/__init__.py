@@ -29,10 +29,19 @@ def structure_of(covariance_type: str) -> type[Gaussians]:
     return STRUCTURES[covariance_type]
 
 
+def structure_of_moments(covariance_type: str) -> type[Gaussians]:
+    """A covariance alone does not say which part of it is shared, and which a class's own."""
+    if (structure := structure_of(covariance_type)).has_rank:
+        raise ValueError(
+            'covariance_type="lowrank" has no form as plain covariances. Use "full" for those, '
+            'or fit FlexibleQDA(covariance_type="lowrank") on the rows.'
+        )
+    return structure
+
+
 def check_moments(loc: Tensor, covariance: Tensor, covariance_type: str) -> torch.dtype:
     """Check the types and shapes of a user's moments, and return the dtype to work in."""
-    structure = structure_of(covariance_type)
-    structure.check_takes_moments()
+    structure = structure_of_moments(covariance_type)
     check_tensor("loc", loc)
     check_tensor("covariance", covariance)
     if loc.ndim != 2 or 0 in loc.shape:

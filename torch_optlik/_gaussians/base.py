@@ -54,8 +54,11 @@ class Gaussians(ABC):
     log_det: Tensor  # of the covariances, (C,) or (1,)
 
     @classmethod
-    @abstractmethod
-    def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]: ...
+    def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
+        groups = 1 if cls.is_shared else n_classes
+        shapes: dict[str, Shape] = {"loc": (n_classes, n), "log_scale": (groups, n)}
+        shapes |= {"coupling": (groups, n, n)} if cls.correlates else {}
+        return shapes | ({"directions": (n_classes, rank, n)} if cls.has_rank else {})
 
     @classmethod
     @abstractmethod
@@ -68,10 +71,6 @@ class Gaussians(ABC):
 
     @abstractmethod
     def parameters(self) -> Parameters: ...
-
-    @abstractmethod
-    def covariance(self) -> Tensor:
-        """In the shape that users see."""
 
     @abstractmethod
     def scale_tril(self) -> Tensor:
@@ -89,9 +88,14 @@ class Gaussians(ABC):
         """Squared Mahalanobis distances, (b, n) -> (C, b)."""
         return self.distances_and_log_det(x)[0]
 
-    @abstractmethod
     def elements_per_row(self) -> int:
         """The size, for one row, of the largest tensor that `squared_distances` cannot split."""
+        return max(self.loc.shape)
+
+    def covariance(self) -> Tensor:
+        """In the shape that users see."""
+        scale = self.unstack(self.scale_tril())
+        return scale @ scale.mT
 
     def solve_pooled(self, rows: Tensor, shares: Tensor) -> Tensor:
         """The rows (m, n) times the inverse of the classes' mean covariance, or the shared one."""
@@ -105,11 +109,6 @@ class Gaussians(ABC):
     def for_serving(self) -> Self:
         """With any further constants that are too slow to find at each call."""
         return self.for_sets()
-
-    @classmethod
-    def check_takes_moments(cls) -> None:
-        """Raise if a covariance alone does not say what the structure's parts are."""
-        return
 
     @classmethod
     def stack_shape(cls, n_classes: int, n: int) -> Shape:

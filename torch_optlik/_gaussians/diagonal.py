@@ -26,10 +26,6 @@ class Diagonal(ExpandedGaussians):
     weights: Tensor  # (C, 2n), of the squares of a scaled row, and of the row itself
 
     @classmethod
-    def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
-        return {"loc": (n_classes, n), "log_scale": (n_classes, n)}
-
-    @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
         loc, log_scale, *_ = parameters
         center, precision = center_of(loc), log_scale.neg().exp()

@@ -22,7 +22,6 @@ from .base import Gaussians
 # Terms this many times the distance cost float32 about 1e-5 of it.
 _MOST_CANCELLATION = 16
 _MENDED_CLASSES = 8  # for each row, where the pairs that need it cannot be looked up
-_TINY = 2**10  # rows × classes × features, for which a device mends every pair rather than wait
 
 
 class Expansion(NamedTuple):
@@ -91,27 +90,17 @@ class ExpandedGaussians(Gaussians):
 
 
 def center_of(loc: Tensor) -> Tensor:
-    """A median of medians of up to nine classes. One far class would drag a mean away.
-
-    In each column, the median of three is one of them clamped between the other two.
-    """
-    loc, n_classes = loc.detach(), loc.shape[0]
-    if n_classes < 3:
-        return loc.mean(0)
-    count = 9 if n_classes >= 9 else 3
-    sample = loc[:: n_classes // count][:count]
-    while sample.shape[0] > 1:
-        thirds = sample.unflatten(0, (3, -1))
-        sample = thirds[2].clamp(*thirds[:2].aminmax(dim=0))
-    return sample[0]
+    """The median of up to nine classes. One far class would drag a mean away."""
+    if loc.shape[0] < 3:
+        return loc.detach().mean(0)
+    sample = loc.detach()[:: max(loc.shape[0] // 9, 1)][:9]
+    return sample.sort(0).values[sample.shape[0] // 2]  # ONNX has no median
 
 
 def doubtful_pairs(q: Tensor, terms: Tensor, x: Tensor) -> Tensor | None:
     """(p, 2) classes and rows, or None where they cannot be looked up."""
     if not may_read_back(q):
         return None
-    if not q.is_cpu and q.numel() * x.shape[1] <= _TINY:
-        return torch.cartesian_prod(*(torch.arange(size, device=q.device) for size in q.shape))
     # NaN, from a row that overflows or is not finite, counts as doubtful too.
     shortfall = torch.sub(terms, q, alpha=_MOST_CANCELLATION).relu_()
     try:

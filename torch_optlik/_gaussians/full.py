@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.derivatives import is_plain_autograd
 from .._support.numerics import chunk_elements, is_traced, sum_of_squares
 from . import triangular
-from .base import Gaussians, Parameters, Shape
+from .base import Gaussians, Parameters
 from .factored import Factored, Whitener, multiplied_out
 from .sets import Sets
 
@@ -23,10 +23,6 @@ class Full(Gaussians):
     name = "full"
 
     whitener: Whitener  # (C, n, n), lower triangular
-
-    @classmethod
-    def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
-        return {"loc": (n_classes, n), "log_scale": (n_classes, n), "coupling": (n_classes, n, n)}
 
     @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
@@ -42,10 +38,6 @@ class Full(Gaussians):
 
     def parameters(self) -> Parameters:
         return triangular.parameters_of_whitener(self.loc, multiplied_out(self.whitener))
-
-    def covariance(self) -> Tensor:
-        scale = self.scale_tril()
-        return scale @ scale.mT
 
     def scale_tril(self) -> Tensor:
         return triangular.invert_lower(multiplied_out(self.whitener))
@@ -78,9 +70,6 @@ class Full(Gaussians):
         classes = max(chunk_elements(x) // x.numel(), 1)
         groups = zip(loc.split(classes), matrices.split(classes), strict=True)
         return torch.cat([_squared_norms(columns - mean, whitener) for mean, whitener in groups])
-
-    def elements_per_row(self) -> int:
-        return max(self.loc.shape)
 
     def for_sets(self) -> Self:
         return replace(self, whitener=multiplied_out(self.whitener))

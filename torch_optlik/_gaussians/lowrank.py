@@ -7,14 +7,14 @@ With L Lᵀ = I + D Dᵀ and A = L⁻¹ D, its inverse is I - AᵀA. So only r �
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._support.derivatives import is_plain_autograd
 from .._support.numerics import ignores_autocast, product, sum_of_squares
-from .base import Parameters, Shape
+from .base import Parameters
 from .expanded import Expansion
 from .sets import Sets
 from .tied import Tied
@@ -35,10 +35,6 @@ class LowRank(Tied):
     mixing: Tensor | None = None  # see `_mixing`, which few training steps need
 
     @classmethod
-    def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
-        return super().parameter_shapes(n_classes, n, rank) | {"directions": (n_classes, rank, n)}
-
-    @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
         directions, scale = parameters.directions, parameters.parameter_scale
         assert directions is not None
@@ -53,31 +49,19 @@ class LowRank(Tied):
         root = torch.where(info[:, None, None] == 0, root, math.nan)
         own_log_det = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return cls(
-            loc=shared.loc,
-            log_det=shared.log_det + own_log_det,
-            log_det_parts=(shared.log_det, own_log_det),
-            center=shared.center,
-            matrix=shared.matrix,
-            means=shared.means,
-            mean_norms=shared.mean_norms,
+            **vars(shared) | {"log_det": shared.log_det + own_log_det},
             root=root,
-            unmixing=torch.linalg.solve_triangular(root, identity * scale, upper=False),
             axes=directions,
-            mean_projections=_projections(directions, shared.means),
-        )
-
-    @classmethod
-    def check_takes_moments(cls) -> NoReturn:
-        raise ValueError(
-            'covariance_type="lowrank" has no form as plain covariances. Use "full" for those, '
-            'or fit FlexibleQDA(covariance_type="lowrank") on the rows.'
+            mean_projections=(shared.means.unsqueeze(1) @ directions.mT).mT,  # quick in this order
+            unmixing=torch.linalg.solve_triangular(root, identity * scale, upper=False),
+            log_det_parts=(shared.log_det, own_log_det),
         )
 
     def parameters(self) -> Parameters:
         return super().parameters()._replace(directions=self._directions())
 
     def covariance(self) -> Tensor:
-        scale = self._shared_scale()
+        scale = super().scale_tril()[0]
         directions = self._directions() @ scale.mT
         return torch.baddbmm(scale @ scale.mT, directions.mT, directions)
 
@@ -136,11 +120,6 @@ class LowRank(Tied):
         white = super()._whiten_pairs(differences, classes).unsqueeze(1)
         axes = self._unmixed(self.axes[classes], classes)
         return (white - white @ axes.mT @ self._mixing()[classes] @ axes).squeeze(1)
-
-
-def _projections(axes: Tensor, means: Tensor) -> Tensor:
-    """(C, r, n) and (C, n) -> (C, r, 1). In this order, BLAS is ten times as fast."""
-    return (means.unsqueeze(1) @ axes.mT).mT
 
 
 def _along(white: Tensor, axes: Tensor, projections: Tensor, unmixing: Tensor | None) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.numerics import product
 from . import triangular
-from .base import Parameters, Shape
+from .base import Parameters
 from .expanded import ExpandedGaussians, Expansion, center_of, doubtful_pairs
 from .factored import Factored, Whitener, multiplied_out
 from .sets import Sets
@@ -22,10 +22,6 @@ class Tied(ExpandedGaussians):
 
     matrix: Whitener  # (n, n), lower triangular
     means: Tensor  # (C, n), centred and whitened
-
-    @classmethod
-    def parameter_shapes(cls, n_classes: int, n: int, rank: int) -> dict[str, Shape]:
-        return {"loc": (n_classes, n), "log_scale": (1, n), "coupling": (1, n, n)}
 
     @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
@@ -52,12 +48,8 @@ class Tied(ExpandedGaussians):
     def parameters(self) -> Parameters:
         return triangular.parameters_of_whitener(self.loc, multiplied_out(self.matrix)[None])
 
-    def covariance(self) -> Tensor:
-        scale = self._shared_scale()
-        return scale @ scale.mT
-
     def scale_tril(self) -> Tensor:
-        return self._shared_scale().unsqueeze(0)
+        return triangular.invert_lower(multiplied_out(self.matrix)).unsqueeze(0)
 
     def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
         """The spreads are whitened once for all classes, and so are the anchors, bar a few."""
@@ -74,17 +66,11 @@ class Tied(ExpandedGaussians):
                 gaps = (white.T.unsqueeze(1) - self.means[group]).index_put((rows, classes), exact)
             yield sets.joined(spread, gaps + shift)
 
-    def elements_per_row(self) -> int:
-        return max(self.loc.shape)
-
     def solve_pooled(self, rows: Tensor, shares: Tensor) -> Tensor:
         return _whiten(self.matrix, rows) @ multiplied_out(self.matrix)
 
     def for_serving(self) -> Self:
         return replace(super().for_serving(), matrix=multiplied_out(self.matrix))
-
-    def _shared_scale(self) -> Tensor:
-        return triangular.invert_lower(multiplied_out(self.matrix))
 
     def _white_columns(self, x: Tensor) -> Tensor:
         """The rows (b, n), centred and whitened, as (n, b)."""
