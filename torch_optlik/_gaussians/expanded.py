@@ -1,8 +1,9 @@
-"""Distances by matrix products, mended where those cancel.
+"""Distances by matrix products, computed again where those cancel.
 
 ‖z - m‖² = ‖z‖² - 2 z·m + ‖m‖² needs no tensor of rows × classes × features. But its rounding
 error follows its terms, which are large for a row near a class that lies far from the centre.
-Those few pairs are computed again from their differences.
+Those few pairs are computed again from their differences. Eager mode looks them up. A graph or
+`vmap` cannot branch on values, so it takes a fixed number of the worst pairs of each row.
 """
 
 import math
@@ -21,7 +22,7 @@ from .base import Gaussians
 
 # Terms this many times the distance cost float32 about 1e-5 of it.
 _MOST_CANCELLATION = 16
-_MENDED_CLASSES = 8  # for each row, where the pairs that need it cannot be looked up
+_RECOMPUTED_CLASSES = 8  # for each row, where the pairs that need it cannot be looked up
 
 
 class Expansion(NamedTuple):
@@ -37,7 +38,7 @@ class Expansion(NamedTuple):
 class ExpandedGaussians(Gaussians):
     center: Tensor  # (n,), from which rows and means are measured
     mean_norms: Tensor  # (C, 1), the squared lengths of the centred and whitened means
-    # Set by `for_serving`: the most classes that can need mending for one row
+    # The most classes that can cancel for one row, from `for_serving`. Pickles fix this name.
     mended_classes: int | None = field(default=None, kw_only=True)
 
     @abstractmethod
@@ -48,17 +49,15 @@ class ExpandedGaussians(Gaussians):
         """Whiten each of the differences (p, n) under its own class (p,)."""
 
     def distances_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        expansion = self._expand(x)
-        return self._mended(x, expansion), expansion.log_det
-
-    def _mended(self, x: Tensor, expansion: Expansion) -> Tensor:
-        q = expansion.distances
-        if (pairs := doubtful_pairs(q, expansion.terms, x)) is None:
-            return self._with_overflows(self._mend_nearest(x, expansion), x)
-        if pairs.numel() == 0:
-            return q
-        exact = [self._exact(x[p[:, 1]], p[:, 0]) for p in in_pieces(pairs, x)]
-        return self._with_overflows(q.index_put(pairs.unbind(1), torch.cat(exact)), x)
+        q, terms, _, log_det = expansion = self._expand(x)
+        if (pairs := cancelling_pairs(q, terms)) is None:
+            q = self._with_overflows(self._recompute_worst(x, expansion), x)
+        elif pairs.numel() > 0:
+            # Pieces as large as the block bound the memory, however many classes crowd together.
+            pieces = pairs.split(max(len(x), 64, 2**16 // x.shape[1]))
+            exact = torch.cat([self._exact(x[piece[:, 1]], piece[:, 0]) for piece in pieces])
+            q = self._with_overflows(q.index_put(pairs.unbind(1), exact), x)
+        return q, log_det
 
     def for_serving(self) -> Self:
         """Two classes can cancel for one row only if each nearly does at the other's mean."""
@@ -66,18 +65,18 @@ class ExpandedGaussians(Gaussians):
         crowd = int((5 * terms > _MOST_CANCELLATION * q).sum(0).max())
         return replace(self, mended_classes=max(crowd, 1))
 
-    def _mend_nearest(self, x: Tensor, expansion: Expansion) -> Tensor:
+    def _recompute_worst(self, x: Tensor, expansion: Expansion) -> Tensor:
         q, terms, remeasure, _ = expansion
-        doubt = (terms / q.abs()).detach().nan_to_num(0.0)
-        nearest = doubt.topk(min(self.mended_classes or _MENDED_CLASSES, q.shape[0]), dim=0).indices
+        count = min(self.mended_classes or _RECOMPUTED_CLASSES, q.shape[0])
+        worst = (terms / q.abs()).detach().nan_to_num(0.0).topk(count, dim=0).indices
         if self.mended_classes or is_transformed():
-            mended = [self._exact(x, classes) for classes in nearest.unbind()]
+            better = [self._exact(x, classes) for classes in worst.unbind()]
         else:  # a training step, which can afford neither eight whitenings nor their memory
-            mended = [_without_keeping(remeasure, classes) for classes in nearest.unbind()]
+            better = [_without_keeping(remeasure, classes) for classes in worst.unbind()]
             with torch.no_grad():
-                correction = self._exact(x, nearest[0]) - mended[0]
-            mended[0] = mended[0] + correction
-        return q.scatter(0, nearest, torch.stack(mended))
+                correction = self._exact(x, worst[0]) - better[0]
+            better[0] = better[0] + correction
+        return q.scatter(0, worst, torch.stack(better))
 
     def _exact(self, x: Tensor, classes: Tensor) -> Tensor:
         white = self._whiten_pairs(x - self.loc[classes], classes)
@@ -97,21 +96,16 @@ def center_of(loc: Tensor) -> Tensor:
     return sample.sort(0).values[sample.shape[0] // 2]  # ONNX has no median
 
 
-def doubtful_pairs(q: Tensor, terms: Tensor, x: Tensor) -> Tensor | None:
+def cancelling_pairs(q: Tensor, terms: Tensor) -> Tensor | None:
     """(p, 2) classes and rows, or None where they cannot be looked up."""
     if not may_read_back(q):
         return None
-    # NaN, from a row that overflows or is not finite, counts as doubtful too.
+    # NaN, from a row that overflows or is not finite, is found too.
     shortfall = torch.sub(terms, q, alpha=_MOST_CANCELLATION).relu_()
     try:
         return shortfall.nonzero()
     except RuntimeError:  # under vmap
         return None
-
-
-def in_pieces(pairs: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-    """Pieces as large as the block bound the memory, however many classes crowd together."""
-    return pairs.split(max(len(x), 64, 2**16 // x.shape[1]))
 
 
 def _without_keeping(function: Callable[[Tensor], Tensor], classes: Tensor) -> Tensor:

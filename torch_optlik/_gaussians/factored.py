@@ -38,9 +38,9 @@ class Factored(NamedTuple):
 
     def whiten(self, rows: Tensor) -> Tensor:
         """(..., b, n) -> (..., b, n)."""
-        return self.mixed(rows * self.precision)
+        return self.decorrelate(rows * self.precision)
 
-    def mixed(self, scaled: Tensor) -> Tensor:
+    def decorrelate(self, scaled: Tensor) -> Tensor:
         """The second half of `whiten`."""
         if not self.is_detached:
             return _product(scaled, self.bands)

@@ -57,7 +57,7 @@ class Full(Gaussians):
             # An overflow must stay finite until it is squared, or it would meet a 0 and give NaN.
             # A row that is not finite does give NaN.
             scaled.detach().clamp_(-top, top).add_(x.detach(), alpha=0)
-            white = self.whitener.mixed(scaled)
+            white = self.whitener.decorrelate(scaled)
             return torch.linalg.vecdot(white, white)
         # With rows as columns, every operation runs along the long axis.
         columns, loc, matrices = (

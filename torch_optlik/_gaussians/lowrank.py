@@ -26,11 +26,11 @@ class LowRank(Tied):
     has_rank = True
 
     root: Tensor  # L, (C, r, r)
-    # A = unmixing @ axes. Unmixing the projections of a batch costs less than unmixing the axes,
+    # A = inverse_root @ axes. That product costs less on a batch's projections than on the axes,
     # so `axes` is the parameter itself until `for_serving` multiplies the two out.
     axes: Tensor  # (C, r, n)
     mean_projections: Tensor  # of the whitened means on the axes, (C, r, 1)
-    unmixing: Tensor | None = None
+    inverse_root: Tensor | None = None  # L⁻¹, times the parameter's scale
     log_det_parts: tuple[Tensor, Tensor] | None = None  # shared and own, until `for_serving`
     mixing: Tensor | None = None  # see `_mixing`, which few training steps need
 
@@ -53,7 +53,7 @@ class LowRank(Tied):
             root=root,
             axes=directions,
             mean_projections=(shared.means.unsqueeze(1) @ directions.mT).mT,  # quick in this order
-            unmixing=torch.linalg.solve_triangular(root, identity * scale, upper=False),
+            inverse_root=torch.linalg.solve_triangular(root, identity * scale, upper=False),
             log_det_parts=(shared.log_det, own_log_det),
         )
 
@@ -72,7 +72,7 @@ class LowRank(Tied):
         return super().scale_tril() @ own
 
     def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
-        axes = self._unmixed(self.axes)
+        axes = self._times_inverse_root(self.axes)
         mixed = self._mixing() @ axes
         for group, white in zip(groups, super().whiten_sets(sets, groups), strict=True):
             along = torch.einsum("bckj,crj->bckr", white, axes[group])
@@ -83,8 +83,11 @@ class LowRank(Tied):
         return max(n_classes * rank, n)
 
     def for_serving(self) -> Self:
-        served = replace(super().for_serving(), unmixing=None, mixing=self._mixing())
-        axes, projections = self._unmixed(self.axes), self._unmixed(self.mean_projections)
+        served = replace(super().for_serving(), inverse_root=None, mixing=self._mixing())
+        axes, projections = (
+            self._times_inverse_root(self.axes),
+            self._times_inverse_root(self.mean_projections),
+        )
         return replace(served, log_det_parts=None, axes=axes, mean_projections=projections)
 
     def _mixing(self) -> Tensor:
@@ -95,17 +98,17 @@ class LowRank(Tied):
         return torch.linalg.solve_triangular(identity + self.root, self.root, upper=False)
 
     def _directions(self) -> Tensor:
-        return self.root @ self._unmixed(self.axes)
+        return self.root @ self._times_inverse_root(self.axes)
 
-    def _unmixed(self, values: Tensor, classes: Tensor | None = None) -> Tensor:
-        if self.unmixing is None:
+    def _times_inverse_root(self, values: Tensor, classes: Tensor | None = None) -> Tensor:
+        if self.inverse_root is None:
             return values
-        return (self.unmixing if classes is None else self.unmixing[classes]) @ values
+        return (self.inverse_root if classes is None else self.inverse_root[classes]) @ values
 
     def _expand(self, x: Tensor) -> Expansion:
         white = self._white_columns(x)
         shared, terms, remeasure, log_det = self._expand_shared(white)
-        constants = self.axes, self.mean_projections, self.unmixing
+        constants = self.axes, self.mean_projections, self.inverse_root
         if self.log_det_parts is not None and is_plain_autograd():
             shared_log_det, own_log_det = self.log_det_parts
             own, own_log_det = _OwnPart.apply(white, *constants, self.means, own_log_det)
@@ -118,22 +121,22 @@ class LowRank(Tied):
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         white = super()._whiten_pairs(differences, classes).unsqueeze(1)
-        axes = self._unmixed(self.axes[classes], classes)
+        axes = self._times_inverse_root(self.axes[classes], classes)
         return (white - white @ axes.mT @ self._mixing()[classes] @ axes).squeeze(1)
 
 
-def _along(white: Tensor, axes: Tensor, projections: Tensor, unmixing: Tensor | None) -> Tensor:
+def _along(white: Tensor, axes: Tensor, projections: Tensor, inverse_root: Tensor | None) -> Tensor:
     """A (w - m), for whitened rows as columns: (n, b) -> (C, r, b)."""
     along = product(axes.flatten(0, 1), white, *axes.shape[:2]).sub_(projections)
-    return along if unmixing is None else unmixing @ along
+    return along if inverse_root is None else inverse_root @ along
 
 
 class _OwnPart(torch.autograd.Function):
     """What the directions take off each squared distance, and add to each log determinant.
 
     Autograd would go back through the Cholesky factor, and make three gradients the size of `axes`.
-    With K = unmixingᵀ unmixing and z = K axes (w - m), the two have the derivatives -z zᵀ and K in
-    axes axesᵀ. So the gradients go straight to `white`, `axes` and `means`, past the other inputs.
+    With R = inverse_root, K = Rᵀ R and z = K axes (w - m), the two have the derivatives -z zᵀ and K
+    in axes axesᵀ. So the gradients go straight to `white`, `axes` and `means`, past the others.
     """
 
     @staticmethod
@@ -145,14 +148,14 @@ class _OwnPart(torch.autograd.Function):
     @staticmethod
     @ignores_autocast
     def backward(ctx: Any, of_own: Tensor, of_log_det: Tensor) -> tuple[Tensor | None, ...]:
-        white, axes, mean_projections, unmixing, means, along = ctx.saved_tensors
+        white, axes, mean_projections, inverse_root, means, along = ctx.saved_tensors
         if torch.is_grad_enabled():  # for a second derivative, it must follow the inputs
-            along = _along(white, axes, mean_projections, unmixing)
-        z = unmixing.mT @ along
+            along = _along(white, axes, mean_projections, inverse_root)
+        z = inverse_root.mT @ along
         pull = z * (2 * of_own).unsqueeze(1)
         n_classes, rank, n = axes.shape
         totals, flat = -pull.sum(2, keepdim=True), pull.reshape(n_classes * rank, white.shape[1])
-        of_gram = (2 * of_log_det).view(-1, 1, 1) * (unmixing.mT @ unmixing) - pull @ z.mT
+        of_gram = (2 * of_log_det).view(-1, 1, 1) * (inverse_root.mT @ inverse_root) - pull @ z.mT
         of_axes = (flat @ white.T).view(axes.shape).baddbmm_(of_gram, axes)
         of_axes.addcmul_(totals, means.unsqueeze(1))
         of_white = (flat.T @ axes.reshape(-1, n)).T

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.numerics import product
 from . import triangular
 from .base import Parameters
-from .expanded import ExpandedGaussians, Expansion, center_of, doubtful_pairs
+from .expanded import ExpandedGaussians, Expansion, cancelling_pairs, center_of
 from .factored import Factored, Whitener, multiplied_out
 from .sets import Sets
 
@@ -58,7 +58,7 @@ class Tied(ExpandedGaussians):
         q, terms, *_ = self._expand_shared(white := self._white_columns(anchors))
         for group in groups:
             loc = self.loc[group]
-            if (pairs := doubtful_pairs(q[group], terms[group], anchors)) is None:
+            if (pairs := cancelling_pairs(q[group], terms[group])) is None:
                 gaps = _whiten(self.matrix, sets.anchor - loc)
             else:
                 classes, rows = pairs.unbind(1)

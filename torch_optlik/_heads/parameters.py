@@ -1,7 +1,8 @@
 """A head's first parameters: fresh ones, or those of fitted Gaussians.
 
-The covariances' parameters are stored divided by a small *pace*, which slows their training. A step
-in their n² entries adds up, and would diverge at the rates that suit `nn.Linear`.
+The covariances' parameters are stored divided by a small scale, which slows their training. A step
+in their n² entries adds up, and would diverge at the rates that suit `nn.Linear`. Saved states hold
+that scale as `_pace`.
 """
 
 import math
@@ -20,11 +21,11 @@ from .._support.numerics import working_dtype
 _LEAST_VARIANCE = 0.01  # of a fresh head, however large its ball
 
 
-def fresh_pace(n: int) -> float:
+def fresh_parameter_scale(n: int) -> float:
     return float(n**-0.5)
 
 
-def fitted_pace(n: int) -> float:
+def fitted_parameter_scale(n: int) -> float:
     """Fitted covariances need even smaller steps. A power of two rounds nothing."""
     return 2.0 ** -round(0.75 * math.log2(n))
 
@@ -63,7 +64,7 @@ def rounded_parameters(
     chunks: Iterable[Parameters], n: int, dtype: torch.dtype
 ) -> dict[str, Tensor]:
     """Join successive groups of classes, and say so if `dtype` cannot hold them."""
-    pace = fitted_pace(n)
+    unit = fitted_parameter_scale(n)
     parts: dict[str, list[Tensor]] = defaultdict(list)
     worst_rounding = 0.0
     for parameters in chunks:
@@ -71,13 +72,13 @@ def rounded_parameters(
         worst_rounding = max(worst_rounding, (rounding / parameters.log_scale.exp()).max().item())
         for name, value in parameters._asdict().items():
             if isinstance(value, Tensor):
-                parts[name].append((value if name == "loc" else value / pace).to(dtype))
+                parts[name].append((value if name == "loc" else value / unit).to(dtype))
     state = {name: torch.cat(values) for name, values in parts.items()}
-    scale = (state["log_scale"].to(working_dtype(state["loc"])) * pace).abs().exp()
+    scale = (state["log_scale"].to(working_dtype(state["loc"])) * unit).abs().exp()
     check_no_overflow(dtype, scale, *state.values())
     if worst_rounding > 0.1:
         warn(
             f"rounding to {dtype} moves a mean by {worst_rounding:.2g} deviations. "
             "Centre the data, or use dtype=torch.float64."
         )
-    return state | {"_pace": scale.new_tensor(pace, dtype=dtype)}
+    return state | {"_pace": scale.new_tensor(unit, dtype=dtype)}

@@ -36,7 +36,7 @@ from .._support.text import summary
 from .base import Scorer, nominal_gaussians
 from .frozen import FrozenHead
 from .parameters import (
-    fresh_pace,
+    fresh_parameter_scale,
     fresh_variance,
     narrow_head_factor,
     robust_radius,
@@ -131,7 +131,7 @@ class OptimisticHead(Scorer, TrainableModule):
         variance = fresh_variance(n, radius, self.divergence, self.ambiguity)
         if not STRUCTURES[self.covariance_type].is_shared:
             variance *= narrow_head_factor(n)
-        nn.init.constant_(self.log_scale, math.log(variance) / 2 / fresh_pace(n))
+        nn.init.constant_(self.log_scale, math.log(variance) / 2 / fresh_parameter_scale(n))
         if self.coupling is not None:
             nn.init.zeros_(self.coupling)
         if self.directions is not None:  # at zero they would get no gradient
@@ -218,7 +218,7 @@ class OptimisticHead(Scorer, TrainableModule):
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         radius = like.new_tensor(self._initial_radius)
         own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
-        own["_pace"] = like.new_tensor(fresh_pace(self.in_features))
+        own["_pace"] = like.new_tensor(fresh_parameter_scale(self.in_features))
         return own | super()._initial_buffers(like)
 
 
@@ -230,8 +230,8 @@ def parameter_names(head: OptimisticHead) -> list[str]:
 def parameters_of(head: OptimisticHead, dtype: torch.dtype) -> Parameters:
     tensors = head.loc, head.log_scale, head.coupling, head.directions, head._pace
     cast: list[Any] = [None if tensor is None else tensor.to(dtype) for tensor in tensors]
-    loc, log_scale, coupling, directions, pace = cast
-    return Parameters(loc, log_scale * pace, coupling, directions, pace)
+    loc, log_scale, coupling, directions, scale = cast
+    return Parameters(loc, log_scale * scale, coupling, directions, scale)
 
 
 class FisherRaoHead(OptimisticHead):

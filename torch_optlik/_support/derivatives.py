@@ -73,12 +73,8 @@ class _FirstOrderOnly(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
         if ctx.is_gradient:
             raise NotImplementedError(f"second derivatives of {ctx.subject} are not implemented")
-        return (
-            _FirstOrderOnly.apply(gradient, *ctx.saved_tensors, ctx.subject, True),
-            None,
-            None,
-            None,
-        )
+        guarded = _FirstOrderOnly.apply(gradient, *ctx.saved_tensors, ctx.subject, True)
+        return guarded, None, None, None
 
 
 def first_order_only(point: Tensor, subject: str) -> Tensor:
