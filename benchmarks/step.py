@@ -55,7 +55,8 @@ def counted(model: Any, rows: int) -> Cost:
 
     with (operations := _Operations()), torch.autograd.graph.saved_tensors_hooks(keep, lambda t: t):
         run()
-    in_place = {torch.ops.aten.baddbmm_: lambda _, a, b, **__: 2 * a.numel() * b[-1]}
+    products = torch.ops.aten.addmm_, torch.ops.aten.baddbmm_
+    in_place = dict.fromkeys(products, lambda _, a, b, **__: 2 * a.numel() * b[-1])
     with FlopCounterMode(display=False, custom_mapping=in_place) as flops:
         run()
     reads = sum(name in ("nonzero", "_local_scalar_dense") for name in operations.names)

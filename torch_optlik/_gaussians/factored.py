@@ -93,14 +93,18 @@ class _BandedProduct(torch.autograd.Function):
         rows, coupling, *bands = ctx.saved_tensors
         if torch.is_grad_enabled():  # for a second derivative, they must follow the parameter
             bands = _bands(coupling, ctx.scale, len(bands))
-        parts = gradient.split(bands[0].shape[-2], -1)
-        of_rows, of_coupling = (parts[-1] @ bands[-1]).add_(gradient), None
-        for part, band in zip(parts[:-1], bands, strict=False):
-            of_rows[..., : band.shape[-1]].add_(part @ band)
-        if ctx.needs_input_grad[1]:
-            scaled, of_coupling = rows * ctx.scale, gradient.new_empty(coupling.shape)
-            for part, band in zip(parts, bands, strict=True):
-                height, stop = band.shape[-2:]
-                of_coupling[..., stop - height : stop, :stop] = part.mT @ scaled[..., :stop]
-            of_coupling.tril_(-1)
-        return of_rows, of_coupling, None, *[None] * len(bands)
+        add_product = Tensor.addmm_ if rows.ndim == 2 else Tensor.baddbmm_
+        of_rows, of_coupling = gradient.clone(), gradient.new_empty(coupling.shape)
+        scaled = rows * ctx.scale
+        for band, part in zip(bands, gradient.split(bands[0].shape[-2], -1), strict=True):
+            height, stop = band.shape[-2:]
+            add_product(of_rows.narrow(-1, 0, stop), part, band)
+            if ctx.needs_input_grad[1]:
+                corner = of_coupling.narrow(-2, stop - height, height).narrow(-1, 0, stop)
+                add_product(corner, part.mT, scaled[..., :stop], beta=0)
+        return (
+            of_rows,
+            of_coupling.tril_(-1) if ctx.needs_input_grad[1] else None,
+            None,
+            *[None] * len(bands),
+        )
