@@ -142,3 +142,23 @@ def test_balls_that_do_not_exist_or_fit_are_refused():
         FlexibleQDA(3, 2, normalize=True).class_balls()
     with pytest.raises(MemoryError, match="One dense covariance for each class"):
         FlexibleQDA(2048, 1000, covariance_type="diag").class_balls()
+
+
+@pytest.mark.parametrize("shapes", [*SHAPES, ((1, 2, 1), (), (), (3, 1, 5))])
+def test_pieces_score_as_the_whole_does(shapes, monkeypatch):
+    *moments, xs = problem(shapes, 6, 4)
+    balls, mask = GaussianBall(*moments), torch.rand(xs.shape[:-1]) < 0.7
+    expected = balls.set_log_prob(xs, mask), balls.log_prob(xs[..., 0, :])
+    monkeypatch.setattr("torch_optlik._heads.ball.chunk_elements", lambda like: 8)
+    close(balls.set_log_prob(xs, mask), expected[0])
+    close(balls.log_prob(xs[..., 0, :]), expected[1])
+
+
+@pytest.mark.parametrize("batch", [(120,), (10, 12)])
+def test_many_observations_take_bounded_memory(batch, monkeypatch):
+    balls, xs = GaussianBall(randn(50, 8), eye(8), 0.5), randn(*batch, 1, 4, 8)
+    monkeypatch.setattr("torch_optlik._heads.ball.chunk_elements", lambda like: 4000)
+    with torch.no_grad(), Operations() as operations:
+        balls.set_log_prob(xs)
+        balls.log_prob(xs[..., 0, :])
+    assert operations.largest <= 10_000

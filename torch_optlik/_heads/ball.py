@@ -1,5 +1,7 @@
 """The paper's problem for any batch of Gaussians."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
@@ -21,7 +23,7 @@ from .._support.checks import (
     first_failure,
     max_radius,
 )
-from .._support.numerics import ignores_autocast, working_dtype
+from .._support.numerics import chunk_elements, ignores_autocast, is_traced, working_dtype
 
 
 class GaussianBall:
@@ -108,10 +110,15 @@ class GaussianBall:
     def log_prob(self, x: Tensor) -> Tensor:
         """The optimistic log-density of observations: (..., n) -> (...)."""
         x, ball = self._problem("x", x, is_set=False)
-        white = whitened((x - self._loc).unsqueeze(-2), self._whitener.to(x.dtype))
-        q, n = (white * white).sum((-2, -1)), x.shape[-1]
-        loss = optimistic_loss(q, n, ball.radius, ball.divergence, ball.ambiguity)
-        return log_density(loss, self._log_det, n)
+        whitener, n = self._whitener.to(x.dtype), x.shape[-1]
+
+        def score(rows: Tensor) -> Tensor:
+            white = whitened(rows - self._loc.unsqueeze(-2), whitener)
+            q = (white * white).sum((-2, -1))
+            loss = optimistic_loss(q, n, ball.radius, ball.divergence, ball.ambiguity)
+            return log_density(loss, self._log_det, n)
+
+        return self._in_pieces(score, x.unsqueeze(-2))
 
     @ignores_autocast
     def set_log_prob(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -120,9 +127,14 @@ class GaussianBall:
         `mask` (..., M) is True for the rows that count. A set without any scores 0.
         """
         xs, ball = self._problem("xs", xs, is_set=True)
-        sets = reduced(xs, checked_mask(xs, mask, xs.shape[-1]), ball)
-        white = whitened(sets.differences(self._loc), self._whitener.to(xs.dtype))
-        return log_prob_of_whitened(white, sets, self._log_det, ball)
+        mask, whitener = checked_mask(xs, mask, xs.shape[-1]), self._whitener.to(xs.dtype)
+
+        def score(rows: Tensor, counts: Tensor) -> Tensor:
+            sets = reduced(rows, counts.squeeze(-1), ball)
+            white = whitened(sets.differences(self._loc), whitener)
+            return log_prob_of_whitened(white, sets, self._log_det, ball)
+
+        return self._in_pieces(score, xs, mask.unsqueeze(-1))
 
     def optimistic_gaussian(self, x: Tensor) -> MultivariateNormal:
         """The Gaussians that attain `log_prob`, without gradients."""
@@ -139,6 +151,20 @@ class GaussianBall:
             f"GaussianBall(batch_shape={tuple(self.batch_shape)}, n={self._loc.shape[-1]}, "
             f"divergence={self.divergence!r}, ambiguity={self.ambiguity!r})"
         )
+
+    def _in_pieces(self, score: Callable[..., Tensor], xs: Tensor, *more: Tensor) -> Tensor:
+        """Bound the memory, by cutting sets (..., M, n) along axes that the balls lack."""
+        if is_traced():
+            return score(xs, *more)
+        *batch, size, n = xs.shape
+        elements = torch.broadcast_shapes(batch, self.batch_shape).numel() * min(size, n + 1) * n
+        balls = (1,) * len(batch) + self.batch_shape
+        free_axes = [(batch[i], i) for i in range(-len(batch), 0) if balls[i] == 1]
+        length, axis = max(free_axes, default=(0, 0))
+        if length < 2 or elements <= (most := 2 * chunk_elements(xs)):
+            return score(xs, *more)
+        parts = (t.split(max(length * most // elements, 1), axis - 2) for t in (xs, *more))
+        return torch.cat([self._in_pieces(score, *part) for part in zip(*parts, strict=True)], axis)
 
     def _problem(self, name: str, x: Tensor, is_set: bool) -> tuple[Tensor, Ball]:
         """The checked observations and the ball, in the dtype to work in."""
