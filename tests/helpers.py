@@ -70,7 +70,10 @@ class Operations(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.names, self.results = [], []
+        self.names, self.results, self._makers = [], [], []
+
+    def results_of(self, name):
+        return [t for t, maker in zip(self.results, self._makers, strict=True) if maker == name]
 
     @property
     def largest(self):
@@ -81,6 +84,7 @@ class Operations(TorchDispatchMode):
         if not function.is_view:
             self.names.append(function.overloadpacket.__name__)
             self.results += [result] * isinstance(result, torch.Tensor)
+            self._makers += self.names[-1:] * isinstance(result, torch.Tensor)
         return result
 
 

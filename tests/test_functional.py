@@ -297,3 +297,10 @@ def test_class_moments_take_memory_in_proportion_to_the_rows(sizes):
     with Operations() as operations:
         _, covariance = class_moments(x, y, 300)
     assert operations.largest <= 2 * covariance.numel()
+
+
+def test_class_moments_adds_no_int64_by_index_which_mps_refused():
+    with Operations() as operations:
+        class_moments(torch.randn(12, 4), torch.arange(12) % 3, 3)
+    added = [t.dtype for t in operations.results_of("index_add")]
+    assert added and torch.int64 not in added

@@ -22,7 +22,8 @@ def shrunk_moments(
     n_sets, known = math.prod(batch), y.clamp(0, n_classes - 1)
     first_labels = torch.arange(n_sets, device=x.device).view(*batch, 1) * n_classes
     rows, labels = x.reshape(-1, n), (known + first_labels).flatten()
-    counts = labels.new_zeros(n_sets * n_classes).index_add(0, labels, torch.ones_like(labels))
+    ones = torch.ones_like(labels, dtype=torch.int32)  # on MPS, older torch cannot add int64
+    counts = ones.new_zeros(n_sets * n_classes).index_add(0, labels, ones).long()
     if (index := first_failure(counts.view(*batch, n_classes) > 0)) is not None:
         where = f" in set {', '.join(map(str, index[:-1]))}" * bool(batch)
         raise ValueError(f"y must hold every class, but class {index[-1]} has no rows{where}")
