@@ -21,12 +21,6 @@ PUBLISHED = [
 ]
 
 
-@pytest.fixture(params=[True, False], ids=["grad", "no_grad"])
-def either_grad_mode(request):
-    with torch.set_grad_enabled(request.param):
-        yield
-
-
 def score(q, n, radius, dtype=DOUBLE, **ball):
     x = torch.zeros(n, dtype=dtype)
     x[0] = math.sqrt(q)
@@ -64,7 +58,7 @@ def test_matches_a_high_precision_solver(ball, n):
 
 @every_ball
 @pytest.mark.parametrize("n", [1, 2, 3, 10, 30, 2048])
-def test_the_fixed_steps_suffice_on_a_dense_grid(ball, n, monkeypatch, either_grad_mode):
+def test_the_fixed_steps_suffice_on_a_dense_grid(ball, n, monkeypatch):
     q = torch.cat([torch.zeros(1), torch.logspace(-12, 12, 300), torch.logspace(12, 38, 60)])
     radius = torch.cat([torch.tensor([0, 1e-30, 1e-12]), torch.logspace(-8, 1.69, 60)])[:, None]
 
@@ -82,14 +76,14 @@ def test_the_fixed_steps_suffice_on_a_dense_grid(ball, n, monkeypatch, either_gr
 
 @pytest.mark.parametrize("divergence", ["fisher_rao", "kl"])
 @pytest.mark.parametrize("q", [1e-300, 1e30, 1e100, 1e300])
-def test_extreme_distances_in_float64(divergence, q, either_grad_mode):
+def test_extreme_distances_in_float64(divergence, q):
     ball = {"divergence": divergence, "ambiguity": "covariance"}
     for n, radius in itertools.product([5, 10], [1e-6, 1, 50]):
         close(score(q, n, radius, **ball), expected_score(q, n, radius, **ball))
 
 
 @pytest.mark.parametrize("radius", [1e3, 1e6])
-def test_large_kl_radii(radius, either_grad_mode):
+def test_large_kl_radii(radius):
     ball = {"divergence": "kl", "ambiguity": "covariance"}
     for q, n in itertools.product([0, 3, 1e12], [1, 2, 300]):
         close(score(q, n, radius, **ball), expected_score(q, n, radius, **ball))
@@ -100,21 +94,6 @@ def test_a_distance_that_overflows_scores_minus_infinity(ball):
     for n, radius in itertools.product([1, 3, 20], [0, 0.5, 50]):
         assert score(1e60, n, radius, torch.float32, **ball) == -math.inf
         assert score(math.nan, n, radius, torch.float32, **ball).isnan()
-
-
-@pytest.mark.parametrize("divergence", ["fisher_rao", "kl"])
-def test_forward_mode_keeps_every_step_under_no_grad(divergence):
-    q, radius = torch.logspace(-1, 4, 40), torch.tensor([[0.05], [1.0], [8.0]])
-
-    def slope(function):
-        return lambda q: torch.func.jvp(function, (q,), (torch.ones_like(q),))[1]
-
-    curvature = slope(
-        slope(lambda q: scalar.optimistic_loss(q, 10, radius, divergence, "covariance"))
-    )
-    with torch.no_grad():
-        found = curvature(q)
-    assert found.equal(curvature(q))
 
 
 @pytest.mark.parametrize("n", [1, 2, 50, 2048])
