@@ -34,10 +34,8 @@ def test_an_eager_step_on_a_device_is_lean(covariance_type, divergence, monkeypa
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
     device = counted(model, 64)
     assert device.flops <= 1.5 * cpu.flops and device.kept_bytes <= 1.5 * cpu.kept_bytes
-    assert (
-        device.operations
-        <= {"diag": 180, "tied": 200, "lowrank": 260, "full": 150}[covariance_type]
-    )
+    most = {"diag": 180, "tied": 193, "lowrank": 260, "full": 152}
+    assert device.operations <= most[covariance_type]
     assert device.read_backs <= 1
 
 

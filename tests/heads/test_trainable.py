@@ -16,6 +16,7 @@ from ..helpers import (
     dense_covariance,
     every_ball,
     every_covariance_type,
+    every_structure,
     eye,
     make_head,
     randn,
@@ -208,3 +209,24 @@ def test_the_robust_radius_follows_its_formula(n_classes, radius):
         close(found, [radius] * n_classes, 1e-4)
     with pytest.raises(ValueError, match="'robust'; got 'auto'"):
         head.radius = "auto"
+
+
+@every_structure
+@pytest.mark.parametrize(
+    "kind",
+    [
+        partial(KLHead, learn_radius=True),
+        LogOddsHead,
+        FlexibleQDA,
+        partial(FlexibleQDA, normalize=True, linear=True, kernel=True),
+    ],
+)
+def test_two_forward_passes_survive_a_broadcast_of_the_buffers(kind, covariance_type):
+    """In older torch, DistributedDataParallel writes into every buffer at each forward pass."""
+    model, x = kind(6, 3, covariance_type=covariance_type), torch.randn(4, 6, requires_grad=True)
+    expected = torch.autograd.grad(2 * model(x).sum(), x)[0]
+    first = model(x).sum()
+    for buffer in model.buffers():
+        buffer.copy_(buffer.clone())
+    (first + model(x).sum()).backward()
+    close(x.grad, expected, 1e-5)

@@ -153,11 +153,13 @@ class Classifier(Predictor):
 
     def _for_head(self, x: Tensor) -> Tensor:
         centred = x.to(working_dtype(x, self._center)) - self._center
-        return (unit_rows(centred * self._used_columns) if self.normalize else centred) * self._gain
+        rows = unit_rows(centred * self._used_columns.clone()) if self.normalize else centred
+        return rows * self._gain
 
     def _logits(self, rows: Tensor) -> Tensor:
         offset, floor = self._logit_terms()
-        logits = self.head(rows) / self.temperature + offset
+        # Autograd must save no buffer, as DistributedDataParallel may write into it meanwhile.
+        logits = self.head(rows) / self.temperature.clone() + offset
         if self.linear is not None:
             # Where a row overflows, the scores are -inf, and must not meet an infinite term.
             logits = torch.where(logits == -math.inf, logits, logits + self._linear_logits(rows))
@@ -167,7 +169,7 @@ class Classifier(Predictor):
         return logits.clamp_min(floor)
 
     def _linear_logits(self, rows: Tensor) -> Tensor:
-        return linear_logits(self.linear, rows * self._linear_gain)
+        return linear_logits(self.linear, rows * self._linear_gain.clone())
 
     @property
     def _gain(self) -> Tensor:

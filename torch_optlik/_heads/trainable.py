@@ -145,10 +145,10 @@ class OptimisticHead(Scorer, TrainableModule):
         That takes what the constructor does, and writes in place, so an optimiser can go on. A
         learnt radius starts again from there, and `reset_parameters` returns to it.
         """
-        log_gain = self.log_radius_gain
+        base, log_gain = self.base_radius, self.log_radius_gain
         if self.learn_radius:  # far beyond the cap it would overflow, and its gradient be NaN
-            log_gain = log_gain.clamp_max(80)
-        radius = self.base_radius * log_gain.to(working_dtype(log_gain)).exp()
+            base, log_gain = base.clone(), log_gain.clamp_max(80)  # a copy, as in `parameters_of`
+        radius = base * log_gain.to(working_dtype(log_gain)).exp()
         return radius.clamp_max(max_radius(self.divergence, self.ambiguity))
 
     @radius.setter
@@ -228,9 +228,11 @@ def parameter_names(head: OptimisticHead) -> list[str]:
 
 
 def parameters_of(head: OptimisticHead, dtype: torch.dtype) -> Parameters:
-    tensors = head.loc, head.log_scale, head.coupling, head.directions, head._pace
+    tensors = head.loc, head.log_scale, head.coupling, head.directions
     cast: list[Any] = [None if tensor is None else tensor.to(dtype) for tensor in tensors]
-    loc, log_scale, coupling, directions, scale = cast
+    loc, log_scale, coupling, directions = cast
+    # Autograd must save no buffer, as DistributedDataParallel may write into it before `backward`.
+    scale = head._pace.to(dtype, copy=True)
     return Parameters(loc, log_scale * scale, coupling, directions, scale)
 
 

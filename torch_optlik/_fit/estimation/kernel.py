@@ -61,7 +61,9 @@ class FourierFeatures(NamedTuple):
 
         Cosines repeat, so without it they would be as sure of far rows as of near ones.
         """
-        center, scale, reach, frequencies, phases = (part.to(x.dtype) for part in self)
+        # Autograd must save no buffer, as DistributedDataParallel may write into it meanwhile.
+        parts = (part.to(x.dtype, copy=x.requires_grad) for part in self)
+        center, scale, reach, frequencies, phases = parts
         z = ((x - center) * scale).clamp(-1e4, 1e4)
         beyond = (z.square().sum(-1, keepdim=True) / reach - 1).relu()
         waves = torch.nn.functional.linear(z, frequencies, phases).cos()
