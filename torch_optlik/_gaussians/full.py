@@ -60,11 +60,8 @@ class Full(Gaussians):
             white = self.whitener.decorrelate(scaled)
             return torch.linalg.vecdot(white, white)
         # With rows as columns, every operation runs along the long axis.
-        columns, loc, matrices = (
-            x.T.contiguous(),
-            self.loc.unsqueeze(-1),
-            multiplied_out(self.whitener),
-        )
+        columns, loc = x.T.contiguous(), self.loc.unsqueeze(-1)
+        matrices = multiplied_out(self.whitener)
         if is_traced() or x.numel() * len(loc) <= chunk_elements(x):
             return _squared_norms(columns - loc, matrices)
         classes = max(chunk_elements(x) // x.numel(), 1)

@@ -49,7 +49,12 @@ class LowRank(Tied):
         root = torch.where(info[:, None, None] == 0, root, math.nan)
         own_log_det = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return cls(
-            **vars(shared) | {"log_det": shared.log_det + own_log_det},
+            loc=shared.loc,
+            log_det=shared.log_det + own_log_det,
+            center=shared.center,
+            mean_norms=shared.mean_norms,
+            matrix=shared.matrix,
+            means=shared.means,
             root=root,
             axes=directions,
             mean_projections=(shared.means.unsqueeze(1) @ directions.mT).mT,  # quick in this order
@@ -84,10 +89,7 @@ class LowRank(Tied):
 
     def for_serving(self) -> Self:
         served = replace(super().for_serving(), inverse_root=None, mixing=self._mixing())
-        axes, projections = (
-            self._times_inverse_root(self.axes),
-            self._times_inverse_root(self.mean_projections),
-        )
+        axes, projections = map(self._times_inverse_root, (self.axes, self.mean_projections))
         return replace(served, log_det_parts=None, axes=axes, mean_projections=projections)
 
     def _mixing(self) -> Tensor:
@@ -115,9 +117,8 @@ class LowRank(Tied):
             log_det = shared_log_det + own_log_det  # the same value, with a quicker gradient
         else:
             own = sum_of_squares(_along(white, *constants))
-        return Expansion(
-            shared - own, terms, lambda c: remeasure(c) - own.gather(0, c[None])[0], log_det
-        )
+        q = shared - own
+        return Expansion(q, terms, lambda c: remeasure(c) - own.gather(0, c[None])[0], log_det)
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         white = super()._whiten_pairs(differences, classes).unsqueeze(1)
