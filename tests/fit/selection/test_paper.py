@@ -10,7 +10,7 @@ from sklearn.covariance import ledoit_wolf
 from sklearn.datasets import load_breast_cancer, load_wine
 
 from benchmarks import report, table1
-from torch_optlik import ClassStatistics, FlexibleQDA
+from torch_optlik import ClassStatistics, FlexibleQDA, GaussianBall
 from torch_optlik.estimators import Ridge
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
@@ -81,13 +81,16 @@ def test_of_three_classes_none_has_a_better_or_an_equal_smaller_radius(divergenc
         assert np.argmax([correct(logits, choice, labels) for choice in others]) == chosen[c]
 
 
-def test_many_classes_get_the_radii_of_a_search_that_skips_nothing():
-    x, y = (values.numpy() for values in blobs(range(30, 66, 3), 3, dtype=DOUBLE))
+@pytest.mark.parametrize("n", [3, 12])
+def test_many_classes_get_the_radii_of_a_search_that_skips_nothing(n):
+    x, y = (values.numpy() for values in blobs(range(30, 66, 3), n, dtype=DOUBLE))
     train, (rows, labels) = (x[::2], y[::2]), (x[1::2], y[1::2])
     model = FlexibleQDAClassifier(rule="paper").fit(*train, validation=(rows, labels))
-    radii = GRID * np.sqrt(3 / 2)
-    fits = (FlexibleQDAClassifier(rule="paper", radius=r).fit(*train) for r in radii)
-    logits = np.stack([fit.decision_function(rows).T for fit in fits])
+    radii = GRID * np.sqrt(n / 2)
+    nominal = model.model_.class_balls()
+    balls = GaussianBall(nominal.loc, nominal.covariance, radii[:, None])
+    scores = balls.log_prob(torch.tensor(rows)[:, None, None]) + model.model_.priors.log()
+    logits = scores.permute(1, 2, 0).detach().numpy()
     chosen = np.full(12, np.argmax([correct(logits, [g] * 12, labels) for g in range(27)]))
     for _, c in np.ndindex(5, 12):
         others = (np.where(np.arange(12) == c, g, chosen) for g in range(27))
