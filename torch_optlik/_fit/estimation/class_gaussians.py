@@ -92,17 +92,12 @@ class ShapeEstimator:
         return _LowRankShapes(covariance, axes, own_weight, settings.rank, structure)
 
     def shared(self, target: str, shrinkage: float) -> Shared:
-        key = target, shrinkage
-        return self._cache.get_or_compute(
-            Pooled.shrunk, self._pooled(target), shrinkage, self._dtype, key=key, size=4
-        )
+        pooled, key = self._pooled(target), (target, shrinkage)
+        return self._cache.get_or_compute(pooled.shrunk, shrinkage, self._dtype, key=key, size=4)
 
     def _pooled(self, target: str) -> Pooled:
-        training, estimator, cached = (
-            self.training,
-            self._request.estimator,
-            self._cache.get_or_compute,
-        )
+        training, estimator = self.training, self._request.estimator
+        cached = self._cache.get_or_compute
         if estimator != "auto":
             return cached(Pooled.of_estimate, training, self.columns, estimator, key=None)
         few = training.summed is None and training.rows.weights.count_nonzero() < training.n / 2
@@ -148,11 +143,9 @@ class _DenseShapes:
 
     def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
         found = self.estimates.gaussians(self.shared, self.own_weights, loc)
-        return (
-            iter(self._cache.get_or_compute(list, found, key=loc, size=1))
-            if self.keeps_factors
-            else found
-        )
+        if self.keeps_factors:
+            return iter(self._cache.get_or_compute(list, found, key=loc, size=1))
+        return found
 
     @cached_property
     def _pooled(self) -> Gaussians:

@@ -53,9 +53,8 @@ class Estimates:
             self._pooled = structure.shrink(self._own[:1], fallback, columns.variance)
         self._own[~has_spread] = self._pooled
         if estimator == "auto":
-            variances(self._own).clamp_(
-                min=_variance_of_one_firing(columns, moments.activity, size)
-            )
+            floor = _variance_of_one_firing(columns, moments.activity, size)
+            variances(self._own).clamp_(min=floor)
 
     def shared(self, target: str = "diagonal", shrinkage: float = 0.0) -> Tensor:
         """The pooled covariance, shrunk, as a stack of one."""
@@ -66,11 +65,9 @@ class Estimates:
         """The classes in order, a few at a time so that no step needs C n² of scratch memory."""
         count = max(_CHUNK_ELEMENTS // shared.numel(), 1)
         for start in range(0, len(loc), count):
-            own, own_weight, means = (
-                t[start : start + count] for t in (self._own, own_weights, loc)
-            )
+            own, own_weight = self._own[start : start + count], own_weights[start : start + count]
             scale = self._factorised(torch.lerp(shared, own, per_group(own_weight, own)), start)
-            yield self._structure.from_scale(means, scale)
+            yield self._structure.from_scale(loc[start : start + count], scale)
 
     def pooled_gaussian(self, shared: Tensor) -> Gaussians:
         """With the covariance that `shared` gave, about the centre."""
@@ -98,10 +95,8 @@ class Estimates:
         if intensity is not None:
             return self._ledoit_wolf(self._own[g : g + 1], intensity[g])[0]
         assert callable(estimator)
-        matrix = _call_estimator(
-            estimator, self._structure.to_matrices(self._own[g]), self._names[g]
-        )
-        return self._structure.from_matrices(matrix)
+        matrix = self._structure.to_matrices(self._own[g])
+        return self._structure.from_matrices(_call_estimator(estimator, matrix, self._names[g]))
 
     def _ledoit_wolf(self, covariance: Tensor, intensity: Tensor) -> Tensor:
         """scikit-learn gives a constant column the scale 1. The pooled one ignores units."""

@@ -41,9 +41,8 @@ class LinearRegression:
         columns, self.used = whole.columns, regression_rows(whole, whole.n)
         # A table's columns are standardised, even where its Gaussians do without.
         sphere = columns.breadth * (target == "spherical")
-        variances = columns.total_variance ** (1 - sphere) * columns.unit_correction ** (
-            -2 * sphere
-        )
+        units = columns.unit_correction ** (-2 * sphere)
+        variances = columns.total_variance ** (1 - sphere) * units
         scale = torch.where(columns.ignored() | columns.constant, 0, variances.rsqrt())
         length = (columns.total_variance @ scale.square()).sqrt()
         self._center, self._scale = columns.center, (scale / length).nan_to_num(0.0)

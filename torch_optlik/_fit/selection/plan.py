@@ -54,10 +54,8 @@ def make_plan(request: Request, sizes: Sizes) -> Plan:
     beliefs, ranks = Beliefs.of(sizes, request.covariance_type is not None), _ranks(request, sizes)
     start = _start(request, sizes, beliefs, ranks[0])
     steps, skipped, fallback = [], {}, start
-    for step, obstacles in (
-        *_gaussian_steps(request, sizes, start, ranks),
-        *_later_steps(request, sizes),
-    ):
+    gaussian_steps = _gaussian_steps(request, sizes, start, ranks)
+    for step, obstacles in *gaussian_steps, *_later_steps(request, sizes):
         if step.is_asked:
             fallback = _likeliest(fallback, step.changes, beliefs)
         obstacles = obstacles | {"too few rows are held out": sizes.held_out == 0}
@@ -108,43 +106,34 @@ def _gaussian_steps(
     yield hardly_any, shrinks | {"rows are fewer than features": sizes.rows < n}
     yield Step("shrinkage", shrinkages), shrinks
     is_costly = len(sizes.classes) * n**3 > _COSTLY_FACTORISATIONS
-    normalize = (
-        Step("normalize", _values("normalize", [not start.normalize]), _MARGIN),
-        {
-            "normalize is given": request.normalize is not None,
-            "some rows were not kept": sizes.has_summed_rows,  # and were summed about no centre
-            "features are few": n <= 2,
-        },
-    )
-    low_rank = own_shapes(
-        "low-rank shapes",
-        "lowrank",
-        {
-            "features are few": n <= 2 * ranks[0],
-            "most classes have no rows": sizes.n_labels > 2 * len(sizes.classes),
-        },
-    )
-    full = own_shapes(
-        "class shapes",
-        "diag" if asked == "diag" else "full",
-        {
-            "they would take too much memory": sizes.n_labels * n * n > _MOST_SHAPE_ELEMENTS,
-            "classes have too few rows to repay the time": is_costly and sizes.typical < 4 * n,
-        },
-    )
+    against_normalize = {
+        "normalize is given": request.normalize is not None,
+        "some rows were not kept": sizes.has_summed_rows,  # and were summed about no centre
+        "features are few": n <= 2,
+    }
+    flip = _values("normalize", [not start.normalize])
+    normalize = Step("normalize", flip, _MARGIN), against_normalize
+    against_low_rank = {
+        "features are few": n <= 2 * ranks[0],
+        "most classes have no rows": sizes.n_labels > 2 * len(sizes.classes),
+    }
+    low_rank = own_shapes("low-rank shapes", "lowrank", against_low_rank)
+    against_full = {
+        "they would take too much memory": sizes.n_labels * n * n > _MOST_SHAPE_ELEMENTS,
+        "classes have too few rows to repay the time": is_costly and sizes.typical < 4 * n,
+    }
+    full = own_shapes("class shapes", "diag" if asked == "diag" else "full", against_full)
     # Where one class swamps the pooled covariance, only an own weight near 1 lowers the loss.
     least = full[0].changes[0] | {"own_weight": 1 - max(sizes.narrowest, 1e-9) / 20}
     alike = {"no class spreads far more than the others": sizes.narrowest > 0.01}
     shapes = low_rank, full, (Step("hardly any pooling", (least,), _MARGIN), full[1] | alike)
     # Classes may differ in their rows' lengths alone. But costly shapes are estimated just once.
     yield from (normalize, *shapes) if is_costly else (*shapes, normalize)
-    yield (
-        Step("rank", _values("rank", ranks), -_MARGIN, refines="rank"),
-        {
-            "rank is given": request.rank is not None,
-            f"features or rows are too few for more than {ranks[0]}": len(ranks) == 1,
-        },
-    )
+    against_rank = {
+        "rank is given": request.rank is not None,
+        f"features or rows are too few for more than {ranks[0]}": len(ranks) == 1,
+    }
+    yield Step("rank", _values("rank", ranks), -_MARGIN, refines="rank"), against_rank
 
 
 def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacles]]:
@@ -152,10 +141,8 @@ def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacl
     linear = {"linear is off": request.linear is False} | unkept
     radii = {"radius is given": request.radius is not None}
     equal = {"classes are of about one size": not _are_unequal(sizes)}
-    yield (
-        Step("radii by class size", _values("small_class_factor", _SMALL_CLASS_FACTORS)),
-        radii | equal,
-    )
+    factors = _values("small_class_factor", _SMALL_CLASS_FACTORS)
+    yield Step("radii by class size", factors), radii | equal
     yield Step("common radius", _values("radius", _RADII)), radii
     obstacles = {
         "it is tried only if temperature is given": request.temperature is None,
@@ -201,9 +188,8 @@ def _values(setting: str, values: Sequence[Any]) -> Changes:
 
 def _own_weights(request: Request) -> Changes:
     """A given estimator needs no help from the shared covariance."""
-    return _values(
-        "own_weight", _OWN_WEIGHTS if request.estimator == "auto" else (*_OWN_WEIGHTS[:-1], 1.0)
-    )
+    grid = _OWN_WEIGHTS if request.estimator == "auto" else (*_OWN_WEIGHTS[:-1], 1.0)
+    return _values("own_weight", grid)
 
 
 def _shrinkages(request: Request, start: Settings) -> Changes:

@@ -37,11 +37,8 @@ def search(
     def total(trial: Trial | None) -> float:
         return trial.losses.sum().item() + implausibility(trial.settings) if trial else math.inf
 
-    best, choices, skipped = (
-        run(plan.start if plan.steps else plan.fallback),
-        [],
-        dict(plan.skipped),
-    )
+    best = run(plan.start if plan.steps else plan.fallback)
+    choices, skipped = [], dict(plan.skipped)
     for done, step in enumerate(plan.steps):
         announce(step.name, done / len(plan.steps))
         current = plan.start if best is None else best.settings

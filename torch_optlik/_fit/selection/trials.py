@@ -159,10 +159,6 @@ def _embedded(models: list[Model], rows: list[Tensor]) -> list[Tensor]:
 def _key(name: str, settings: Settings) -> object:
     """A cache key: every setting that a part of the logits depends on."""
     if name == SCORES:
-        return (
-            settings.of_distances(),
-            settings.radius,
-            settings.small_class_factor,
-            settings.class_radii,
-        )
+        radii = settings.radius, settings.small_class_factor, settings.class_radii
+        return settings.of_distances(), radii
     return name, settings.normalize, settings.target, getattr(settings, name, None)

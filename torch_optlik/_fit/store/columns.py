@@ -137,7 +137,5 @@ def _dead_units(moments: Moments, total: Tensor, varies: Tensor) -> Tensor:
 
 def _class_variances(moments: Moments) -> Tensor:
     """(C, n), or (1, n) if the moments are pooled."""
-    structure = moments.structure
-    return structure.variances(moments.scatter) / structure.group_totals(moments.weight).unsqueeze(
-        1
-    )
+    weight = moments.structure.group_totals(moments.weight)
+    return moments.structure.variances(moments.scatter) / weight.unsqueeze(1)

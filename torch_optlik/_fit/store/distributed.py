@@ -42,9 +42,8 @@ def fit_on_all_ranks(
 
     merged = ranks.on_first(partial(copy.deepcopy, mine), broadcast=False)  # it may be the caller's
     for source in ranks.members[1:]:
-        ranks.on_first(
-            partial(Gathered.merge, merged, ranks.to_first(mine, source)), broadcast=False
-        )
+        theirs = ranks.to_first(mine, source)
+        ranks.on_first(partial(Gathered.merge, merged, theirs), broadcast=False)
     return ranks.on_first(partial(finish, merged), broadcast=True)
 
 
@@ -87,11 +86,9 @@ class _Ranks:
             result = self.fail_together(lambda: None)
         else:
             with ThreadPoolExecutor(1) as thread:
-                future = thread.submit(work)
-                while not self._from_first(
-                    bool(wait([future], _SECONDS_BETWEEN_SIGNS_OF_LIFE).done)
-                ):
-                    pass
+                future, is_done = thread.submit(work), False
+                while not self._from_first(is_done):
+                    is_done = bool(wait([future], _SECONDS_BETWEEN_SIGNS_OF_LIFE).done)
             result = self.fail_together(future.result)
         return self._from_first(result) if broadcast else result
 

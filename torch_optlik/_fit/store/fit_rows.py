@@ -81,9 +81,8 @@ class FitRows:
             grown = FitRows(rows._replace(weights=weights), None, self.names).moments(structure)
             return replace(self.summary, structure=structure, scatter=grown.scatter)
         if core is not None:
-            summed = core._cache.get_or_compute(
-                core.moments, structure, higher, key=(structure, higher)
-            )
+            key = structure, higher
+            summed = core._cache.get_or_compute(core.moments, *key, key=key)
             rows = rows.reweighted(rows.weights * (core.rows.weights == 0))
         if summed is None:
             moments = Moments.empty(structure, self.n, self.n_classes)

@@ -25,19 +25,10 @@ class KeptRows:
 
     def __init__(self, n: int, budget: int, wild_rows: str = "drop") -> None:
         self.budget, self.wild_rows = budget, wild_rows
-        self._rows, self._keys = Rows.empty(n), torch.empty(0, dtype=torch.long, device="cpu")
+        self.rows = Rows.empty(n)  # as of the last `settle`, sorted by label and then by key
+        self.keys = torch.empty(0, dtype=torch.long, device="cpu")  # hashes of their values
         self._pending: list[Rows] = []
         self._pending_bytes = 0
-
-    @property
-    def rows(self) -> Rows:
-        """As of the last `settle`, sorted by label and then by key."""
-        return self._rows
-
-    @property
-    def keys(self) -> Tensor:
-        """Equal for rows of equal values, whatever their labels."""
-        return self._keys
 
     def add(self, rows: Rows, sums: Moments | None = None) -> Rows | None:
         """Take over `rows`, and return any that were summed to make room."""
@@ -51,8 +42,8 @@ class KeptRows:
         """Merge copies and meet the budget. Return any rows that must join the `sums`."""
         if not self._pending:
             return None
-        keys = torch.cat([self._keys, *(_hash(rows.x) for rows in self._pending)])
-        rows = Rows.joined([self._rows, *self._pending])
+        keys = torch.cat([self.keys, *(_hash(rows.x) for rows in self._pending)])
+        rows = Rows.joined([self.rows, *self._pending])
         # Equal rows of different groups stay apart, so that each can be held out with its group.
         marks = keys ^ rows.groups
         order = marks.argsort(stable=True)
@@ -72,7 +63,7 @@ class KeptRows:
             far = Ordinary.of(rows.x, keys, sums).are_far(rows.x)[first[beyond]]
             is_kept[beyond] = far & (far.sum() <= _MOST_HELD_BACK)
         kept, summed = first[is_kept], first[~is_kept]
-        self._rows, self._keys = rows.take(kept), keys[kept]
+        self.rows, self.keys = rows.take(kept), keys[kept]
         self._pending, self._pending_bytes = [], 0
         return rows.take(summed) if len(summed) else None
 
