@@ -200,7 +200,7 @@ def test_the_robust_radius_is_refused_elsewhere(make):
         make(radius="robust")
 
 
-@pytest.mark.parametrize(("n_classes", "radius"), [(1, 46.402), (2, 46.402), (100, 3.006)])
+@pytest.mark.parametrize(("n_classes", "radius"), [(1, 35.302), (2, 35.302), (100, 2.7544)])
 def test_the_robust_radius_follows_its_formula(n_classes, radius):
     head = KLHead(128, n_classes, covariance_type="diag", ambiguity="joint")
     head.radius = "robust"

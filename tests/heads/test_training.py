@@ -7,9 +7,11 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
 
+from torch_optlik import KLHead
+
 from ..helpers import HEADS, every_structure
 
-pytestmark = [every_structure, pytest.mark.parametrize("kind", HEADS.values())]
+every_kind = pytest.mark.parametrize("kind", HEADS.values())
 
 
 def mean_loss(make_network, make_data, rate, steps):
@@ -27,6 +29,8 @@ def mean_loss(make_network, make_data, rate, steps):
     return total
 
 
+@every_kind
+@every_structure
 def test_on_frozen_features_a_slow_recipe_trains_it_as_fast_as_a_linear_layer(
     kind, covariance_type
 ):
@@ -39,6 +43,8 @@ def test_on_frozen_features_a_slow_recipe_trains_it_as_fast_as_a_linear_layer(
     assert ours < peer + 0.1
 
 
+@every_kind
+@every_structure
 @pytest.mark.parametrize("n", [8, 24])
 def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type, n):
     def data():
@@ -51,3 +57,21 @@ def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type, n):
     heads = partial(kind, covariance_type=covariance_type), nn.Linear
     ours, peer = (mean_loss(partial(network, head), data, 0.1, 60) for head in heads)
     assert ours < peer + 0.1
+
+
+def test_the_robust_radius_is_slow_to_learn_wrong_labels_by_heart():
+    y = torch.arange(1200) % 6
+    x = torch.randn(1200, 64) + 0.5 * torch.randn(6, 64)[y]
+    given = torch.cat([(y[:120] + torch.randint(1, 6, (120,))) % 6, y[120:400]])
+
+    def accuracy(head):
+        network = nn.Sequential(nn.Linear(64, 64), nn.BatchNorm1d(64), nn.ReLU(), head)
+        optimiser = torch.optim.AdamW(network.parameters(), 0.003)
+        for batch in torch.randperm(64 * 150).remainder(400).split(64):
+            optimiser.zero_grad()
+            cross_entropy(network(x[batch]), given[batch]).backward()
+            optimiser.step()
+        return (network.eval()(x[400:]).argmax(1) == y[400:]).float().mean()
+
+    robust, plain = (accuracy(KLHead(64, 6, r, covariance_type="diag")) for r in ("robust", 0))
+    assert robust > max(plain, accuracy(nn.Linear(64, 6))) + 0.07

@@ -32,7 +32,7 @@ def fitted_parameter_scale(n: int) -> float:
 
 def robust_radius(n: int, n_classes: int) -> float:
     """The KL radius for labels that may be wrong. docs/mathematics.md explains its two terms."""
-    return 2 + n / (6 * math.log(max(n_classes, 2)) ** 2)
+    return 2 + n / (8 * math.log(max(n_classes, 2)) ** 2)
 
 
 def narrow_head_factor(n: int) -> float:

@@ -315,7 +315,7 @@ class KLHead(OptimisticHead):
         in_features, n_classes, ambiguity, covariance_type, rank, learn_radius: as for
             `FisherRaoHead`.
         radius: a number, one for each class, or "robust" for labels that may be wrong. That becomes
-            2 + n / (6 ln² C), and suits `covariance_type="diag"` and 64 features or more. It is
+            2 + n / (8 ln² C), and suits `covariance_type="diag"` and 64 features or more. It is
             refused with `ambiguity="mean"`.
 
     Shape:
@@ -324,7 +324,7 @@ class KLHead(OptimisticHead):
     Example:
         >>> head = KLHead(128, 10, radius="robust", covariance_type="diag")
         >>> head(torch.randn(5, 128)).shape, round(head.radius[0].item(), 2)
-        (torch.Size([5, 10]), 6.02)
+        (torch.Size([5, 10]), 5.02)
     """
 
     divergence = "kl"
