@@ -32,6 +32,7 @@ _HEADS: dict[str, Callable[[int, int], nn.Module]] = {
     "KLHead": KLHead,
     "LogOddsHead": LogOddsHead,
 }
+_ROBUST = partial(KLHead, radius="robust", covariance_type="diag")
 _Loader = DataLoader[Any]
 
 
@@ -39,10 +40,10 @@ def _fitted(options: dict[str, Any], loader: _Loader) -> nn.Module:
     return FlexibleQDA.from_data(loader, progress=False, **options)
 
 
-def _trained(head: Callable[[int, int], nn.Module], loader: _Loader) -> nn.Module:
-    network = nn.Sequential(nn.Linear(64, 32), nn.BatchNorm1d(32), nn.ReLU(), head(32, 10))
+def _trained(head: Callable[..., nn.Module], n: int, epochs: int, loader: _Loader) -> nn.Module:
+    network = nn.Sequential(nn.Linear(64, n), nn.BatchNorm1d(n), nn.ReLU(), head(n, 10))
     optimiser = torch.optim.AdamW(network.parameters(), 0.003)
-    for _ in range(15):
+    for _ in range(epochs):
         for x, y in loader:
             optimiser.zero_grad()
             nn.functional.cross_entropy(network(x), y).backward()
@@ -50,12 +51,14 @@ def _trained(head: Callable[[int, int], nn.Module], loader: _Loader) -> nn.Modul
     return network.eval()
 
 
-def _tested(make: Callable[[_Loader], nn.Module], x: Tensor, y: Tensor) -> str:
+def _tested(make: Callable[[_Loader], nn.Module], x: Tensor, y: Tensor, wrong: float = 0) -> str:
     accuracy, loss = 0.0, 0.0
     for seed in range(_SPLITS):
         torch.manual_seed(seed)
         train, test = train_test_split(range(len(y)), stratify=y.tolist(), random_state=seed)
-        model = make(DataLoader(TensorDataset(x[train], y[train]), batch_size=64, shuffle=True))
+        labels, count = y[train], round(wrong * len(train))  # the split has shuffled the rows
+        labels[:count] = (labels[:count] + torch.randint(1, 10, (count,))) % 10
+        model = make(DataLoader(TensorDataset(x[train], labels), batch_size=64, shuffle=True))
         logits = model(x[test])
         accuracy += (logits.argmax(1) == y[test]).double().mean().item() / _SPLITS
         losses = nn.functional.cross_entropy(logits, y[test], reduction="none")
@@ -76,7 +79,10 @@ def _main() -> None:
         print(f"  {name:24}{''.join(cells)}", flush=True)
     print(f"\n{'Trained in a small network':44}{'digits':>18}")
     for name, head in _HEADS.items():
-        print(f"  {name:42}{_tested(partial(_trained, head), *digits)}", flush=True)
+        print(f"  {name:42}{_tested(partial(_trained, head, 32, 15), *digits)}", flush=True)
+    print("\nA wider one, trained for longer, with 30% of its labels wrong")
+    for name, head in ("nn.Linear", nn.Linear), ('KLHead with radius="robust"', _ROBUST):
+        print(f"  {name:42}{_tested(partial(_trained, head, 128, 50), *digits, 0.3)}", flush=True)
     print("\nFQDA and KQDA choose their radii for accuracy alone, so they are overconfident.")
     print("Each row's log loss is capped at 36, as scikit-learn's is.")
 
