@@ -39,24 +39,35 @@ def tested(model: Any, train: Data, test: Data, **options: Any) -> tuple[float, 
     return 100 * np.mean(proba.argmax(1) == y), log_loss(y, proba)
 
 
-def narrow_head() -> Results:
+def _after_sgd(
+    layers: list[nn.Module], train: Data, test: Data, rate: float, steps: int
+) -> tuple[float, float]:
+    network = nn.Sequential(*layers)
+    optimiser = torch.optim.SGD(network.parameters(), rate, momentum=0.9)
+    for batch in torch.randperm(64 * steps).remainder(len(train[0])).split(64):
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(network(train[0][batch]), train[1][batch]).backward()
+        optimiser.step()
+    return figures(network, *test)
+
+
+def fast_recipe() -> Results:
+    """48 features are the fewest on which a fresh head starts as steep as `nn.Linear`."""
     draw = clusters(10, 256, 5)
     train, test = ((3 * x.relu(), y) for x, y in (draw(1280), draw(2000)))
-
-    def trained(*layers: nn.Module) -> tuple[float, float]:
-        network = nn.Sequential(nn.Linear(256, 16), *layers)
-        optimiser = torch.optim.SGD(network.parameters(), 0.1, momentum=0.9)
-        for batch in torch.randperm(64 * 100).remainder(1280).split(64):
-            optimiser.zero_grad()
-            nn.functional.cross_entropy(network(train[0][batch]), train[1][batch]).backward()
-            optimiser.step()
-        return figures(network, *test)
-
-    return [
-        trained(nn.ReLU(), FisherRaoHead(16, 10)),
-        trained(nn.ReLU(), nn.Linear(16, 10)),
-        trained(nn.BatchNorm1d(16), nn.ReLU(), FisherRaoHead(16, 10)),
+    tops: list[list[nn.Module]] = [
+        [nn.ReLU(), FisherRaoHead(48, 10)],
+        [nn.ReLU(), nn.Linear(48, 10)],
+        [nn.BatchNorm1d(48), nn.ReLU(), FisherRaoHead(48, 10)],
     ]
+    return [_after_sgd([nn.Linear(256, 48), *top], train, test, 0.1, 100) for top in tops]
+
+
+def slow_recipe() -> Results:
+    draw = clusters(10, 16, 3)
+    train, test = draw(1280), draw(2000)
+    heads = FisherRaoHead(16, 10), nn.Linear(16, 10), FisherRaoHead(16, 10, covariance_type="tied")
+    return [_after_sgd([head], train, test, 0.01, 100) for head in heads]
 
 
 def trained_backbone() -> Results:
@@ -90,7 +101,7 @@ def chequerboard() -> Results:
     return [score(FlexibleQDAClassifier()), score(RandomForestClassifier(random_state=0))]
 
 
-CASES = narrow_head, trained_backbone, growing_column, chequerboard
+CASES = fast_recipe, slow_recipe, trained_backbone, growing_column, chequerboard
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -29,6 +29,7 @@ from benchmarks import (
     table1,
     unequal,
     unlabelled,
+    wrong_labels,
 )
 
 from .helpers import blobs
@@ -191,6 +192,21 @@ def test_recipes(part, name, folder, capsys, monkeypatch):
     assert row(capsys, name)[0] > 85
 
 
+def test_wrong_labels(folder, capsys):
+    options = ["--fashion", folder, "--widths", "32", "--seeds", "1", "--optimisers", "SGD"]
+    wrong_labels.main([folder, *options, "--epochs", "12", "--labels", "wrong"])
+    found = row(capsys, "mean")
+    assert len(found) == 9 and min(found[::3] + found[2::3]) > 60
+
+
+def test_the_spoilt_labels_are_as_their_names_say():
+    x, y = torch.zeros(20_000, 1), torch.arange(20_000) % 5
+    wrong, pairs, tail = (wrong_labels.LABELS[k](x, y, 5)[1] for k in ("wrong", "pairs", "tail"))
+    for labels, shares in (wrong, [0.7, *[0.075] * 4]), (pairs, [0.7, 0.3]):
+        assert (((labels - y) % 5).bincount() / len(y)).tolist() == pytest.approx(shares, abs=0.01)
+    assert (tail.bincount()[::4] / 4000).tolist() == pytest.approx([1, 0.1], abs=0.02)
+
+
 def test_no_step_counts_fewer_flops_than_its_floor(capsys):
     for structure in step.STRUCTURES:
         floor, counted = map(float, step.counts(structure, (256, 20, 256))[1:3])
@@ -209,7 +225,7 @@ def test_sets(recordings, tmp_path, capsys):
 
 def test_limits_and_their_remedies(capsys):
     limits.main(["--draws", "1"])
-    lines = capsys.readouterr().out.splitlines()[-4:]
+    lines = capsys.readouterr().out.splitlines()[-len(limits.CASES) :]
     for line in lines:  # the last cell is the remedy, or else the peer
         losses = [float(loss) for loss in re.findall(r"/ ([\d.]+)", line)]
         assert losses[-1] < losses[0], line
