@@ -70,3 +70,9 @@ def test_a_graph_keeps_its_gradients_near_far_classes(covariance_type):
         scores.logsumexp(1).mean().backward()
     for found, expected in zip(head.parameters(), wide.parameters(), strict=True):
         close(found.grad, expected.grad, 1e-4)
+
+
+def test_a_device_does_not_wait_for_a_tiny_batch(covariance_type, monkeypatch):
+    head = KLHead(4, 3, covariance_type=covariance_type)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    assert counted(head, 8).read_backs == 0

@@ -23,6 +23,7 @@ from .base import Gaussians
 # Terms this many times the distance cost float32 about 1e-5 of it.
 _MOST_CANCELLATION = 16
 _RECOMPUTED_CLASSES = 8  # for each row, where the pairs that need it cannot be looked up
+_TINY = 2**10  # rows × classes × features, for which a device takes every pair rather than wait
 
 
 class Expansion(NamedTuple):
@@ -50,7 +51,7 @@ class ExpandedGaussians(Gaussians):
 
     def distances_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
         q, terms, _, log_det = expansion = self._expand(x)
-        if (pairs := cancelling_pairs(q, terms)) is None:
+        if (pairs := cancelling_pairs(q, terms, x)) is None:
             q = self._with_overflows(self._recompute_worst(x, expansion), x)
         elif pairs.numel() > 0:
             # Pieces as large as the block bound the memory, however many classes crowd together.
@@ -96,10 +97,12 @@ def center_of(loc: Tensor) -> Tensor:
     return sample.sort(0).values[sample.shape[0] // 2]  # ONNX has no median
 
 
-def cancelling_pairs(q: Tensor, terms: Tensor) -> Tensor | None:
+def cancelling_pairs(q: Tensor, terms: Tensor, x: Tensor) -> Tensor | None:
     """(p, 2) classes and rows, or None where they cannot be looked up."""
     if not may_read_back(q):
         return None
+    if not q.is_cpu and q.numel() * x.shape[1] <= _TINY:
+        return torch.cartesian_prod(*(torch.arange(size, device=q.device) for size in q.shape))
     # NaN, from a row that overflows or is not finite, is found too.
     shortfall = torch.sub(terms, q, alpha=_MOST_CANCELLATION).relu_()
     try:

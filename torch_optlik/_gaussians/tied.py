@@ -58,7 +58,7 @@ class Tied(ExpandedGaussians):
         q, terms, *_ = self._expand_shared(white := self._white_columns(anchors))
         for group in groups:
             loc = self.loc[group]
-            if (pairs := cancelling_pairs(q[group], terms[group])) is None:
+            if (pairs := cancelling_pairs(q[group], terms[group], anchors)) is None:
                 gaps = _whiten(self.matrix, sets.anchor - loc)
             else:
                 classes, rows = pairs.unbind(1)
