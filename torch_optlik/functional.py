@@ -1,4 +1,9 @@
-"""Optimistic Gaussian likelihoods as pure functions, differentiable in every tensor."""
+"""Optimistic Gaussian likelihoods as pure functions, differentiable in every tensor.
+
+They do not take "lowrank". They check and factorise the covariances at each call, so a head is
+faster. Under a compiler or `vmap` values cannot be checked, and a bad covariance or radius gives
+NaN.
+"""
 
 import math
 

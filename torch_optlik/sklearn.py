@@ -104,8 +104,8 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         means_: the class means (C, n), in the units of X; NaN for a class without rows. They
             include the move by unlabelled rows, unless that took place among normalised rows.
         priors_, radius_, moved_: arrays (C,), as on `FlexibleQDA`.
-        covariance_type_, rank_, normalize_, linear_, kernel_, pooling_, shrinkage_,
-            shrinkage_target_, temperature_: the settings in use, whether given or chosen.
+        covariance_type_, rank_, normalize_, linear_, kernel_: the model's form, given or chosen.
+        pooling_, shrinkage_, shrinkage_target_, temperature_: the other settings in use.
         report_: `FlexibleQDA.report`, which says what the last fit did.
         model_: the fitted `FlexibleQDA`. Print it to see those at a glance.
         statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold training rows, and

@@ -80,8 +80,9 @@ class Classifier(Predictor):
     def log_density(self, x: Tensor) -> Tensor:
         """The score of the prior-weighted mixture, (..., n) -> (...): high for familiar inputs.
 
-        It ranks rows, but has no natural threshold: `familiarity` has. With `normalize`, it is
-        that of the normalised row, lowered if the row's length is far from ordinary.
+        It leaves out the temperature. It ranks rows, but has no natural threshold: `familiarity`
+        has. With `normalize`, it is that of the normalised row, lowered if the row's length is far
+        from ordinary.
         """
         warn_of(self._present_condition(), "log_density", Condition.UNFITTED, Condition.TRAINED)
         x = self._as_rows(x)
@@ -131,7 +132,8 @@ class Classifier(Predictor):
 
         It leaves out the temperature, the priors, the linear term and the kernel step. A column
         that the fit left out has a huge variance. If the model's dtype cannot hold the Gaussians
-        in those units, they are in float64, which for MPS means on the CPU.
+        in those units, they are in float64, which for MPS means on the CPU. The covariances are
+        dense, and the model must have `normalize=False`.
         """
         if self.normalize:
             raise ValueError(

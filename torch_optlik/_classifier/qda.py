@@ -62,6 +62,15 @@ class FlexibleQDA(Classifier, Fittable):
         kept_bytes: how many bytes of rows a fit keeps, to choose the settings on.
         wild_rows: "drop" leaves out far rows that look like faults, with a warning; or "keep".
 
+    Attributes:
+        temperature, pooling, shrinkage, priors, normalize: the settings in use.
+        moved: how far unlabelled rows moved each mean, in standard deviations of its class, (C,).
+        head: the `FisherRaoHead` or `KLHead`, whose `covariance_type` and `rank` are those in use.
+            After `from_data` or with `normalize`, it sees centred and rescaled rows, so its `loc`
+            and `covariance` are not in the units of the data.
+        linear: the `nn.Linear` of the linear term, or None.
+        kernel: the module of the kernel step, or None.
+
     Shape:
         (..., n) -> (..., C), in float32 at least.
 
@@ -160,7 +169,7 @@ class FlexibleQDA(Classifier, Fittable):
         It finds n and C, and chooses `covariance_type`, `rank`, `normalize`, `linear` and every
         "auto" setting on held-out training rows. Any argument of the constructor can be given as
         one of the `options`, and is kept. `kernel="auto"` lets it choose that step too. The model
-        is on the device of the features.
+        is on the device of the features. Give `n_classes` if the last classes may have no rows.
 
         Its parameters are in units of their own, so that it can be fine-tuned at an ordinary
         learning rate: `head` sees centred and rescaled rows.
@@ -234,7 +243,7 @@ class FlexibleQDA(Classifier, Fittable):
         return self
 
     def freeze(self) -> FrozenQDA:
-        """A module for serving: the same scores, from constants that are computed once."""
+        """A `FrozenQDA` for serving: the same scores, from constants that are computed once."""
         return FrozenQDA(self, self.head.freeze())
 
     def evaluate(
@@ -246,7 +255,7 @@ class FlexibleQDA(Classifier, Fittable):
         ignore_index: int = -100,
         progress: bool | None = None,
     ) -> Evaluation:
-        """Accuracy and log loss. The arguments are those of `fit`."""
+        """Accuracy and log loss, as an `Evaluation`. The arguments are those of `fit`."""
         reader = Reader(self.in_features, self.n_classes, backbone, ignore_index, progress)
         return evaluate(self, loader, y, reader)
 

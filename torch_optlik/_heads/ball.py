@@ -44,6 +44,10 @@ class GaussianBall:
         divergence: "fisher_rao" or "kl".
         ambiguity: what may move: "covariance", "mean" or "joint".
 
+    Attributes:
+        batch_shape: the shape (...) that the arguments broadcast to.
+        loc, covariance, radius, divergence, ambiguity: the arguments, expanded to it.
+
     Example:
         >>> ball = GaussianBall(torch.zeros(2), torch.eye(2), torch.tensor([0.0, 0.5]))
         >>> [round(score, 3) for score in ball.log_prob(torch.tensor([3.0, 0.0])).tolist()]

@@ -62,7 +62,8 @@ class LogOddsHead(_LogOdds, TrainableModule):
         bias: (out_features,).
 
     Shape:
-        (..., n) -> (..., out_features), in float32 at least.
+        (..., n) -> (..., out_features), in float32 at least. A row whose squared distance overflows
+        gets NaN.
 
     Example:
         >>> logits = LogOddsHead(8, 1)(torch.randn(5, 8))
@@ -111,12 +112,12 @@ class LogOddsHead(_LogOdds, TrainableModule):
         self._reset_buffers()
 
     def freeze(self) -> "FrozenLogOdds":
-        """A module for serving: the same logits, from constants that are computed once."""
+        """A `FrozenLogOdds` for serving: the same logits, from constants that are computed once."""
         return FrozenLogOdds(self)
 
 
 class FrozenLogOdds(ConstantsModule, _LogOdds):
-    """What `LogOddsHead.freeze` makes."""
+    """What `LogOddsHead.freeze` makes. It gives the same logits."""
 
     def __init__(self, model: LogOddsHead) -> None:
         super().__init__()

@@ -108,6 +108,7 @@ class OptimisticHead(Scorer, TrainableModule):
         """A head with these means (C, n) and covariances, on their device and in their dtype.
 
         `covariance` is (C, n, n); (n, n) with `covariance_type="tied"`; (C, n) with `"diag"`.
+        It does not take `"lowrank"`.
 
         The means stay in the data's units, and so do an optimiser's steps on them. To train on,
         standardise the features first, or use `FlexibleQDA.from_data`, which rescales them.
@@ -165,7 +166,7 @@ class OptimisticHead(Scorer, TrainableModule):
             return nominal_gaussians(self).covariance()
 
     def freeze(self) -> FrozenHead:
-        """A module for serving: the same scores, from constants that are computed once."""
+        """A `FrozenHead` for serving: the same scores, from constants that are computed once."""
         return FrozenHead(self)
 
     def set_log_prob(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:

@@ -10,8 +10,10 @@ from .._support.checks import first_failure
 
 
 class Evaluation(NamedTuple):
-    accuracy: float  # from 0 to 1
-    log_loss: float  # in nats, the mean over the rows
+    """What `evaluate` gives: `accuracy` from 0 to 1, and the mean `log_loss`, uncapped, in nats."""
+
+    accuracy: float
+    log_loss: float
 
 
 def checked_logits(logits: Tensor, argument: str, item: str) -> Tensor:

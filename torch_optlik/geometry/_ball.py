@@ -62,16 +62,19 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         self.register_buffer("radius", radii.detach())
 
     def dist(self, x: Tensor, y: Tensor, keepdim: bool = False) -> Tensor:
+        """The Fisher-Rao distance."""
         distance = fisher_rao_distance(x, y)
         return distance[..., None, None] if keepdim else distance
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, keepdim: bool = False) -> Tensor:
+        """The metric at `x`, of the steps `u` and `v`."""
         (factor,) = checked_factors(x=x)
         white = whiten(u, factor)
         product = white * (white if v is None else whiten(v, factor))
         return product.sum((-2, -1), keepdim=keepdim) / 2
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        """The Riemannian gradient at `x`, from the ordinary one."""
         return 2 * super().egrad2rgrad(x, u)
 
     def projx(self, x: Tensor) -> Tensor:
@@ -87,6 +90,7 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         return narrowed(project_to_ball(wide, center, widened(self.radius)), x.dtype, x.device)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """An optimiser's step: along the geodesic, and then back to the ball."""
         return self._step(x, u, _LONGEST_STEP)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
@@ -107,6 +111,7 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         return narrowed(unwhiten(widened(v), carry), v.dtype, v.device)
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: Any = None) -> Tensor:
+        """A copy of the centre."""
         center = self.center.to(dtype=dtype, device=device)
         return (center.expand(*size) if size else center).clone()
 

@@ -33,23 +33,39 @@ _CHUNK_ELEMENTS = 2**19
 
 
 class DescentResult(NamedTuple):
-    """What `projected_geodesic_descent` found, for problems of batch shape (...)."""
+    """What `projected_geodesic_descent` found, for problems of batch shape (...).
 
-    covariance: Tensor  # (..., n, n)
-    value: Tensor  # (...), L at that covariance
-    iterations: Tensor  # (...), the steps that each problem took
-    converged: Tensor  # (...)
-    history: Tensor  # (steps + 1, ...), L at the centre and after each step
+    Attributes:
+        covariance: (..., n, n).
+        value: L at that covariance, (...).
+        iterations: the steps that each problem took, (...).
+        converged: whether it met the stopping rule, (...).
+        history: L at the centre and after each step, (steps + 1, ...).
+    """
+
+    covariance: Tensor
+    value: Tensor
+    iterations: Tensor
+    converged: Tensor
+    history: Tensor
 
 
 class DescentConstants(NamedTuple):
-    """The constants of Theorem 2.7 and Lemma 2.8, each of batch shape (...)."""
+    """The constants of Theorem 2.7 and Lemma 2.8, each of batch shape (...).
 
-    gradient_bound: Tensor  # Γ
-    step_size: Tensor  # the theorem's constant step
-    gap_bound: Tensor  # on L(average) - L* after the given number of steps
-    smoothness: Tensor  # β
-    strong_convexity: Tensor  # σ, which is 0 for a singular scatter
+    Attributes:
+        gradient_bound: Γ.
+        step_size: the theorem's constant step.
+        gap_bound: the bound on L(average) - L* after the given number of steps.
+        smoothness: β.
+        strong_convexity: σ, which is 0 for a singular scatter.
+    """
+
+    gradient_bound: Tensor
+    step_size: Tensor
+    gap_bound: Tensor
+    smoothness: Tensor
+    strong_convexity: Tensor
 
 
 @torch.no_grad()
@@ -92,8 +108,8 @@ def projected_geodesic_descent(
         step_size: "adaptive", the inverse of the curvature at each iterate; "theorem", the
             constant step of Theorem 2.7; or a constant of your own.
         tol: the threshold of the stopping rule. With 0, all steps are taken and nothing warns.
-        stop: "gap" bounds L - L* by `tol`, relative to max(1, |L|) in whitened units.
-            "improvement" is the paper's rule, |ΔL / L| < tol, which depends on units.
+        stop: "gap" bounds L - L* by `tol`, relative to `max(1, |L|)` in whitened units.
+            "improvement" is the paper's rule, `|ΔL / L| < tol`, which depends on units.
         average: report the geodesic average of the iterates, as the paper does, or the last
             iterate, which converges much faster. By default a constant step is averaged.
 

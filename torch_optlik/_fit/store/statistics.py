@@ -35,6 +35,9 @@ class ClassStatistics:
             chosen on those that are kept. Rows that look wild are kept beyond it, even at 0.
         wild_rows: "drop" or "keep", as for `FlexibleQDA`. It holds in any fit from them.
 
+    Attributes:
+        in_features, n_classes, covariance_type, wild_rows: those in use.
+
     Example:
         >>> import torch
         >>> stats = ClassStatistics(1, 2)
