@@ -5,7 +5,7 @@ BIN := .venv/bin
 OLDEST_PEERS := accelerate datasets loralib matplotlib mpmath pandas pyriemann pytest \
 	pytest-xdist skops transformers
 
-.PHONY: demo test test-oldest lint notebooks
+.PHONY: demo test test-oldest lint notebooks docs
 
 demo: .venv/package
 	$(BIN)/python -m torch_optlik
@@ -29,6 +29,11 @@ lint: .venv/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The manual, from build/html/index.html. It is built afresh, so that no warning goes unseen.
+docs: .venv/docs
+	rm -rf build/html build/doctrees
+	$(BIN)/python -m sphinx --fail-on-warning --quiet --conf-dir docs --doctree-dir build/doctrees . build/html
+
 # Run the notebooks, and save their new outputs.
 notebooks: .venv/ready
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace --timeout 300 notebooks/*.ipynb
@@ -37,6 +42,10 @@ notebooks: .venv/ready
 .venv/package: setup.cfg
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --disable-pip-version-check --editable . $(TORCH)
+	touch $@
+
+.venv/docs: .venv/package
+	$(BIN)/python -m pip install --disable-pip-version-check --quiet --editable ".[docs]"
 	touch $@
 
 .venv/ready: .venv/package

@@ -9,6 +9,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import torch_optlik
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
@@ -56,6 +58,15 @@ def test_links_lead_to_files_and_headings():
                 headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
                 anchors = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
                 assert anchor in anchors, f"{page.name} links to {file}#{anchor}"
+
+
+def test_the_reference_names_every_public_class_and_module_and_every_frozen_class():
+    text = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/reference/*.rst"))
+    documented = {name.rpartition(".")[2] for name in re.findall(r"auto\w+:: ([\w.]+)", text)}
+    modules = {path.stem for path in ROOT.glob("torch_optlik/[!_]*.py")}
+    models = [getattr(torch_optlik, name) for name in torch_optlik.__all__]
+    frozen = {type(model(3, 2).freeze()).__name__ for model in models if hasattr(model, "freeze")}
+    assert frozen and {*torch_optlik.__all__, *modules, *frozen} <= documented
 
 
 def test_the_notebooks_have_their_outputs_and_run(tmp_path):
