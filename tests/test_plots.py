@@ -4,9 +4,11 @@ import pytest
 import torch
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from sklearn.calibration import calibration_curve
 from sklearn.datasets import load_iris
+from torch import nn
 
-from torch_optlik import FlexibleQDA, geometry, plots
+from torch_optlik import FlexibleQDA, KLHead, SetQDA, geometry, plots
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
 from .helpers import PAPER_RULE, assert_same_state, batches, blobs, close, eye, snapshot
@@ -54,6 +56,41 @@ def test_reliability_bins_average_to_the_accuracy(fitted, ax):
     model, x, y = fitted
     accuracies = plots.reliability(model, batches(x, y), bins=6, ax=ax).lines[0].get_ydata()
     close(accuracies.mean(), model.evaluate([(x, y)]).accuracy)
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (nn.Linear, (120, 4)),
+        (KLHead, (120, 4)),
+        (lambda n, n_classes: FlexibleQDA(n, n_classes).freeze(), (120, 4)),
+        (SetQDA, (120, 6, 4)),
+    ],
+)
+def test_reliability_of_any_module_is_scikit_learns_curve(make, shape):
+    model, x, y = make(4, 3), torch.randn(shape), torch.randint(3, (120,))
+    confidence, winner = model(x).detach().softmax(1).max(1)
+    accuracies, confidences = calibration_curve(
+        (winner == y).numpy(), confidence.numpy(), n_bins=6, strategy="quantile"
+    )
+    for data in (x, y), (batches(x, y),):
+        line = plots.reliability(model, *data, bins=6, ax=Figure().subplots()).lines[0]
+        close(line.get_xydata(), np.c_[confidences, accuracies], 1e-5)
+
+
+def test_reliability_runs_a_network_in_eval_mode_and_leaves_it_alone(ax):
+    network = nn.Sequential(nn.BatchNorm1d(2), nn.Dropout(), nn.Linear(2, 3))
+    (x, y), before = blobs([40, 40, 40], 2), snapshot(network)
+    line = plots.reliability(network, x, y, bins=1, ax=ax).lines[0]
+    assert network.training
+    assert_same_state(network, before)
+    close(line.get_xdata(), [network.eval()(x).softmax(1).amax(1).mean().item()], 1e-6)
+
+
+@pytest.mark.parametrize(("logits", "n_classes"), [(1, 1), (1, 2), (2, 3)])
+def test_reliability_refuses_too_few_logits(logits, n_classes, ax):
+    with pytest.raises(ValueError, match=f"a logit for each of . classes; got {logits}"):
+        plots.reliability(nn.Linear(2, logits), *blobs([5] * n_classes, 2), ax=ax)
 
 
 def test_convergence_shows_the_gap(ax):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 try:
     import matplotlib.pyplot as plt
@@ -23,7 +23,7 @@ from ._heads.base import nominal_gaussians
 from ._heads.trainable import OptimisticHead
 from ._plotting.head_view import HeadView
 from ._plotting.planes import plane_of
-from ._plotting.subject import Model, Subject, numbered
+from ._plotting.subject import Model, Subject, numbered, predictions
 from ._support.checks import as_class_radii, as_count, max_radius
 from ._support.inputs import as_tensor
 from .geometry._descent import DescentResult
@@ -143,7 +143,7 @@ def loss_against_radius(
 
 
 def reliability(
-    model: Model,
+    model: Model | nn.Module,
     loader: Any,
     y: Any = None,
     *,
@@ -151,11 +151,14 @@ def reliability(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Accuracy against confidence on held-out data, in bins that hold equally many rows."""
-    subject = Subject(model)
-    x, labels, weights, *_ = subject.rows(loader, y)
-    confidence, winner = subject.model.predict_proba(x).cpu().max(1)
-    groups = confidence.argsort().tensor_split(min(as_count("bins", bins), len(x)))
+    """Accuracy against confidence on held-out data, in bins that hold equally many rows.
+
+    `model` may also be any module that gives finite logits (..., C) for a softmax. It runs as a
+    fit's `backbone` does: in eval mode, on a batch's first item or on a mapping's entries.
+    """
+    proba, labels, weights, *_ = predictions(model, loader, y)
+    confidence, winner = proba.max(1)
+    groups = confidence.argsort().tensor_split(min(as_count("bins", bins), len(proba)))
     means = [
         [(weights[rows] @ values[rows].double() / weights[rows].sum()).item() for rows in groups]
         for values in (confidence, winner == labels)

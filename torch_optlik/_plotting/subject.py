@@ -3,6 +3,7 @@
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
+from torch import nn
 
 from .._classifier.qda import FlexibleQDA
 from .._reading.batches import labelled_batches
@@ -44,12 +45,26 @@ class Subject:
         return [(x, class_indices(estimator.classes_, labels)) for x, labels in checked]
 
     def rows(self, data: Any, y: Any) -> Rows:
-        blocks: list[Rows] = []
-        reader = Reader(self.model.in_features, self.model.n_classes)
-        reader.read(self.batches(data, y), None, blocks.append)
-        if not blocks:
-            raise ValueError("the data must hold at least one row, but they are empty")
-        return Rows.joined(blocks)
+        return _read(Reader(self.model.in_features, self.model.n_classes), self.batches(data, y))
+
+
+def predictions(model: Model | nn.Module, data: Any, y: Any) -> Rows:
+    """The labelled rows, with each one's class probabilities in place of its features."""
+    if isinstance(model, FlexibleQDA) or not isinstance(model, nn.Module):
+        rows = (subject := Subject(model)).rows(data, y)
+        return rows._replace(x=subject.model.predict_proba(rows.x).cpu())
+    rows = _read(Reader(None, None, model), data, y)
+    if (found := rows.x.shape[1]) < (needed := max(2, int(rows.labels.max()) + 1)):
+        raise ValueError(f"model must give a logit for each of {needed} classes; got {found}")
+    return rows._replace(x=rows.x.softmax(1))
+
+
+def _read(reader: Reader, data: Any, y: Any = None) -> Rows:
+    blocks: list[Rows] = []
+    reader.read(data, y, blocks.append)
+    if not blocks:
+        raise ValueError("the data must hold at least one row, but they are empty")
+    return Rows.joined(blocks)
 
 
 def numbered(noun: str, count: int) -> list[str]:
