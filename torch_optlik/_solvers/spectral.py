@@ -29,8 +29,8 @@ _MOST_STEPS = 16  # 12 reach float64's precision on spectra that span 35 orders 
 def with_envelope_gradient(solver: SpectralSolver, s: Tensor, n: int, radius: Tensor) -> Tensor:
     """L at the solver's optimum. Holding the optimum fixed gives the right first derivatives."""
     t, rest, radius_slope = solver(s.detach(), n, radius.detach())
-    loss = (s * torch.exp(-t) + t).sum(-1) + (n - s.shape[-1]) * rest
-    return loss + radius_slope * (radius - radius.detach())
+    loss = torch.addcmul(t, s, t.neg().exp()).sum(-1).add(rest, alpha=n - s.shape[-1])
+    return torch.addcmul(loss, radius_slope, radius - radius.detach())
 
 
 def fisher_rao(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
@@ -74,7 +74,7 @@ def kl(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
     # One more column stands for all the zero eigenvalues.
     padded = pad(s, (0, 1)) if zeros else s
     # An operation with a Python number takes twice as long as one with a tensor.
-    one, half, sixth, small = s.new_tensor([1, 0.5, 1 / 6, limits.eps**0.25])
+    one, half, minus_half, sixth, small = s.new_tensor([1, 0.5, -0.5, 1 / 6, limits.eps**0.25])
     deviations = padded - one
 
     def total(values: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def kl(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
         shift, stay = log_y.sigmoid().unsqueeze(-1), log_y.neg().sigmoid()
         excess = deviations * shift
         far = torch.addcmul(stay.unsqueeze(-1), padded, shift).log()
-        return torch.where(excess > -0.5, excess.log1p(), far), stay
+        return torch.where(excess > minus_half, excess.log1p(), far), stay
 
     def spending(log_y: Tensor) -> tuple[Tensor, Tensor]:
         t, stay = log_variances(log_y)
@@ -116,15 +116,19 @@ def _find_log_multiplier(
     low = budget.log().clamp(max=0) / 2 - s.amax(-1).log1p() - 12
     root = start.log().clamp(max=top)
     high, may_stop = torch.full_like(root, top + 1), may_read_back(s) and not is_transformed()
+    zero, highest, tolerance = s.new_tensor([0, top, eps**0.5])
     for _ in range(_MOST_STEPS):
         spent, slope = spending(root)
         gap = (budget / spent).log()
-        is_short = gap > 0
+        is_short = gap > zero
         low, high = torch.where(is_short, root, low), torch.where(is_short, high, root)
-        newton = torch.addcdiv(root, gap * spent, slope).clamp(max=top)
-        is_done = (gap.abs() < 0.1 * eps**0.5) | (low == top)
-        otherwise = torch.where(is_done, root, low.lerp(high, 0.5).clamp(max=top))
-        root = torch.where((low <= newton) & (newton <= high), newton, otherwise)
+        newton = torch.addcdiv(root, gap * spent, slope).minimum(highest)
+        is_done = (gap.abs() < tolerance) | (low == highest)
+        is_inside = newton.clamp(low, high) == newton
         if may_stop and is_done.all():
-            break
+            return torch.where(is_inside, newton, root)
+        if not (may_stop and is_inside.all()):
+            middle = low.lerp(high, 0.5).minimum(highest)
+            newton = torch.where(is_inside, newton, torch.where(is_done, root, middle))
+        root = newton
     return root

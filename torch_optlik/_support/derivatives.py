@@ -82,4 +82,5 @@ def first_order_only(point: Tensor, subject: str) -> Tensor:
 
     `once_differentiable` would not do: it stays silent when the incoming gradient is a constant.
     """
-    return point if is_traced() else _FirstOrderOnly.apply(point, point, subject, False)
+    is_needless = is_traced() or not (point.requires_grad or is_transformed())
+    return point if is_needless else _FirstOrderOnly.apply(point, point, subject, False)
