@@ -1,12 +1,11 @@
 """The report of a fit of rows: each step of its search, and each step that it skipped."""
 
-import math
 from collections.abc import Sequence
 
 from torch import Tensor
 
 from ..._held_out.loss import Scores
-from ..._held_out.report import Report, table
+from ..._held_out.report import Report, class_table, table
 from ..._support.text import summary
 from ..estimation.settings import Settings
 from ..store.cleaning import CleanedData, Note
@@ -24,7 +23,7 @@ def make_report(
     lines = [f"{note.text[0].upper()}{note.text[1:]}" for note in notes]
     numbers = ", ".join(f"{name} {value:.3g}" for name, value in in_use.items())
     lines.append(f"The model has {numbers} and radius {summary(radii)}.")
-    accuracy, log_loss, by_class = scores or (None, None, radii * math.nan)
+    accuracy, log_loss = scores[:2] if scores else (None, None)
     if scores:
         lines.append(f"Held-out accuracy {accuracy:.2%}, log loss {log_loss:.3f}.")
     header = "Step", "chose", "loss", "runner-up", "loss"
@@ -32,11 +31,7 @@ def make_report(
     if any(c.runner_up and c.runner_up.log_loss < c.winner.log_loss for c in outcome.choices):
         lines.append("The lowest loss need not win: cost, and what usually works, count too.")
     lines += table(("Skipped", "because"), list(outcome.skipped.items()))
-    columns = data.row_counts.tolist(), radii.tolist(), by_class.tolist()
-    classes = tuple(
-        (str(name), f"{rows:,.0f}", f"{radius:.3g}", "" if math.isnan(right) else f"{right:.1%}")
-        for name, rows, radius, right in zip(data.training.names, *columns, strict=True)
-    )
+    classes = class_table(data.training.names, data.row_counts, radii, scores)
     return Report(accuracy, log_loss, "\n".join(lines), classes)
 
 
