@@ -86,7 +86,7 @@ def fitted(train: Part, test: Part) -> Results:
     model.temperature.fill_(np.inf)
     doubled = model.predict_proba(test.sets).double().square() / model.priors
     yield "the tangent term alone", doubled, np.nan
-    with patch("torch_optlik._sets.fit._RATE", 0.0):
+    with patch("torch_optlik._sets.training._RATE", 0.0):
         yield "without training the head", fit()[0].predict_proba(test.sets), np.nan
     model, seconds = fit(divergence="fisher_rao")
     yield "with a Fisher-Rao ball", model.predict_proba(test.sets), seconds

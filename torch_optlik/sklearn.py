@@ -36,7 +36,7 @@ from ._reading.batches import (
 )
 from ._reading.evaluation import checked_logits
 from ._reading.sets import is_ragged
-from ._sets.qda import SetQDA
+from ._sets.qda import SetQDA, sets_model
 from ._support.checks import check_choice, is_auto
 from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, class_indices
 from ._support.numerics import fitting_on_cpu
@@ -60,6 +60,15 @@ class _Estimator(ClassifierMixin, BaseEstimator):
     """What both estimators share: predictions from logits, and pickles without tensors."""
 
     classes_: NDArray[Any]
+    class_weight: Any
+    model_: Any
+    # Or metadata routing would refuse the groups that are meant for a splitter.
+    __metadata_request__fit = {"groups": True}
+
+    @property
+    def report_(self) -> Report | None:
+        """What the last fit did; None before one."""
+        return self.model_.report if hasattr(self, "model_") else None
 
     def predict(self, X: ArrayLike) -> NDArray[Any]:
         """The likeliest label of each sample."""
@@ -87,6 +96,43 @@ class _Estimator(ClassifierMixin, BaseEstimator):
 
     def _logits(self, X: Any) -> torch.Tensor:
         raise NotImplementedError
+
+    def _draft(self) -> Self:
+        """A fit writes attributes as it goes, so it works on a copy until nothing can fail."""
+        draft = object.__new__(type(self))
+        draft.__dict__ = vars(self).copy()
+        return draft
+
+    def _labels_and_weights(self, y: Any, sample_weight: Any) -> tuple[Any, Any, torch.Tensor]:
+        """The positions in `classes_`, the samples' weights, and the classes' factors in those."""
+        labels = class_indices(self.classes_, y)
+        weights = as_weights(sample_weight, len(labels))
+        factors = self._class_factors(torch.from_numpy(labels), weights)
+        return labels, as_weights(weights * factors[labels], len(labels)), factors
+
+    def _class_factors(self, labels: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+        if self.class_weight is None:
+            return weights.new_ones(len(self.classes_))
+        if hasattr(self.class_weight, "items"):
+            return weights.new_tensor(self._by_class("class_weight", default=1.0))
+        check_choice("class_weight, if not a dict,", self.class_weight, ("balanced",))
+        totals = labels.bincount(weights, len(self.classes_))
+        return (totals.sum() / totals.count_nonzero() / totals).nan_to_num(0.0, 0.0)
+
+    def _by_class(self, name: str, default: float | None = None) -> Any:
+        """A parameter in the order of `classes_`, if it is a dict or a Series."""
+        given, labels = getattr(self, name), self.classes_.tolist()
+        if not hasattr(given, "items"):
+            return given
+        by_label = dict(given.items())
+        missing = [label for label in labels if label not in by_label]
+        # A label that is not in the data is fine, as in a fold, unless it may be a misspelling.
+        if missing and (default is None or by_label.keys() - set(labels)):
+            raise ValueError(
+                f"{name} is matched by label, and has no value for {missing}; its labels are "
+                f"{list(by_label)}"
+            )
+        return [by_label.get(label, default) for label in labels]
 
 
 class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estimator):
@@ -119,8 +165,6 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
 
     model_: FlexibleQDA
     statistics_: ClassStatistics
-    # Or metadata routing would refuse the groups that are meant for a splitter.
-    __metadata_request__fit = {"groups": True}
 
     def __init__(
         self,
@@ -242,11 +286,6 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         return self.model_.kernel is not None
 
     @property
-    def report_(self) -> Report | None:
-        """What the last fit did; None before one."""
-        return self.model_.report if hasattr(self, "model_") else None
-
-    @property
     def _n_features_out(self) -> int:
         return min(self.model_.n_classes - 1, self.model_.in_features)
 
@@ -286,19 +325,14 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         groups: Any = None,
         validation: Any = None,
     ) -> Self:
-        # Validation writes attributes, so work on a copy until nothing can fail.
-        draft = object.__new__(type(self))
-        draft.__dict__ = vars(self).copy()
+        draft = self._draft()
         X, y, classes = map(as_array, (X, y, classes))
         if getattr(y, "ndim", 1) == 2 and y.shape[1] > 1:
             raise ValueError(f"y should be a 1d array of labels; got {y.shape}. {SEVERAL_LABELS}")
         X, y = validate_data(draft, X, y, dtype=[np.float64, np.float32], reset=not resume)
         check_classification_targets(y)
         draft.classes_ = unique_labels(y if classes is None else classes)
-        labels = class_indices(draft.classes_, y)
-        weights = as_weights(sample_weight, len(labels))
-        factors = draft._class_factors(torch.from_numpy(labels), weights)
-        weights = as_weights(weights * factors[labels], len(labels))
+        labels, weights, factors = draft._labels_and_weights(y, sample_weight)
         if not weights.any() and not resume:
             raise ValueError("sample_weight must have at least one weight that is not zero")
 
@@ -380,40 +414,21 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         except MemoryError:
             return make(covariance_type="lowrank")
 
-    def _class_factors(self, labels: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
-        if self.class_weight is None:
-            return weights.new_ones(len(self.classes_))
-        if hasattr(self.class_weight, "items"):
-            return weights.new_tensor(self._by_class("class_weight", default=1.0))
-        check_choice("class_weight, if not a dict,", self.class_weight, ("balanced",))
-        totals = labels.bincount(weights, len(self.classes_))
-        return (totals.sum() / totals.count_nonzero() / totals).nan_to_num(0.0, 0.0)
-
-    def _by_class(self, name: str, default: float | None = None) -> Any:
-        """A parameter in the order of `classes_`, if it is a dict or a Series."""
-        given, labels = getattr(self, name), self.classes_.tolist()
-        if not hasattr(given, "items"):
-            return given
-        by_label = dict(given.items())
-        missing = [label for label in labels if label not in by_label]
-        # A label that is not in the data is fine, as in a fold, unless it may be a misspelling.
-        if missing and (default is None or by_label.keys() - set(labels)):
-            raise ValueError(
-                f"{name} is matched by label, and has no value for {missing}; its labels are "
-                f"{list(by_label)}"
-            )
-        return [by_label.get(label, default) for label in labels]
-
 
 class SetQDAClassifier(_Estimator):
     """A classifier of sets (sets, n, M): n channels by M rows, the reverse of `SetQDA`'s order.
 
     That is the order of MNE, pyRiemann and aeon. X may also be a list of arrays (n, M) of any
-    lengths. The parameters are those of `SetQDA`, and it scores in float64.
+    lengths. The parameters are those of `SetQDA`, and it scores in float64. Values for each class
+    follow the order of `classes_`, or are a dict or Series by label.
+
+    Args:
+        class_weight: "balanced", or a dict by label. It multiplies the weights of the sets.
 
     Attributes:
         classes_: the labels.
         radius_, temperature_: those in use.
+        report_: `SetQDA.report`, which says which terms counted.
         model_: the fitted `SetQDA`.
 
     Example:
@@ -425,29 +440,72 @@ class SetQDAClassifier(_Estimator):
     """
 
     model_: SetQDA
-    __metadata_request__fit = {"groups": True}
 
     def __init__(
         self,
-        radius: float | Sequence[float] | str = "auto",
+        radius: float | Sequence[float] | Mapping[Any, float] | str = "auto",
         divergence: str = "kl",
         covariance_type: str = "full",
+        ordered: bool = False,
+        priors: Sequence[float] | Mapping[Any, float] | None = None,
+        class_weight: Mapping[Any, float] | str | None = None,
     ) -> None:
         self.radius = radius
         self.divergence = divergence
         self.covariance_type = covariance_type
+        self.ordered = ordered
+        self.priors = priors
+        self.class_weight = class_weight
 
-    def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """`groups` is an id for each set. The sets of a group are held out together."""
-        if np.ndim(y := as_array(y)) == 2 and np.shape(y)[1] > 1:
-            raise ValueError(f"y must have one label for each set; got shape {np.shape(y)}")
-        check_classification_targets(y := column_or_1d(y, warn=True))
-        classes, labels = np.unique(y, return_inverse=True)
-        options = self.get_params() | {"dtype": torch.float64, "device": "cpu"}
-        self.model_ = SetQDA.from_data(_rows_first(X), labels, groups=groups, **options)
-        self.classes_, self.n_features_in_ = classes, self.model_.in_features
-        self.radius_, self.temperature_ = self.model_.radius.numpy(), self.model_.temperature.item()
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        X_val: Any = None,
+        y_val: ArrayLike | None = None,
+    ) -> Self:
+        """`groups` is an id for each set. The sets of a group are held out together.
+
+        `X_val` and `y_val` are the `validation` of `SetQDA.fit`, and `sample_weight` its `weight`.
+        """
+        if (X_val is None) != (y_val is None):
+            raise ValueError("X_val and y_val must be given together")
+        draft, y, validation = self._draft(), _one_label_each(y), None
+        draft.classes_ = np.unique(y)
+        labels, weights, factors = draft._labels_and_weights(y, sample_weight)
+        sets = _rows_first(X)
+        if X_val is not None:
+            numbers = class_indices(draft.classes_, _one_label_each(y_val))
+            validation = _rows_first(X_val, sets[0].shape[1]), numbers
+        options = {
+            name: getattr(self, name) for name in ("divergence", "covariance_type", "ordered")
+        }
+        options |= {name: draft._by_class(name) for name in ("radius", "priors")}
+        draft.model_ = model = sets_model(
+            sets,
+            labels,
+            validation,
+            options,
+            draft.classes_.tolist(),
+            factors,
+            groups=groups,
+            weight=weights,
+        )
+        draft.radius_, draft.temperature_ = model.radius.numpy(), model.temperature.item()
+        draft.n_features_in_ = model.in_features
+        self.__dict__ = draft.__dict__
         return self
+
+    def familiarity(self, X: Any) -> NDArray[np.float64]:
+        """`SetQDA.familiarity`: a p-value, which is below 0.05 for 5% of familiar sets."""
+        check_is_fitted(self)
+        return self.model_.familiarity(_rows_first(X, self.n_features_in_)).numpy()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"ordered": False, "priors": None, "class_weight": None} | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -457,7 +515,15 @@ class SetQDAClassifier(_Estimator):
     def _logits(self, X: Any) -> torch.Tensor:
         check_is_fitted(self)
         xs = _rows_first(X, self.n_features_in_)
-        return checked_logits(self.model_._logits(xs, None), "X", "set")
+        return checked_logits(self.model_._of_any_sets(self.model_, xs, None), "X", "set")
+
+
+def _one_label_each(y: Any) -> NDArray[Any]:
+    if np.ndim(y := as_array(y)) == 2 and np.shape(y)[1] > 1:
+        raise ValueError(f"y must have one label for each set; got shape {np.shape(y)}")
+    labels: NDArray[Any] = column_or_1d(y, warn=True)
+    check_classification_targets(labels)
+    return labels
 
 
 def _rows_first(X: Any, n: int | None = None) -> Any:

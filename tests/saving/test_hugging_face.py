@@ -120,6 +120,15 @@ def test_a_classifier_of_sets_comes_back_or_starts_fresh(tmp_path):
     assert not wider.top.tangent.weight.any() and wider.top(xs).isfinite().all()
 
 
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_a_classifier_of_sets_in_format_4_is_migrated(tmp_path):
+    saved = torch.load(FIXTURES / "format_4.pt", weights_only=False)
+    options = SetQDA._arguments(saved["sets"]._options())
+    top = loaded(saved["sets_state"], partial(SetQDA, **options), tmp_path)
+    close(top(saved["xs"]), saved["set_logits"], 1e-4)
+    assert_same_state(top, snapshot(SetQDA.from_state_dict(saved["sets_state"])))
+
+
 def test_post_init_leaves_a_fitted_head_alone():
     model = model_class(torch.nn.Identity)(Config())
     model.top = FlexibleQDA.from_data(*blobs([20] * 3, 2), linear=True, kernel=True)

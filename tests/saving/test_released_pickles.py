@@ -87,6 +87,10 @@ def test_the_models_that_came_with_format_4():
     saved = torch.load(FIXTURES / "format_4.pt", weights_only=False)
     for model in saved["sets"], SetQDA.from_state_dict(saved["sets_state"]):
         close(model(saved["xs"]), saved["set_logits"], 1e-4)
+        close(model.freeze()(saved["xs"]), saved["set_logits"], 1e-4)
+        with pytest.warns(UserWarning, match="SetQDA in format 4.*Fit it again"):
+            model.familiarity(saved["xs"])
+    assert saved["set_estimator"].get_params()["ordered"] is False
     close(saved["set_estimator"].predict_proba(saved["xs"].mT.numpy()), saved["set_proba"])
     (loaded := LogOddsHead(3, 2, rank=2)).load_state_dict(saved["log_odds_state"])
     for model in saved["log_odds"], saved["frozen_log_odds"], loaded:

@@ -1,13 +1,11 @@
 """The fit of `SetQDA`, the forms of data that it reads, and its estimator."""
 
 import math
-import pickle
+import warnings
 
 import numpy as np
 import pytest
-import sklearn
 import torch
-from sklearn.model_selection import GroupKFold, cross_val_score
 from torch.nn.utils import prune
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
@@ -15,23 +13,16 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_optlik import SetQDA
 from torch_optlik._reading.sets import SetReader
 from torch_optlik._sets import gathering
-from torch_optlik.sklearn import SetQDAClassifier
 
 from ..helpers import Operations, assert_same_state, close, eye, randn, snapshot
+from .data import signals, weights_in
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def gathered(data, y=None, groups=None):
-    return gathering.gather(SetReader(None, None), data, y, None, groups)
-
-
-def signals(count, size=12, n=4, classes=3):
-    """Classes with the same mean, which mix their channels in their own ways. And the truth."""
-    y, mixing = torch.arange(count) % classes, eye(n) + 0.35 * randn(classes, n, n)
-    xs = randn(count, size, n) @ mixing[y]
-    truth = torch.distributions.MultivariateNormal(0 * mixing[:, 0], mixing.mT @ mixing)
-    return xs.float(), y, truth.log_prob(xs[..., None, :]).sum(1)
+def gathered(data, y=None, groups=None, ordered=False):
+    options = {"ordered": ordered, "covariance_type": "full"}
+    return gathering.gather(SetReader(None, None), data, y, None, options, groups=groups)[0]
 
 
 @pytest.mark.parametrize(("divergence", "classes"), [("kl", 2), ("kl", 4), ("fisher_rao", 3)])
@@ -100,14 +91,14 @@ def test_a_loader_may_reuse_its_buffers():
     batches = DataLoader(TensorDataset(xs.double(), y, torch.arange(40) // 4), 10)
     reused = ([b.copy_(part) for b, part in zip(buffers, batch, strict=True)] for batch in batches)
     found, expected = (gathered(data, groups=2) for data in (reused, batches))
-    torch.testing.assert_close(found[:3], expected[:3], rtol=0, atol=0)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
 
 
 def test_an_interrupted_fit_gives_the_backbone_and_the_gradients_back(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(gathering, "set_blocks", interrupt)
+    monkeypatch.setattr(gathering, "blocks", interrupt)
     network = torch.nn.Dropout()
     with pytest.raises(KeyboardInterrupt) as kept:  # as a notebook keeps its last traceback
         SetQDA.from_data(*signals(6)[:2], backbone=network)
@@ -154,36 +145,22 @@ def test_singular_covariances_are_no_obstacle(case):
     assert found.accuracy > 0.9 and found.log_loss < 0.25
 
 
-def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets():
-    sets = [torch.randn(100_000, 4)] * 12
+@pytest.mark.parametrize("ordered", [False, True])
+def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets(ordered):
+    sets = [torch.randn(100_000, 4)] * 6
     with Operations() as operations:
-        found = gathered(sets, torch.arange(12))
-    assert found.sets.spread.shape == (12, 4, 4) and operations.largest <= 3 * sets[0].numel()
-
-
-def test_folds_hold_whole_groups_and_never_a_whole_class():
-    labels, groups = torch.arange(240) % 3, torch.arange(240) // 12
-    labels[:2] = 3  # in one group alone
-    folds = gathering.dealt_folds(labels, groups)
-    assert len(folds) == 4 and sum(folds).max() == 1
-    for fold in folds:
-        assert not torch.isin(groups[fold], groups[~fold]).any() and 40 < fold.sum() < 80
-        assert len(labels[~fold].unique()) == 4
+        long = gathered(sets, torch.arange(6), ordered=ordered)
+    short = gathered(torch.randn(6, 100, 4), torch.arange(6), ordered=ordered)
+    assert [part.shape for part in long.sets] == [part.shape for part in short.sets]
+    assert operations.largest <= 3 * sets[0].numel()
 
 
 def test_a_fit_that_cannot_hold_out_says_so():
     xs, y, _ = signals(30)
-    with pytest.warns(UserWarning, match="no group can be held out"):
+    with pytest.warns(UserWarning, match="held out whatever their group"):
         SetQDA.from_data(xs, y, groups=y)
     with pytest.warns(UserWarning, match="uncalibrated"):
         assert SetQDA.from_data(xs[:3], y[:3]).predict(xs[:3]).equal(y[:3])
-
-
-def test_a_wild_set_is_named():
-    xs, y, _ = signals(30)
-    xs[7, 3, 1] = -9999
-    with pytest.warns(UserWarning, match=r"set 7 spreads \d+ times as far"):
-        SetQDA.from_data(xs, y)
 
 
 XS, Y = torch.randn(6, 5, 2, generator=torch.Generator().manual_seed(0)), torch.arange(6) % 2
@@ -200,6 +177,12 @@ XS, Y = torch.randn(6, 5, 2, generator=torch.Generator().manual_seed(0)), torch.
         (([*XS[:5], XS[0].T], Y), {}, "with the same n"),
         ((XS.where(XS[1, 2, 0] != XS, math.inf), Y), {}, "row 2 of set 1 is not"),
         ((0 * XS, Y), {}, "at least one column must vary"),
+        ((XS, Y), {"weight": Y}, "class 0 has no sets"),
+        ((XS, Y), {"weight": -Y}, "weight must be finite and not negative"),
+        ((XS, Y), {"groups": Y, "validation": (XS, Y)}, "give only one"),
+        ((XS, Y), {"validation": []}, "validation must hold at least one set"),
+        ((XS, Y), {"validation": (XS[..., :1], Y)}, r"validation data: xs must have shape"),
+        ((np.ma.masked_less(XS.numpy(), 0), Y), {}, "masked array"),
         ((XS, 0 * Y), {}, "class 1 has no sets"),
         ((XS, Y + 1), {}, "labels from 0 to 1"),
         ((XS.double() * 1e50, Y), {}, "must fit in torch.float32"),
@@ -225,26 +208,168 @@ def test_a_pruned_model_is_refused_before_a_stream_is_used_up(part, name):
     assert len(list(stream)) == 1
 
 
-def test_the_estimator_takes_channels_first_text_labels_and_routed_groups():
+def test_ignored_and_weightless_sets_are_as_if_absent_and_only_ratios_of_weights_matter():
+    xs, y, _ = signals(75)
+    expected = SetQDA.from_data(xs[15:], y[15:]).predict_proba(xs[15:])
+    xs[:15], ids = math.nan, torch.arange(75)
+    for data, options in (
+        ((xs, y.where(ids >= 15, -100)), {}),
+        ((xs, y.where(ids >= 15, 7)), {"ignore_index": 7}),
+        ((xs, y), {"weight": 30.0 * (ids >= 15)}),
+        (([{"x": xs, "labels": y, "w": ids >= 15}],), {"weight": "w"}),
+    ):
+        close(SetQDA.from_data(*data, **options).predict_proba(xs[15:]), expected, 1e-4)
+
+
+def test_sets_of_little_weight_have_little_say():
+    xs, y, _ = signals(700, 30)
+    is_wrong = torch.arange(400) % 5 < 3
+    weight = torch.where(is_wrong, 1e-3, 1.0)
+    model = SetQDA.from_data(xs[:400], (y[:400] + is_wrong) % 3, weight=weight)
+    assert model.evaluate(xs[400:], y[400:]).accuracy > 0.9
+    assert model.report.accuracy > 0.9
+
+
+def test_rare_targets_are_found_with_equal_priors():
+    y = (torch.arange(3000) % 10 == 0).long()
+    xs = torch.randn(3000, 8, 2) + 0.3 * y[:, None, None]
+    log_ratio = 0.3 * xs.sum((1, 2)) - 16 * 0.3**2 / 2
+    for options, prior in (
+        ({}, 0.1),
+        ({"priors": [1, 1]}, 0.5),
+        ({"weight": 1 + 8.0 * y[:2000]}, 0.5),
+    ):
+        model = SetQDA.from_data(xs[:2000], y[:2000], **options)
+        close(model.priors, [1 - prior, prior], 1e-6)
+        errors = model(xs[2000:]).diff()[:, 0] - log_ratio[2000:] - math.log(prior / (1 - prior))
+        assert errors.mean().abs() < 0.25 and errors.std() < 0.5
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_on_noise_it_stays_unsure(ordered):
+    xs, y = torch.randn(500, 50, 10), torch.arange(500) % 3
+    model = SetQDA.from_data(xs[:120], y[:120], ordered=ordered)
+    assert model.evaluate(xs[120:], y[120:]).log_loss < math.log(3) + 0.05
+    assert model.report.log_loss > math.log(3) - 0.1
+
+
+def test_wrong_labels_make_it_as_unsure_as_they_should():
+    xs, y, _ = signals(1000, 100)
+    noisy = torch.where(torch.rand(1000) < 0.45, torch.randint(3, (1000,)), y)
+    model = SetQDA.from_data(xs[:600], noisy[:600])
+    assert model.evaluate(xs[600:], y[600:]).accuracy > 0.95
+    close(model.predict_proba(xs[600:]).amax(1).mean(), 0.7, 0.07)
+    close(model.report.log_loss, model.evaluate(xs[600:], noisy[600:]).log_loss, 0.12)
+
+
+def people(count, each=12):
+    """Each person has a channel mixing and a class of their own, which are unrelated."""
+    who = torch.arange(count * each) // each
+    return (randn(len(who), 40, 4) @ (eye(4) + randn(count, 4, 4))[who]).float(), who % 2, who
+
+
+def test_groups_are_held_out_whole():
+    xs, y, who = people(16)
+    assert SetQDA.from_data(xs, y).report.log_loss < 0.3  # people can be learnt by heart
+    model = SetQDA.from_data(xs, y, groups=who)
+    assert model.report.log_loss > 0.45 and "by their 16 groups" in str(model.report)
+
+
+def test_copies_of_a_set_are_held_out_together():
+    xs, y = torch.randn(40, 10, 6).repeat(4, 1, 1), torch.arange(160) % 2
+    assert SetQDA.from_data(xs, y).report.log_loss > 0.55
+
+
+def test_validation_sets_weigh_the_terms_and_are_never_fitted_on():
+    xs, y, _ = signals(300, 30)
+    mask = torch.arange(30) < torch.randint(15, 31, (300, 1))
+    sets = [rows[on] for rows, on in zip(xs, mask, strict=True)]
+    model = SetQDA.from_data(xs[:150], y[:150], mask=mask[:150], validation=(sets[150:], y[150:]))
+    close(model.report.log_loss, model.evaluate(sets[150:], y[150:]).log_loss, 1e-4)
+    loaders = [[(xs[part], y[part], mask[part])] for part in (slice(150), slice(150, None))]
+    other = SetQDA.from_data(loaders[0], mask=2, validation=loaders[1])
+    close(other.predict_proba(sets), model.predict_proba(sets), 1e-3)
+    misled = SetQDA.from_data(
+        sets[:150], y[:150], validation=(sets[150:], torch.randint(3, (150,)))
+    )
+    close(misled.head.loc, model.head.loc, 1e-3)
+    assert misled.predict_proba(sets).max() < 0.6
+    with pytest.raises(ValueError, match="validation holds class 3"):
+        SetQDA.from_data(xs, y, validation=(xs, y + 1))
+
+
+def test_a_logit_is_the_log_prior_plus_the_weighted_and_floored_terms():
     xs, y, _ = signals(90)
-    X, names, groups = xs.mT.numpy(), np.array(["a", "b", "c"])[y], np.arange(90) // 9
-    ragged = [rows[:, : 8 + k % 5] for k, rows in enumerate(X)]
-    estimator = pickle.loads(pickle.dumps(SetQDAClassifier().fit(ragged, names, groups)))
-    sets = [torch.tensor(rows.T) for rows in ragged]
-    model = SetQDA.from_data(sets, y, groups=groups, dtype=torch.float64)
-    close(estimator.predict_proba(X), model.predict_proba(xs))
-    assert (estimator.predict(ragged) == estimator.classes_[model.predict(sets)]).all()
-    with pytest.raises(ValueError, match=r"\(sets, 4, M\).*channels before the rows"):
-        estimator.predict(xs.numpy())
-    with sklearn.config_context(enable_metadata_routing=True), pytest.warns(match="no group can"):
-        cross_val_score(estimator, X, names, cv=GroupKFold(2), params={"groups": groups // 5})
+    model, seen = SetQDA.from_data(xs, y, priors=[1, 2, 3], dtype=torch.float64), []
+    model.tangent.register_forward_hook(lambda *call: seen.append(call[2]))
+    logits, xs = model(xs.double()), xs.double()
+    # The head's scores, by way of its balls in the data's units
+    of_head = model.class_balls().set_log_prob(xs[:, None]) / 12 / model.temperature
+    terms = torch.stack([of_head, *seen], 2).softmax(1).add(0.01 / 3).log()
+    assert model._term_weights.min() > 0
+    close(logits, terms @ model._term_weights + (torch.arange(1, 4) / 6).log(), 1e-6)
 
 
-def test_skops_saves_the_estimator():
-    import skops.io
+def test_the_heads_temperature_calibrates_it():
+    xs, y, _ = signals(1000, 6)
+    balls = (model := SetQDA.from_data(xs[:500], y[:500])).class_balls()
+    scores = balls.set_log_prob(xs[500:, None]) / 6 / model.temperature
+    losses = [torch.nn.functional.cross_entropy(k * scores, y[500:]) for k in (1, 0.65, 1.5)]
+    assert losses[0] < min(losses[1:])
 
+
+def test_a_term_that_fails_gets_no_weight_and_the_report_says_so():
+    """The classes differ in how loud a set is beside its offset, which one Gaussian cannot tell."""
+    y = torch.arange(300) % 2
+    xs = torch.randn(300, 40, 3) * (1 + y[:, None, None]) + 300 * torch.randn(300, 1, 3)
+    model = SetQDA.from_data(xs, y)
+    assert weights_in(model.report)["head"] == 0 and weights_in(model.report)["tangent"] > 0.5
+    assert "<th>Sets</th>" in model.report._repr_html_() and model.temperature.isfinite()
+    model.load_state_dict(model.state_dict())
+    assert model.report is None
+
+
+def test_familiarity_keeps_its_rate_for_new_people_and_flags_an_unknown_class():
+    who, y = torch.arange(3000) // 15, torch.arange(3000) % 3
+    mixing = (eye(4) + 0.6 * randn(3, 4, 4))[y] @ (eye(4) + 0.15 * randn(200, 4, 4))[who]
+    xs = randn(3000, 60, 4) @ mixing
+    model = SetQDA.from_data(xs[:900], y[:900], groups=who[:900])
+    p = model.familiarity(xs[900:])
+    assert 0.015 < (p < 0.05).double().mean() < 0.11 and 0.35 < (p < 0.5).double().mean() < 0.65
+    assert (model.familiarity(list(randn(50, 60, 1) + 0.05 * randn(50, 60, 4))) < 0.05).all()
+    assert (model.familiarity(xs[900:950] * torch.tensor([1, 1, 1, 1e4])) < 0.01).all()
+
+
+def test_familiarity_warns_unless_the_model_is_as_its_fit_left_it():
+    xs, y, _ = signals(60)
+    with pytest.warns(UserWarning, match="has not been fitted"):
+        SetQDA(4, 3).familiarity(xs)
+    model = SetQDA.from_data(xs, y)
+    close(SetQDA.from_state_dict(model.state_dict()).familiarity(xs), model.familiarity(xs), 0)
+    model.tangent.weight.data += 0.01
+    for each in model, model.freeze():
+        with pytest.warns(UserWarning, match="has been trained since"):
+            each.familiarity(xs)
+
+
+def test_an_assigned_radius_counts_as_given():
     xs, y, _ = signals(30)
-    estimator = SetQDAClassifier([0.1, 0.2, 0.3], "fisher_rao", "tied").fit(xs.mT, y)
-    saved = skops.io.dumps(estimator)
-    loaded = skops.io.loads(saved, trusted=skops.io.get_untrusted_types(data=saved))
-    close(loaded.predict_proba(xs.mT), estimator.predict_proba(xs.mT), 0)
+    model, wider = SetQDA(6, 3), torch.nn.functional.pad(xs, (0, 2))
+    close(model.fit(wider, y).radius, [0.6] * 3, 1e-6)  # constant channels do not count
+    close(model.fit(wider + torch.randn(30, 12, 6), y).radius, [0.9] * 3, 1e-6)
+    model.radius = 0.9
+    close(model.fit(wider, y).radius, [0.9] * 3, 1e-6)
+    model.radius = 2
+    for each in model, SetQDA.from_state_dict(model.state_dict()):
+        each.reset_parameters()
+        close(each.radius, [2] * 3, 0)
+
+
+def test_a_fit_changes_no_state_of_the_process(monkeypatch):
+    """Another thread would lose its warnings, or draw the same numbers twice."""
+    (xs, y, _), generator = signals(30), torch.get_rng_state()
+    for owner, name in (torch, "set_rng_state"), (warnings, "catch_warnings"):
+        monkeypatch.setattr(owner, name, None)
+    SetQDA.from_data(xs, y, ordered=True)
+    monkeypatch.undo()
+    assert torch.get_rng_state().equal(generator)

@@ -13,8 +13,8 @@ from torch.distributions import MultivariateNormal
 from torch.nn.utils import prune
 
 from torch_optlik import SetQDA
-from torch_optlik._gaussians.sets import Sets
-from torch_optlik._sets.tangent import tangent_features
+from torch_optlik._sets.reduction import Reduced
+from torch_optlik._sets.tangent import Tangent
 
 from ..helpers import (
     DOUBLE,
@@ -56,10 +56,10 @@ def test_at_radius_zero_a_logit_is_the_mean_log_density():
 @pytest.mark.parametrize("size", [3, 40])
 def test_the_tangent_features_are_the_mean_and_the_logarithm_of_the_shrunk_covariance(size):
     rows = 10 * randn(size, 4) @ random_covariance(4)
-    sets = Sets.of(rows[None], torch.ones(1, size, dtype=torch.bool))
+    sets = Reduced.of(rows[None], torch.ones(1, size, dtype=torch.bool), ordered=False)
     log = torch.tensor(logm(oas(rows.numpy())[0]))
     expected = [2 * rows.mean(0), log.diag(), math.sqrt(2) * log[*torch.tril_indices(4, 4, -1)]]
-    close(tangent_features(sets, eye(4))[0], torch.cat(expected), 1e-4)
+    close(Tangent().features(sets, eye(4))[0], torch.cat(expected), 1e-4)
 
 
 @every_covariance_type
@@ -150,3 +150,47 @@ def test_behind_a_network_it_sees_what_mean_pooling_cannot():
         torch.nn.functional.cross_entropy(network(xs[batch]), y[batch]).backward()
         optimiser.step()
     assert (network(xs[200:]).argmax(1) == y[200:]).double().mean() > 0.95
+
+
+def test_a_mask_may_be_of_ones_and_zeros_and_the_logits_are_no_view():
+    """FSDP2 loses its hook if a view is changed in place."""
+    model, xs, mask = varied(4, 3), randn(2, 5, 6, 4), torch.rand(2, 5, 6) < 0.8
+    close(logits := model(xs, mask.long()), model(xs, mask), 0)
+    assert logits._base is None
+    with pytest.raises(ValueError, match="mask must be boolean"):
+        model(xs, 2 * mask)
+
+
+def saved_for_backward(function, xs):
+    storages = {}
+
+    def pack(tensor):
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        function(xs)
+    return storages
+
+
+def test_a_step_keeps_about_what_the_head_alone_keeps():
+    model, xs = SetQDA(192, 150), torch.randn(32, 4, 192, requires_grad=True)
+    own, heads = (saved_for_backward(f, xs).values() for f in (model, model.head.set_log_prob))
+    assert sum(s.nbytes() for s in own) < 1.5 * sum(s.nbytes() for s in heads)
+
+
+@every_covariance_type
+def test_a_step_keeps_no_buffer(covariance_type):
+    """DistributedDataParallel may write into them between two forward passes."""
+    model = SetQDA(3, 2, covariance_type=covariance_type, ordered=True)
+    saved = saved_for_backward(model, torch.randn(2, 20, 3, requires_grad=True))
+    assert not [k for k, b in model.named_buffers() if b.untyped_storage().data_ptr() in saved]
+
+
+def test_a_class_of_prior_zero_never_wins_and_keeps_the_loss_finite():
+    model, xs = varied(4, 3, priors=[2, 0, 1]), randn(9, 6, 4)
+    close(model.priors, [2 / 3, 0, 1 / 3])
+    assert model(xs).isfinite().all() and not model.predict_proba(xs)[:, 1].any()
+    assert model.evaluate(xs, [1] * 9) == (0, math.inf)
+    with pytest.raises(ValueError, match=r"priors must have shape \(3,\)"):
+        SetQDA(4, 3, priors=[1, 1])

@@ -12,6 +12,7 @@ from .._sets.qda import SetQDA
 from .qda import FlexibleQDA
 
 _KIND = "torch_optlik.packed"
+_OF_SETS = "_report", "_given_priors", "_has_auto_radius"  # what a state leaves out
 
 
 def packed(value: Any) -> Any:
@@ -19,7 +20,8 @@ def packed(value: Any) -> Any:
     if type(value) is ClassStatistics:
         return {_KIND: "statistics", "state": _arrays(value.state_dict())}
     if type(value) is SetQDA and _is_plain(value):
-        return {_KIND: "sets", "state": _arrays(value.state_dict())}
+        others = {name: getattr(value, name) for name in _OF_SETS}
+        return {_KIND: "sets", "state": _arrays(value.state_dict()), "others": others}
     if type(value) is not FlexibleQDA or not _is_plain(value):
         return value
     state, request = _arrays(value.state_dict()), value._request.to_plain()
@@ -32,7 +34,9 @@ def unpacked(value: Any) -> Any:
     if value[_KIND] == "statistics":
         return ClassStatistics.from_state_dict(_tensors(value["state"]))
     if value[_KIND] == "sets":
-        return SetQDA.from_state_dict(_tensors(value["state"]))
+        of_sets = SetQDA.from_state_dict(_tensors(value["state"]))
+        vars(of_sets).update(value.get("others", {}))
+        return of_sets
     model = FlexibleQDA.from_state_dict(_tensors(value["state"]))
     model._request, model._report = Request.from_plain(value["request"]), value["report"]
     return model

@@ -280,6 +280,7 @@ class FlexibleQDA(Classifier, Fittable):
 
     @classmethod
     def _arguments(cls, saved: dict[str, Any]) -> dict[str, Any]:
+        del saved["ordered"]
         return saved | {"rank": saved["rank"] or DEFAULT_RANK}
 
     def _after_from_state_dict(self) -> None:

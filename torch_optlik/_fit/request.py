@@ -154,8 +154,8 @@ class Request(NamedTuple):
             raise ValueError(
                 f"radius must be a number or have {expected}; got shape {tuple(radius.shape)}"
             )
-        if self.priors is not None and self.priors.shape != (n_classes,):
-            raise ValueError(f"priors must have {expected}; got {tuple(self.priors.shape)}")
+        if self.priors is not None:
+            as_priors(self.priors, n_classes)
         return self if radius is None else self._replace(radius=radius.expand(n_classes).clone())
 
 

@@ -1,7 +1,6 @@
 """The optimistic log-density of sets of rows, under one Gaussian for all the rows of a set."""
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -23,24 +22,21 @@ def set_log_prob(xs: Tensor, mask: Tensor | None, gaussians: Gaussians, ball: Ba
     """(..., M, n) -> (..., C)."""
     n_classes, n = gaussians.loc.shape
     mask, gaussians = checked_mask(xs, mask, n), gaussians.for_sets()
-    blocks = set_blocks(xs, mask, n_classes)
-    sets = (reduced(rows.to(gaussians.loc.dtype), counts, ball) for rows, counts in blocks)
+    rows, mask, size = xs.reshape(-1, *xs.shape[-2:]), mask.reshape(-1, xs.shape[-2]), xs.shape[-2]
+    parts = blocks(rows, max(size, n_classes * (min(size, n) + 1)) * n)
+    sets = (reduced(rows[part].to(gaussians.loc.dtype), mask[part], ball) for part in parts)
     scores = torch.cat([log_prob_of_sets(block, gaussians, ball) for block in sets])
     return scores.view(*xs.shape[:-2], n_classes)
 
 
-def set_blocks(xs: Tensor, mask: Tensor, n_classes: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """The sets as blocks (b, M, n) with their masks, each of a bounded size once it is whitened."""
-    xs, mask = xs.reshape(-1, *xs.shape[-2:]), mask.reshape(-1, xs.shape[-2])
+def blocks(items: Tensor, elements: int) -> list[slice]:
+    """Of the first axis, each of a bounded size if an item's work takes so many `elements`."""
     if is_traced():
-        return iter([(xs, mask)])
-    count = sets_in_a_block(xs, n_classes)
-    return zip(xs.split(count), mask.split(count), strict=True)
-
-
-def sets_in_a_block(xs: Tensor, n_classes: int) -> int:
-    size, n = xs.shape[-2:]
-    return max(_most_elements(xs) // (max(size, n_classes * (min(size, n) + 1)) * n), 1)
+        return [slice(None)]
+    # On the CPU, more than for rows: each block pays for the solver's hundreds of operations.
+    most = chunk_elements(items) * 2 if items.is_cpu else chunk_elements(items) // 4
+    step = max(most // max(elements, 1), 1)
+    return [slice(start, start + step) for start in range(0, max(len(items), 1), step)]
 
 
 def reduced(xs: Tensor, mask: Tensor, ball: Ball) -> Sets:
@@ -56,22 +52,21 @@ def reduced(xs: Tensor, mask: Tensor, ball: Ball) -> Sets:
 
 def log_prob_of_sets(sets: Sets, gaussians: Gaussians, ball: Ball) -> Tensor:
     """For a block of b sets: (b, C)."""
-    n_classes, elements = len(gaussians.loc), sets.spread.numel() + sets.shift.numel()
-    step = n_classes if is_traced() else _most_elements(sets.size) // max(elements, 1)
-    groups = [slice(start, start + max(step, 1)) for start in range(0, n_classes, max(step, 1))]
+    n_classes = len(gaussians.loc)
+    groups = blocks(gaussians.loc, sets.spread.numel() + sets.shift.numel())
     sets, log_det = sets.for_classes(), gaussians.log_det.expand(n_classes)
     scores = [
         log_prob_of_whitened(white, sets, log_det[group], ball._replace(radius=ball.radius[group]))
         for group, white in zip(groups, gaussians.whiten_sets(sets, groups), strict=True)
     ]
-    return torch.cat(scores, 1)
+    return scores[0] if len(scores) == 1 else torch.cat(scores, 1)
 
 
 def log_prob_of_whitened(white: Tensor, sets: Sets, log_det: Tensor, ball: Ball) -> Tensor:
     """From the sets' whitened `differences`. The rest broadcasts against (...)."""
     n = white.shape[-1]
     # A factorisation would raise for a set that is not finite.
-    is_finite = white.detach().square().sum((-2, -1)).isfinite()
+    is_finite = white.detach().square().sum((-2, -1)) < math.inf
     white = torch.where(is_finite[..., None, None], white, 0)
     if ball.ambiguity == "mean":
         squares = white.square().sum(-1)
@@ -80,10 +75,9 @@ def log_prob_of_whitened(white: Tensor, sets: Sets, log_det: Tensor, ball: Ball)
     else:
         rows = augmented(white) if ball.ambiguity == "joint" else white
         rows, radius = (first_order_only(t, "a set's score") for t in (rows, ball.radius))
-        s = _spectrum(rows)
-        s = s.expand(*torch.broadcast_shapes(s.shape[:-1], radius.shape), -1)
+        s = torch.broadcast_tensors(_spectrum(rows), radius.unsqueeze(-1))[0]
         loss = spectral.with_envelope_gradient(ball.spectral_solver(), s, rows.shape[-1], radius)
-        loss = loss - (rows.shape[-1] - n)
+        loss = loss - 1 if ball.ambiguity == "joint" else loss
     return torch.where(is_finite, sets.size * log_density(loss, log_det, n), math.nan)
 
 
@@ -113,8 +107,3 @@ def _spectrum(rows: Tensor) -> Tensor:
         return without_noise(narrowed(s, rows.dtype, rows.device), rows, resolution)
     s = torch.linalg.svdvals(wide).square()
     return without_noise(narrowed(s, rows.dtype, rows.device), rows)
-
-
-def _most_elements(like: Tensor) -> int:
-    """On the CPU, more than for rows: each chunk pays for the solver's hundreds of operations."""
-    return chunk_elements(like) * 2 if like.is_cpu else chunk_elements(like) // 4

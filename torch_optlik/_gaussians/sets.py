@@ -31,9 +31,7 @@ class Sets(NamedTuple):
         offsets = (xs - anchor) * weights
         shift = (offsets * weights).sum(-2, keepdim=True)
         spread = offsets - weights * shift
-        if reduce and xs.shape[-2] > xs.shape[-1]:
-            # Q is held fixed, since its own derivative is NaN where the rows span too little.
-            spread = qr(spread.detach())[0].mT @ spread
+        spread = fewer_rows(spread) if reduce else spread
         return cls(anchor.squeeze(-2), shift.squeeze(-2), spread, size)
 
     @property
@@ -49,12 +47,21 @@ class Sets(NamedTuple):
         last = (mean * (self.size > 0).unsqueeze(-1)).unsqueeze(-2)
         return torch.cat([spread.expand(*last.shape[:-2], -1, -1), last], -2)
 
-    def take(self, index: Tensor) -> "Sets":
+    def take(self, index: Tensor | slice) -> "Sets":
         return Sets(*(part[index] for part in self))
 
     def for_classes(self) -> "Sets":
         """With an axis of length 1 after the batch, to broadcast against the classes."""
         return Sets(*(part.unsqueeze(self.size.ndim) for part in self))
+
+
+def fewer_rows(rows: Tensor) -> Tensor:
+    """(..., M, n) -> (..., min(M, n), n), with the same product rowsᵀ rows."""
+    if rows.shape[-2] <= rows.shape[-1]:
+        return rows
+    # Q is held fixed, since its own derivative is NaN where the rows span too little.
+    reduced: Tensor = qr(rows.detach())[0].mT @ rows
+    return reduced
 
 
 def checked_mask(xs: Tensor, mask: Tensor | None, n: int) -> Tensor:

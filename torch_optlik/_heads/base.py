@@ -28,7 +28,7 @@ class Scorer(VersionedModule):
         if isinstance(x, Sets):
             # `SetQDA` comes this way, so that pruning and other hooks act. It wants scores a row.
             gaussians, ball = self._gaussians(x.spread.dtype), self._ball(x.spread.dtype)
-            return log_prob_of_sets(x, gaussians, ball) / x.size.clamp(min=1)[:, None]
+            return log_prob_of_sets(x, gaussians.for_sets(), ball) / x.size.clamp(min=1)[:, None]
         check_rows("x", x, self.in_features)
         loc = self.loc
         with without_autocast(loc.device):

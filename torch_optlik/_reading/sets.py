@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .._gaussians.sets import checked_mask
 from .._support.checks import first_failure, warn
-from .._support.inputs import as_labels, as_tensor, as_weights
+from .._support.inputs import as_labels, as_mask, as_tensor, as_weights
 from . import batches
 from .backbones import Backbone, Keywords, takes_keyword
 from .features import MOST_CLASSES, backbone_features
@@ -139,22 +139,17 @@ def padded(xs: Any, mask: Any = None) -> tuple[Tensor, Tensor | None]:
     if len({rows.shape[1:] for rows in sets}) > 1:
         shapes = sorted({tuple(rows.shape) for rows in sets})[:5]
         raise ValueError(f"every set must have shape (M, n), with the same n; got {shapes}")
+    masks = [rows.new_ones(len(rows), dtype=torch.bool) for rows in sets]
     if mask is not None:  # a row of it may be as long as the longest set
-        masks = (as_mask(m)[: len(s)].to(s.device) for s, m in zip(sets, mask, strict=True))
-        sets = [s[checked_mask(s, m, s.shape[1])] for s, m in zip(sets, masks, strict=True)]
-    dtype, lengths = torch.cat([rows[:0] for rows in sets]).dtype, [len(rows) for rows in sets]
-    one_row = sets[0].new_zeros(1, sets[0].shape[1])  # so that even empty sets have a padded row
-    stack = pad_sequence([rows.to(dtype) for rows in (*sets, one_row)], batch_first=True)[:-1]
-    positions = torch.arange(stack.shape[1], device=stack.device)
-    counts = positions < positions.new_tensor(lengths).unsqueeze(1)
-    return stack, counts
+        given = (as_mask(m)[: len(s)].to(s.device) for s, m in zip(sets, mask, strict=True))
+        masks = [checked_mask(s, m, s.shape[1]) for s, m in zip(sets, given, strict=True)]
+    dtype = torch.cat([rows[:0] for rows in sets]).dtype
 
+    def stacked(parts: list[Tensor]) -> Tensor:
+        one_row = parts[0].new_zeros(1, *parts[0].shape[1:])  # so that even empty sets have one
+        return pad_sequence([*parts, one_row], batch_first=True)[:-1]
 
-def as_mask(mask: Any) -> Tensor:
-    """Zeros and ones serve too, as tokenisers give them."""
-    found = as_tensor("mask", mask)
-    is_binary = found.dtype == torch.bool or first_failure((found == 0) | (found == 1)) is None
-    return found.bool() if is_binary else found
+    return stacked([rows.to(dtype) for rows in sets]), stacked(masks)
 
 
 def _refuse_a_mask_of_the_inputs(mask: Any, inputs: Any, features: list[Tensor]) -> None:

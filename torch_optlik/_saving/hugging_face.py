@@ -42,10 +42,12 @@ class TrainableModule(VersionedModule):
             version, saved = header.decode(self._header)
             if not (is_resized := self._has_other_sizes(saved)):
                 check_same_options(saved, self._options(), "the checkpoint")
-                if version < FORMAT_VERSION and not raw:
+                added = upgrades.buffers_after(version, self._initial_buffers(self._header))
+                if version < FORMAT_VERSION and raw <= added.keys():
                     self._upgrade_in_place(tensors, version)
+                    raw = set()
         else:
-            added = upgrades.buffers_after_format_1(self._initial_buffers(self._header))
+            added = upgrades.buffers_after(1, self._initial_buffers(self._header))
             if raw in (added.keys(), {"_header"}):
                 for name in raw:
                     setattr(tensors[name].copy_(added[name]), _LOADED, True)
@@ -69,7 +71,7 @@ class TrainableModule(VersionedModule):
         self._upgrade(upgraded := dict(tensors), "", version)
         for name, value in upgraded.items():
             if value is not tensors[name]:
-                tensors[name].copy_(value)
+                setattr(tensors[name].copy_(value), _LOADED, True)
 
     def _register_buffers(self, like: Tensor) -> None:
         super()._register_buffers(like)

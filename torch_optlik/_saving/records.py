@@ -14,6 +14,7 @@ def _keys(prefix: str, *names: str) -> Keys:
 DISCRIMINANTS = _keys("_discriminants", "center", "projection", "means", "between")
 FIXED_COLUMNS = _keys("_fixedcolumns", "fixed", "values", "rounding")
 NOVELTY = _keys("_yardstick", "mean", "deviation", "blend", "surprise", "knots", "tails")
+SCALING = _keys("_scaling", "log_limits", "head_map", "spread_map")
 LOGIT_TERMS = _keys("_logitterms", "offset", "floor")
 LIMITS = _keys("_limits", "farthest", "untrained")
 

@@ -4,7 +4,7 @@ A `state` is a `state_dict`, and `attributes` are what a pickle holds of one mod
 docs/architecture.md says how the formats differ.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import torch
@@ -18,16 +18,25 @@ _FORMAT_1_BUFFERS = {
     *("base_radius", "log_radius_gain"),
     *("priors", "temperature", "pooling", "shrinkage", "_target_index"),
 }
-# Its parameters had no scale, and it did not record whether a model was fitted.
-_FORMAT_1_VALUES = {"_pace": 1, "_condition": 4}
+_FORMAT_4_SET_BUFFERS = {
+    *("_header", "temperature", "priors", "_center", "_log_gain", "_used_columns", "_reference"),
+}
+# Format 1's parameters had no scale, and neither of the two recorded whether a model was fitted.
+_IMPLIED_VALUES = {"_pace": 1, "_condition": 4}
 
 
-def buffers_after_format_1(initial: dict[str, Tensor]) -> dict[str, Tensor]:
+def lacks_buffers(version: int, buffers: Container[str]) -> bool:
+    """Whether a module has gained buffers since that version. A `_reference` marks a `SetQDA`."""
+    return version <= (4 if "_reference" in buffers else 1)
+
+
+def buffers_after(version: int, initial: dict[str, Tensor]) -> dict[str, Tensor]:
     """Of a module's `initial` buffers, those that were added later, with the values they imply."""
+    had = _FORMAT_4_SET_BUFFERS if "_reference" in initial else _FORMAT_1_BUFFERS
     return {
-        name: value.new_tensor(_FORMAT_1_VALUES[name]) if name in _FORMAT_1_VALUES else value
+        name: value.new_tensor(_IMPLIED_VALUES[name]) if name in _IMPLIED_VALUES else value
         for name, value in initial.items()
-        if name not in _FORMAT_1_BUFFERS
+        if name not in had and lacks_buffers(version, initial)
     }
 
 
@@ -37,9 +46,9 @@ def upgrade_state(
     """In place, for the module whose keys start with `prefix`."""
     if version == 1:
         del state[prefix + "_extra_state"]
-        state.update({prefix + k: v for k, v in buffers_after_format_1(initial).items()})
     elif version < 4 and prefix + "_mark" in state:
         state[prefix + "_mark"] = _marks_with_checksums(state, prefix)
+    state.update({prefix + k: v for k, v in buffers_after(version, initial).items()})
 
 
 def _marks_with_checksums(state: Mapping[str, Any], prefix: str = "") -> Tensor:
@@ -53,7 +62,7 @@ def _marks_with_checksums(state: Mapping[str, Any], prefix: str = "") -> Tensor:
 
 
 def upgrade_attributes(attributes: dict[str, Any], version: int) -> None:
-    """In place. After format 1, the module must still register `buffers_after_format_1`."""
+    """In place. The module must still register the `buffers_after` that version."""
     if version < 2:
         _attributes_of_format_1(attributes)
     if version < 3:

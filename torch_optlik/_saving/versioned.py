@@ -88,9 +88,9 @@ class VersionedModule(nn.Module):
         check_version(version := state.pop("format", 1))
         upgrades.upgrade_attributes(state, version)
         super().__setstate__(self._from_plain_values(state))
-        if version == 1:
+        if upgrades.lacks_buffers(version, self._buffers):
             initial = self._initial_buffers(next(self.parameters()).detach())
-            for name, value in upgrades.buffers_after_format_1(initial).items():
+            for name, value in upgrades.buffers_after(version, initial).items():
                 self.register_buffer(name, value)
 
     def _from_plain_values(self, attributes: dict[str, Any]) -> dict[str, Any]:

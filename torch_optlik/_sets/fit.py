@@ -1,188 +1,175 @@
-"""The fit of `SetQDA`: a head from moments, a short training, and a logistic regression.
-
-A large ball makes the classes' own moments a poor choice, so the head must be trained. Held-out
-sets say when to stop, and how far to trust it and the regression. The logits are the mean of both.
-"""
+"""The fit of `SetQDA`. Each term is fitted alone, and held-out sets then say how far it counts."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
-from .._gaussians.set_scoring import sets_in_a_block
+from .._base.staleness import Condition
 from .._gaussians.sets import Sets
-from .._heads.trainable import OptimisticHead, head_of
-from .._support.checks import check_no_overflow
-from ..functional import class_moments
-from .gathering import (
-    Gathered,
-    center_and_deviation,
-    dealt_folds,
-    in_fixed_order,
-    warn_of_wild_sets,
-)
-from .tangent import tangent_features, typical_factor
+from .._heads.trainable import OptimisticHead
+from .._held_out.folds import LEAST_ROWS, dealing_order
+from .._held_out.logistic import Logistic
+from .._held_out.novelty import NoveltyCalibration
+from .._held_out.report import Report
+from .._reading.rows import Rows
+from .._saving import records
+from .._support.checks import first_failure
+from .._support.numerics import oblique_axis
+from .gathering import Gathered
+from .held_out import HeldOut
+from .novelty import BLEND, nearest, signals
+from .reduction import Reduced
+from .report import make_report
+from .scaling import Scaling, Standard, class_means, loudness
+from .terms import FLOOR, TERMS, floored, layer_path, linear_terms, reference_key
+from .training import trained_head
 
-_POOLING, _SHRINKAGE = 0.1, 0.01
-_RATE, _BATCH, _SMOOTHING = 0.01, 32, 0.02
-# Held-out sets are scored after each round, of half an epoch or so many steps.
-_LEAST_STEPS, _MOST_ROUNDS, _LAST_ROUNDS = 16, 8, 3
-_LEAST_GAIN = 0.01  # in nats a set, for which another round is worth its time
-_INVERSE_PENALTIES = (0.01, 0.1, 1.0, 10.0)
-
-
-def fitted_state(
-    data: Gathered, like: OptimisticHead, dtype: torch.dtype, advance: Callable[[float], object]
-) -> dict[str, Tensor]:
-    """The entries of a `SetQDA` whose head has the options of `like`. `advance` shows progress."""
-    priors = _priors(data.labels, like.n_classes)
-    warn_of_wild_sets(data.sets)
-    center, deviation = center_and_deviation(data.sets)
-    center, is_used = center.to(dtype).double(), deviation > 0
-    check_no_overflow(dtype, center)
-    log_gain = torch.where(is_used, -deviation.log(), 0).to(dtype)
-    gain, (anchor, shift, spread, size) = log_gain.double().exp() * is_used, data.sets
-    standardised = Sets((anchor - center) * gain, shift * gain, spread * gain, size)
-    data = in_fixed_order(data._replace(sets=standardised))
-    sets, labels = Sets(*(part.float() for part in data.sets)), data.labels
-
-    folds = dealt_folds(labels, data.groups)
-    judges = folds[0] if folds else torch.zeros_like(labels, dtype=torch.bool)
-    head, sharpness = _trained_head(sets, labels, judges, like, priors.log().float(), advance)
-    reference = typical_factor(sets, like.covariance_type == "full")
-    features = _in_blocks(lambda block: tangent_features(block, reference), sets, 1)
-    weight, bias = _regression(features, labels, folds)
-    return {f"head.{name}": value for name, value in head.state_dict().items()} | {
-        "temperature": priors.new_tensor(2 / sharpness),
-        "priors": priors,
-        "tangent.weight": weight / 2,
-        "tangent.bias": (bias - priors.log()) / 2,
-        "_reference": reference,
-        "_center": center,
-        "_log_gain": log_gain,
-        "_used_columns": is_used,
-    }
+_PENALTIES = 3.0, 0.3, 0.03, 0.003, 0.0003  # for features of a mean squared length of 1
+_UNTUNED_PENALTY = 0.03
+_WILD = 100  # times as loud as is typical
 
 
-def _priors(labels: Tensor, n_classes: int) -> Tensor:
-    counts = labels.bincount(minlength=n_classes).double()
-    if n_classes < 2:
+class Request(NamedTuple):
+    head: OptimisticHead  # with the options that are wanted
+    radius: Callable[[int], list[float]]  # from the number of channels that are used
+    ordered: bool
+    priors: Tensor | None
+    class_names: Sequence[object]
+
+
+class Fit:
+    """It writes the model's `state` step by step. Validation sets follow the training sets."""
+
+    def __init__(self, training: Gathered, validation: Gathered | None, request: Request) -> None:
+        """Scale the sets, and choose those to hold out."""
+        (sets, about), structure = training, request.head.covariance_type
+        about = about._replace(weights=about.weights / about.weights.mean())
+        shares = _class_shares(about, validation, request.class_names)
+        standard = Standard.of(sets.sets, about, request.head.loc.dtype)
+        sets = standard(sets)
+        scaling = Scaling.of(sets, about.weights, standard.limits, mixes=structure != "diag")
+        self.warnings = _of_loud_sets(loudness(sets.sets), about.x)
+
+        about = about._replace(x=_fingerprints(scaling(sets)[1]))
+        sets, self._about = Gathered(sets, about).take(dealing_order(about))
+        sets = Reduced.joined([sets, standard(validation.sets)]) if validation else sets
+        (self._for_head, self._sets), self._loudness = scaling(sets), loudness(sets.sets)
+        self._request, self._correlates = request, structure == "full"
+        self._held_out = HeldOut(self._about, validation and validation.about, request.priors)
+        self.warnings += self._held_out.warnings
+        self.state = records.as_buffers(records.SCALING, scaling) | {
+            "priors": shares if request.priors is None else request.priors,
+            "_center": standard.center,
+            "_log_gain": standard.log_gain,
+            "_used_columns": standard.limits.any(0),
+            "_floor": shares.new_tensor(FLOOR),
+        }
+
+    def run(self, advance: Callable[[float], object]) -> Report:
+        """`advance` is told each share of the work that is done."""
+        names, size = linear_terms(self._request.ordered), self._sets.size[: self._about.length]
+        terms = {"head": self._head_term()}
+        for name in reversed(names):  # the tangent term is last, so its features are left
+            advance(1 / (len(names) + 1))
+            if size.median() >= TERMS[name].least_rows:
+                features = self._features(name)
+                terms[name] = self._linear_term(name, features)
+        weights = self._held_out.term_weights(terms)
+        # A linear term that does not count is 0 with a weight of 1, so that it can be trained.
+        saved = [weights.get("head", 0.0), *(weights.get(name, 1.0) for name in names)]
+        self.state["_term_weights"] = size.new_tensor(saved)
+        for name in set(names) - weights.keys():
+            width = TERMS[name].n_features(self._sets.anchor.shape[1], self._correlates)
+            zeros = size.new_zeros(len(self.state["priors"]), width)
+            self._keep_layer(name, zeros, zeros[:, 0])
+        logits = torch.stack([weight * terms[k] for k, weight in weights.items()]).sum(0)
+        self._calibrate_familiarity(features, logits)
+        rows = {name: (weights.get(name, 0), terms.get(name)) for name in ("head", *names)}
+        return make_report(self._held_out, rows, logits, self.state, self._request.class_names)
+
+    def _head_term(self) -> Tensor:
+        """Like each term's fit, it gives the floored logits (m, C) of the held-out sets."""
+        sets, held_out = Sets(*(part.float() for part in self._for_head)), self._held_out
+        radius = self._request.radius(int(self.state["_used_columns"].sum()))
+        train = partial(trained_head, sets.take(slice(self._about.length)), self._about.labels)
+        fits = [train(weights, self._request.head, radius) for weights in held_out.fits]
+        logits = held_out.of_folds(lambda fit, index: fit[0](sets.take(index)) * fit[1], fits)
+        (head, trained_factor), (factor, _) = fits[-1], held_out.best_factor(logits, 2.0)
+        self.state |= {f"head.{name}": value for name, value in head.state_dict().items()}
+        self.state["head.base_radius"] = logits.new_tensor(radius)  # not rounded to float32
+        self.state["temperature"] = logits.new_tensor(1 / (trained_factor * factor))
+        return floored(logits * factor, self.state["_floor"])
+
+    def _features(self, name: str) -> Tensor:
+        training = self._sets.take(slice(self._about.length))
+        reference = TERMS[name].reference(training, self._about.labels, self._correlates)
+        self.state[reference_key(name)] = reference
+        return torch.cat([TERMS[name].features(s, reference).float() for s in self._sets.split()])
+
+    def _linear_term(self, name: str, features: Tensor) -> Tensor:
+        """A logistic regression, under the penalty that the held-out sets favour."""
+        (_, labels, weights, *_), held_out, count = self._about, self._held_out, self._about.length
+        center = features[:count].mean(0)
+        x = features - center
+        # Features that differ by rounding alone must not be magnified.
+        x /= (length := max(torch.linalg.vector_norm(x[:count]).item() / math.sqrt(count), 1e-4))
+        regression, least = Logistic(x[:count], labels, labels.bincount(weights) / count), math.inf
+        for penalty in _PENALTIES if held_out.can_weigh else [_UNTUNED_PENALTY]:
+            maps = regression.solve(penalty, held_out.fits)
+            tried = held_out.of_folds(lambda affine, index: affine(x[index].double()).T, maps)
+            tried = floored(tried, self.state["_floor"])
+            if (loss := held_out.best_factor(tried, 0.5)[1]) > least:
+                break
+            least, logits, (weight, bias) = loss, tried, maps[-1]
+        self._keep_layer(name, weight / length, bias - weight @ center.double() / length)
+        return logits
+
+    def _keep_layer(self, name: str, weight: Tensor, bias: Tensor) -> None:
+        self.state |= {f"{layer_path(name)}.weight": weight, f"{layer_path(name)}.bias": bias}
+
+    def _calibrate_familiarity(self, features: Tensor, logits: Tensor) -> None:
+        held_out, labels, condition = self._held_out, self._about.labels, Condition.UNCALIBRATED
+        centers = [class_means(features[: len(labels)], labels, w) for w in held_out.fits]
+        if held_out.weights.sum() > LEAST_ROWS:
+            distances = held_out.of_folds(lambda own, at: nearest(features[at], own), centers)
+            found = signals(distances, logits, self._loudness[torch.cat(held_out.scored)])
+            calibration = NoveltyCalibration.of(found, distances < 0, held_out.weights, BLEND)
+            self.state |= records.as_buffers(records.NOVELTY, calibration)
+            condition = Condition.FITTED
+        self.state |= {"_class_centers": centers[-1], "_condition": torch.tensor(condition)}
+
+
+def _class_shares(about: Rows, validation: Gathered | None, names: Sequence[object]) -> Tensor:
+    totals = about.totals(about.weights, len(names))
+    if len(names) < 2:
         raise ValueError("a fit needs sets of at least two classes, but all have one class")
-    if not counts.all():
-        missing = int((counts == 0).nonzero()[0])
-        raise ValueError(f"y must hold every class from 0 on, but class {missing} has no sets")
-    return counts / counts.sum()
-
-
-def _head_of_moments(sets: Sets, labels: Tensor, like: OptimisticHead) -> OptimisticHead:
-    """Each set stands as 2k rows that have its mean and covariance, so all sets weigh the same."""
-    mean, spread = sets.mean, sets.spread
-    count, structure = spread.shape[1], like.covariance_type
-    rows = mean.unsqueeze(1) + math.sqrt(count) * torch.cat([spread, -spread], 1)
-    loc, covariance = class_moments(
-        rows.flatten(0, 1),
-        labels.repeat_interleave(2 * count),
-        like.n_classes,
-        pooling=_POOLING,
-        shrinkage=_SHRINKAGE,
-        covariance_type=structure,
-    )
-    kind = head_of(like.divergence)  # `like` may be compiled or wrapped
-    return kind.from_moments(loc, covariance, like.radius.tolist(), covariance_type=structure)
-
-
-def _trained_head(
-    sets: Sets,
-    labels: Tensor,
-    judges: Tensor,
-    like: OptimisticHead,
-    log_priors: Tensor,
-    advance: Callable[[float], object],
-) -> tuple[OptimisticHead, float]:
-    """With the factor that calibrates its scores. The last rounds take in the held-out sets too."""
-    head = _head_of_moments(sets.take(~judges), labels[~judges], like)
-    log_sharpness = torch.zeros((), dtype=torch.float32, requires_grad=True)
-    shapes = [parameter for name, parameter in head.named_parameters() if name != "loc"]
-    rates = ([head.loc], _RATE), (shapes, _RATE / head._pace.item()), ([log_sharpness], 3 * _RATE)
-    optimiser = torch.optim.Adam([{"params": group, "lr": rate} for group, rate in rates])
-    steps = max(_LEAST_STEPS, len(labels) // (2 * _BATCH))
-
-    def train(batches: Iterator[Tensor], shares_of_rate: list[float]) -> None:
-        for share, batch in zip(shares_of_rate, batches, strict=False):
-            for group, (_, rate) in zip(optimiser.param_groups, rates, strict=True):
-                group["lr"] = share * rate
-            with torch.enable_grad():
-                logits = head(sets.take(batch)) * log_sharpness.exp()
-                loss = cross_entropy(logits + log_priors, labels[batch], label_smoothing=_SMOOTHING)
-                optimiser.zero_grad()
-                loss.backward()
-            optimiser.step()
-            advance(1 / (steps * (_MOST_ROUNDS + _LAST_ROUNDS + 1)))
-
-    batches, least, calibrated = _batches(~judges), math.inf, None
-    for _ in range(_MOST_ROUNDS if judges.any() else 0):
-        train(batches, [1.0] * steps)
-        scores = _in_blocks(head, sets.take(judges), len(log_priors))
-        loss, calibrated = _calibrated(scores, labels[judges], log_priors)
-        if not loss < least - _LEAST_GAIN:
-            break
-        least = loss
-    falling = np.linspace(1, 0, _LAST_ROUNDS * steps, endpoint=False).tolist()
-    train(_batches(torch.ones_like(judges)), falling)
-    # Training sets make the factor too large, and a few held-out groups make it noisy.
-    trained = log_sharpness.exp().item()
-    return head, math.sqrt(trained * (calibrated or trained))
-
-
-def _batches(chosen: Tensor) -> Iterator[Tensor]:
-    """Without end, in a seeded order that is not torch's."""
-    index, generator = chosen.nonzero()[:, 0], np.random.RandomState(0)
-    while True:
-        yield from index[generator.permutation(len(index))].tensor_split(
-            max(len(index) // _BATCH, 1)
+    if (index := first_failure(totals > 0)) is not None:
+        raise ValueError(
+            f"y must hold every class from 0 on, but class {names[index[0]]!r} has no sets that "
+            "count"
         )
+    if validation and (unknown := int(validation.about.labels.max())) >= len(names):
+        raise ValueError(f"validation holds class {unknown}, which the training sets lack")
+    return totals / totals.sum()
 
 
-def _in_blocks(function: Callable[[Sets], Tensor], sets: Sets, n_classes: int) -> Tensor:
-    blocks = torch.arange(len(sets.size)).split(sets_in_a_block(sets.spread, n_classes))
-    return torch.cat([function(sets.take(block)) for block in blocks])
+def _of_loud_sets(sizes: Tensor, positions: Tensor) -> list[str]:
+    ratios = sizes.flatten(1).amax(1)
+    if not (wild := (ratios >= _WILD).nonzero()[:, 0].tolist()):
+        return []
+    return [
+        f"set {int(positions[wild[0]])} spreads {ratios[wild[0]]:.0f} times as far as is typical, "
+        f"and {len(wild)} of {len(ratios)} sets over {_WILD} times. They were turned down. If they "
+        "are artefacts or fill values, it is better to leave them out."
+    ]
 
 
-def _held_out_loss(logits: Tensor, labels: Tensor) -> float:
-    """With smoothed targets, as in Platt's scaling: m right answers do not prove certainty."""
-    return cross_entropy(logits, labels, label_smoothing=1 / (2 * len(labels) + 2)).item()
-
-
-def _calibrated(scores: Tensor, labels: Tensor, log_priors: Tensor) -> tuple[float, float]:
-    """The least held-out loss over factors of the scores, and that factor."""
-    factors = np.geomspace(1e-3, 1e2, 61).tolist()
-    return min((_held_out_loss(scores * k + log_priors, labels), k) for k in factors)
-
-
-def _regression(features: Tensor, labels: Tensor, folds: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """The weight and the bias, from all sets, under the penalty that the held-out ones favour."""
-    from sklearn.linear_model import LogisticRegression  # too slow to import with the package
-
-    model: Any = LogisticRegression(max_iter=300, warm_start=True)
-    x = features.double()
-
-    def solved(inverse_penalty: float, used: Tensor) -> tuple[Tensor, Tensor]:
-        with warnings.catch_warnings(action="ignore"):  # an early stop is only a stronger penalty
-            model.set_params(C=inverse_penalty).fit(x[used].numpy(), labels[used].numpy())
-        weight, bias = torch.tensor(model.coef_), torch.tensor(model.intercept_)
-        if len(bias) == 1:  # for two classes, it holds the log odds alone
-            return torch.cat([-weight, weight]) / 2, torch.cat([-bias, bias]) / 2
-        return weight, bias
-
-    def loss(inverse_penalty: float, fold: Tensor) -> float:
-        logits = torch.nn.functional.linear(x[fold], *solved(inverse_penalty, ~fold))
-        return _held_out_loss(logits, labels[fold]) * len(logits)
-
-    losses = np.sum([[loss(value, fold) for value in _INVERSE_PENALTIES] for fold in folds], 0)
-    best = _INVERSE_PENALTIES[losses.argmin()] if folds else 1.0
-    return solved(best, torch.ones_like(labels, dtype=torch.bool))
+def _fingerprints(sets: Reduced) -> Tensor:
+    """(N, 1): a number for each set, which neither units nor the order of the sets can change."""
+    axis = oblique_axis(sets.anchor.shape[1])
+    of_course = sets.course @ axis @ oblique_axis(sets.course.shape[1])
+    return (sets.sets.mean @ axis + (sets.spread @ axis).square().sum(1) + of_course).unsqueeze(1)

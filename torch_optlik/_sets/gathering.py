@@ -1,108 +1,75 @@
-"""From batches of sets to what a fit works on: reduced, standardised, and dealt into folds."""
+"""From a user's data to the reduced sets that a fit works on."""
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
-from .._gaussians.set_scoring import set_blocks
-from .._gaussians.sets import Sets
+from .._gaussians.set_scoring import blocks
+from .._gaussians.sets import fewer_rows
+from .._held_out.folds import check_one_way_to_hold_out
+from .._reading.rows import Rows
 from .._reading.sets import SetBatch, SetReader
-from .._support.checks import first_failure, warn
-from .._support.numerics import oblique_axis
+from .._support.checks import check_memory, first_failure, warn
+from .reduction import BANDS, Reduced, without_gaps
+from .terms import TERMS, linear_terms
 
-_FOLDS, _ENOUGH_IN_A_FOLD = 4, 400
-_WILD = 100
+_BYTES_A_FEATURE = 16  # for the copies that a regression makes
+_LONG_FIT = 3e10  # sets times channels cubed: some ten seconds
+_AXES = (
+    "SetQDA takes (sets, rows, channels), and SetQDAClassifier (sets, channels, rows). If these "
+    'axes are not swapped, use covariance_type="diag"'
+)
 
 
 class Gathered(NamedTuple):
-    sets: Sets  # in float64 on the CPU
-    labels: Tensor
-    groups: Tensor | None
-    device: torch.device  # on which they arrived
+    sets: Reduced  # in float64 on the CPU, each in a size that does not grow with its length
+    about: Rows
 
-    def take(self, index: Tensor) -> "Gathered":
-        groups = None if self.groups is None else self.groups[index]
-        return Gathered(self.sets.take(index), self.labels[index], groups, self.device)
+    def take(self, index: torch.Tensor) -> "Gathered":
+        return Gathered(self.sets.take(index), self.about.take(index))
 
 
-def gather(reader: SetReader, data: Any, y: Any, mask: Any, ids: Any) -> Gathered:
-    parts: list[Sets] = []
-    labels, groups, devices = [], [], []
+def gather(
+    reader: SetReader, data: Any, y: Any, validation: Any, options: dict[str, Any], **extras: Any
+) -> tuple[Gathered, Gathered | None]:
+    """The training sets and any validation sets, for a model with these `options`."""
+    check_one_way_to_hold_out(extras["groups"], validation)
+    ordered, correlates = options["ordered"], options["covariance_type"] == "full"
+    parts: list[Reduced] = []
+    abouts: list[Rows] = []
+    count = 0
 
     def keep(batch: SetBatch) -> None:
-        blocks = set_blocks(batch.xs, batch.mask, 1)
-        parts.extend(Sets.of(xs.cpu().double(), mask.cpu()) for xs, mask in blocks)
-        labels.append(batch.about.labels)
-        groups.extend([] if ids is None else [batch.about.groups])
-        devices.append(batch.xs.device)
+        nonlocal count
+        (xs, mask, about), (_, size, n) = batch, batch.xs.shape
+        if (index := first_failure(mask.any(1))) is not None:
+            empty = int(about.x[index[0]])
+            raise ValueError(
+                f"every set of a fit needs a row that counts, but set {empty} is empty"
+            )
+        count += about.length
+        width = max(TERMS[name].n_features(n, correlates) for name in linear_terms(ordered))
+        subject = f"A fit of {count:,} sets of {size:,} rows and {n:,} channels"
+        check_memory(subject, count * width * _BYTES_A_FEATURE, _AXES)
+        xs = without_gaps(xs, mask, about.x) if ordered else xs
+        for block in blocks(about.x, size * n * (BANDS if ordered else 1)):
+            sets = Reduced.of(xs[block].cpu().double(), mask[block].cpu(), ordered)
+            parts.append(sets._replace(bands=fewer_rows(sets.bands)))
+        abouts.append(about)
 
-    reader.read(data, y, keep, mask=mask, groups=ids)
-    if not sum(map(len, labels)):
-        raise ValueError("data must hold at least one set, but it is empty")
-    most = max(part.spread.shape[1] for part in parts)
-    alike = (p._replace(spread=pad(p.spread, (0, 0, 0, most - p.spread.shape[1]))) for p in parts)
-    sets = Sets(*map(torch.cat, zip(*alike, strict=True)))
-    if (index := first_failure(sets.size > 0)) is not None:
-        raise ValueError(f"every set of a fit needs a row that counts, but set {index[0]} is empty")
-    return Gathered(sets, torch.cat(labels), torch.cat(groups) if groups else None, devices[0])
+    def all_kept(name: str) -> Gathered:
+        if not abouts:
+            raise ValueError(f"{name} must hold at least one set that counts, but it is empty")
+        found = Gathered(Reduced.joined(parts), Rows.joined(abouts))
+        parts.clear(), abouts.clear()  # type: ignore[func-returns-value]
+        return found
 
-
-def warn_of_wild_sets(sets: Sets) -> None:
-    """They would set the columns' scales, and leave all other sets looking alike."""
-    squares = sets.differences(sets.mean.median(0).values).square().sum(1)
-    usual = squares.sort(0).values[len(squares) * 9 // 10 - 1]
-    ratios = (squares / usual).nan_to_num(0.0, 0.0).amax(1).sqrt()
-    if (index := first_failure(ratios < _WILD)) is not None:
-        warn(
-            f"set {index[0]} spreads {ratios[index[0]]:.0f} times as far as nine sets in ten do. "
-            "Such sets can ruin the fit: if they are artefacts or fill values, leave them out."
-        )
-
-
-def center_and_deviation(sets: Sets) -> tuple[Tensor, Tensor]:
-    """Of each column, with every set weighing the same. A constant one's deviation is 0."""
-    first = sets.anchor[0]
-    center = first + (sets.mean - first).mean(0)
-    deviation = sets.differences(center).square().sum(1).mean(0).sqrt()
-    if not deviation.any():
-        raise ValueError("at least one column must vary, but all rows are the same")
-    return center, deviation
-
-
-def in_fixed_order(data: Gathered) -> Gathered:
-    """Shuffled in a way that follows from the standardised sets alone, not from how they came."""
-    mean, spread = data.sets.mean, data.sets.spread
-    axis = oblique_axis(mean.shape[1])
-    order = (mean @ axis + (spread @ axis).square().sum(1)).argsort(stable=True)
-    return data.take(order[np.random.RandomState(0).permutation(len(order))])
-
-
-def dealt_folds(labels: Tensor, groups: Tensor | None) -> list[Tensor]:
-    """Masks, each of about a quarter of each class, in whole groups. None takes a whole class."""
-    counts = labels.bincount().numpy()
-    wanted = np.minimum(np.round(counts / _FOLDS), max(_ENOUGH_IN_A_FOLD // len(counts), 5))
-    members: dict[int, list[int]] = {}
-    for index, group in enumerate(range(len(labels)) if groups is None else groups.tolist()):
-        members.setdefault(group, []).append(index)
-    masks = torch.zeros(_FOLDS, len(labels), dtype=torch.bool)
-    taken = np.zeros((_FOLDS, len(counts)))
-    for indices in members.values():
-        own = np.bincount(labels.numpy()[indices], minlength=len(counts))
-        has_room = ((taken < wanted)[:, own > 0].mean(1) > 0.5) & (taken + own < counts).all(1)
-        if has_room.any():
-            masks[has_room.argmax(), indices] = True
-            taken[has_room.argmax()] += own
-    folds = [mask for mask in masks if len(labels[mask].unique()) > 1]
-    if folds:
-        return folds
-    if groups is None:
-        warn("too few sets could be held out, so the probabilities are uncalibrated")
-        return []
-    warn(
-        "no group can be held out without taking a whole class, so sets are held out whatever "
-        "their group. The model may be too sure of itself on new groups."
-    )
-    return dealt_folds(labels, None)
+    reader.read(data, y, keep, **extras)
+    training = all_kept("data")
+    size, n = int(training.sets.size.max()), training.sets.anchor.shape[1]
+    if correlates and size < n and count * n**3 > _LONG_FIT:
+        warn(f"sets of {size:,} rows and {n:,} channels will be slow to fit. {_AXES}.")
+    if validation is None:
+        return training, None
+    reader.read_validation(validation, keep)
+    return training, all_kept("validation")

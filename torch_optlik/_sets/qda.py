@@ -1,53 +1,72 @@
-"""The classifier for sets: an optimistic head, a temperature, priors and the tangent term."""
+"""The classifier for sets: an optimistic head, linear terms, their weights and the priors."""
 
 import math
-from collections.abc import Mapping
-from itertools import starmap
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._gaussians.set_scoring import set_blocks
-from .._gaussians.sets import Sets, checked_mask
-from .._heads.trainable import Device, OptimisticHead, head_of, parameter_names
+from .._base.fittable import Fittable
+from .._heads.trainable import Device, OptimisticHead, head_of
+from .._held_out.novelty import NoveltyCalibration
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation, Tally, checked_logits
 from .._reading.progress import progress_bar
-from .._reading.sets import SetBatch, SetReader, cuts, is_ragged, padded
-from .._saving import header, writing
-from .._saving.hugging_face import TrainableModule
-from .._saving.linear_layers import linear_layer, linear_logits
-from .._saving.versioned import initial_state, options_of
-from .._support.checks import Radius, as_count, check_choice, max_radius, refuse_robust
-from .._support.inputs import on_device
-from .._support.numerics import fitting_on_cpu, without_autocast, working_dtype
+from .._reading.sets import SetBatch, SetReader
+from .._saving import records, writing
+from .._saving.linear_layers import linear_layer
+from .._support.checks import (
+    Radius,
+    as_count,
+    as_flag,
+    check_choice,
+    max_radius,
+    refuse_robust,
+    warn,
+)
+from .._support.inputs import as_priors
+from .._support.numerics import fitting_on_cpu
 from .._support.text import summary
-from .fit import fitted_state
+from .base import SetClassifier
+from .fit import Fit, Request
+from .frozen import FrozenSetQDA
 from .gathering import Gathered, gather
-from .tangent import n_features, tangent_features
+from .scaling import Scaling
+from .terms import TERMS, layer_path, linear_terms, reference_key
 
 
-class SetQDA(TrainableModule):
-    """Logits for sets of rows, (..., M, n) -> (..., C): M rows of n features each, rows first.
+class SetQDA(SetClassifier, Fittable):
+    r"""Logits for sets of rows, such as windows of a signal: M rows of n channels, rows first.
 
     It goes in place of pooling and `nn.Linear`. `from_data` fits one, with nothing to tune.
 
-        logit = set_log_prob / size / temperature + log prior + tangent(set)
+    .. math:: \mathrm{logit}_c = \log \mathrm{prior}_c + \sum_k w_k \, \mathrm{term}_{k,c}
 
-    The tangent term is linear in the set's mean and the logarithm of its covariance, or of its
-    variances unless `covariance_type` is "full". It is 0 until a fit or training.
+    The first term is the head's `set_log_prob`, over the set's size and the temperature. The
+    tangent term is linear in the set's mean and in the logarithm of its covariance. In a fresh
+    layer, every weight is 1 and the linear terms are 0. A fit chooses the weights on held-out sets,
+    and puts a floor under each term's log-probabilities.
 
     Args:
-        in_features: the number of features n.
+        in_features: the number of channels n.
         n_classes: the number of classes C.
         radius: a number, or one for each class. "auto" is 0.15 n for KL, and √n / 2 for Fisher-Rao.
+            A fit counts only the channels that vary.
         divergence: "kl" or "fisher_rao".
-        covariance_type: "full", "tied" or "diag".
+        covariance_type: "full", "tied" or "diag". With the last two, the linear terms see variances
+            in place of covariances.
+        ordered: the rows follow each other at equal steps of time. This adds linear terms for the
+            covariances in bands of frequency, and for the slow course of the window. Padding must
+            then come last. Without it, the order of the rows never matters.
+        priors: a weight for each class. By default, the class frequencies of the fit.
 
     Attributes:
-        head: the `KLHead` or `FisherRaoHead`. After a fit, it sees standardised columns.
+        head: the `KLHead` or `FisherRaoHead`. After a fit, it sees the channels in its own units.
         tangent: the `nn.Linear` of the tangent term.
+
+    Shape:
+        (..., M, n) -> (..., C), in float32 at least.
 
     Example:
         >>> y = torch.arange(60) % 2
@@ -57,13 +76,10 @@ class SetQDA(TrainableModule):
     """
 
     head: OptimisticHead
-    temperature: Tensor
-    priors: Tensor
-    # The head sees (x - center) · exp(log gain), and zeros in the columns that are not used.
-    _center: Tensor
-    _log_gain: Tensor
-    _used_columns: Tensor
-    _reference: Tensor  # for the tangent term's logarithms
+    _name = "SetQDA"
+    # Older pickles lack these two.
+    _given_priors: list[float] | None = None
+    _has_auto_radius = False
 
     def __init__(
         self,
@@ -73,6 +89,8 @@ class SetQDA(TrainableModule):
         *,
         divergence: str = "kl",
         covariance_type: str = "full",
+        ordered: bool = False,
+        priors: Sequence[float] | Tensor | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -82,14 +100,24 @@ class SetQDA(TrainableModule):
         if isinstance(radius, str):
             refuse_robust(radius)
             check_choice("radius, if not a number,", radius, ("auto",))
-            radius = 0.15 * n if divergence == "kl" else math.sqrt(n) / 2
-            radius = min(radius, max_radius(divergence, "covariance"))
+            radius, self._has_auto_radius = _auto_radius(n, divergence), True
         like: dict[str, Any] = {"device": device, "dtype": dtype}
         self.head = kind(n, n_classes, radius, covariance_type=covariance_type, **like)
         self.in_features, self.n_classes = n, self.head.n_classes
+        self.ordered = as_flag("ordered", ordered)
+        if priors is not None:
+            self._given_priors = as_priors(priors, self.n_classes).tolist()
         self._register_buffers(self.head.base_radius)
-        self.tangent = linear_layer(n_features(self._reference), n_classes, self.priors)
-        self._reset_tangent()
+        layers = {
+            name: linear_layer(
+                TERMS[name].n_features(n, covariance_type == "full"), n_classes, self.priors
+            )
+            for name in linear_terms(self.ordered)
+        }
+        self.tangent = layers.pop("tangent")
+        if layers:
+            self._views = nn.ModuleDict(layers)
+        self._reset_layers()
 
     @classmethod
     def from_data(
@@ -99,6 +127,9 @@ class SetQDA(TrainableModule):
         *,
         mask: Any = None,
         groups: Any = None,
+        weight: Any = None,
+        validation: Any = None,
+        ignore_index: int = -100,
         backbone: Backbone | None = None,
         progress: bool | None = None,
         **options: Any,
@@ -110,53 +141,24 @@ class SetQDA(TrainableModule):
         n, n_classes = options.pop("in_features", None), options.pop("n_classes", None)
         device = options.pop("device", None)
         # Wrong options should not wait for a long pass over the data.
-        cls(1, 1, device="meta", **{k: v for k, v in options.items() if k != "radius"})
-        found = gather(SetReader(n, n_classes, backbone, -100, progress), data, y, mask, groups)
+        shaping = {key: options[key] for key in options.keys() - {"radius", "priors"}}
+        trial = writing.blank(cls, shaping | {"in_features": 1, "n_classes": 1}, "cpu")
+        reader = SetReader(n, n_classes, backbone, ignore_index, progress)
+        found = gather(
+            reader, data, y, validation, trial._options(), mask=mask, groups=groups, weight=weight
+        )
         sizes = {
-            "in_features": found.sets.anchor.shape[1],
-            "n_classes": n_classes or int(found.labels.max()) + 1,
+            "in_features": reader.n,
+            "n_classes": n_classes or int(found[0].about.labels.max()) + 1,
         }
-        model = writing.blank(cls, options | sizes, found.device if device is None else device)
-        return model._fit(found, progress)
-
-    @classmethod
-    def from_state_dict(cls, state: Mapping[str, Tensor]) -> Self:
-        """The model that gave this `state_dict`, with its options, dtype and device."""
-        if not isinstance(state, Mapping) or not {"_header", "_reference"} <= state.keys():
-            raise ValueError(
-                "state must come from SetQDA.state_dict(), with the keys '_header' and "
-                "'_reference'. From a larger network's state, first remove the prefix of the keys."
-            )
-        saved, like = header.decode(state["_header"])[1], state["_reference"]
-        keys = "in_features", "n_classes", "divergence", "covariance_type"
-        model = writing.blank(cls, {k: saved[k] for k in keys} | {"dtype": like.dtype}, like.device)
-        model.load_state_dict(state)
-        return model
+        model = writing.blank(cls, options | sizes, reader.device if device is None else device)
+        return model._fit(*found, progress)
 
     def reset_parameters(self) -> None:
         """Forget any fit and any training."""
         self.head.reset_parameters()
-        self._reset_tangent()
+        self._reset_layers()
         self._reset_buffers()
-
-    @property
-    def radius(self) -> Tensor:
-        """The radius of each class, (C,)."""
-        return self.head.radius
-
-    def forward(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:
-        """`mask` (..., M) is True for the rows that count. An empty set gets the log priors."""
-        mask = checked_mask(xs, mask, self.in_features)
-        dtype = working_dtype(xs, self.priors)
-        gain, logits = self._log_gain.to(dtype).exp() * self._used_columns, []
-        with without_autocast(xs.device):
-            for rows, counts in set_blocks(xs, mask, self.n_classes):
-                sets = Sets.of((rows.to(dtype) - self._center) * gain, counts)
-                features = tangent_features(sets, self._reference.to(dtype))
-                tangent = linear_logits(self.tangent, features) * (sets.size > 0)[:, None]
-                logits.append(self.head(sets) / self.temperature + tangent)
-        log_priors = self.priors.to(dtype).log()
-        return (torch.cat(logits) + log_priors).view(*xs.shape[:-2], self.n_classes)
 
     def fit(
         self,
@@ -165,6 +167,9 @@ class SetQDA(TrainableModule):
         *,
         mask: Any = None,
         groups: Any = None,
+        weight: Any = None,
+        validation: Any = None,
+        ignore_index: int = -100,
         backbone: Backbone | None = None,
         progress: bool | None = None,
     ) -> Self:
@@ -174,24 +179,29 @@ class SetQDA(TrainableModule):
             data: with `y`, a tensor (sets, M, n) or a list of (M, n) of any lengths; or batches
                 that start with (xs, y), or mappings with `labels`.
             y: a label for each set.
-            mask: (sets, M), True for the rows that count; with batches, its key or position.
+            mask: (sets, M), True for the rows that count; with batches, its key or position, which
+                then applies to batches of `validation` too.
             groups: an id for each set, a number or text; with batches, their key or position. The
                 sets of a group, such as a person's, are held out together.
+            weight: a number for each training set; with batches, its key or position. Only their
+                ratios matter. Unless `priors` are given, they set those too.
+            validation: a loader, or (xs, y). These sets weigh the terms and calibrate
+                `familiarity` in place of folds, and are never fitted on.
+            ignore_index: sets with this label are skipped.
             backbone: a network or function that turns a batch into features (sets, M, n). It runs
                 in eval mode, without gradients.
             progress: show a bar: always, never, or (None) on a terminal once the work is long.
         """
-        writing.check_writable(self, [*initial_state(self), *self._parameter_names()])
-        reader = SetReader(self.in_features, self.n_classes, backbone, -100, progress)
-        return self._fit(gather(reader, data, y, mask, groups), progress)
+        self._check_can_be_fitted()
+        reader = SetReader(self.in_features, self.n_classes, backbone, ignore_index, progress)
+        found = gather(
+            reader, data, y, validation, self._options(), mask=mask, groups=groups, weight=weight
+        )
+        return self._fit(*found, progress)
 
-    def predict(self, xs: Any, mask: Any = None) -> Tensor:
-        """The likeliest class of each set. `xs` may also be a list of sets of any lengths."""
-        return checked_logits(self._logits(xs, mask), "xs", "set").argmax(-1)
-
-    def predict_proba(self, xs: Any, mask: Any = None) -> Tensor:
-        """Class probabilities, without gradients. `xs` is as for `predict`."""
-        return self._logits(xs, mask).softmax(-1)
+    def freeze(self) -> FrozenSetQDA:
+        """A module for serving: the same scores, from constants that are computed once."""
+        return FrozenSetQDA(self, self.head.freeze())
 
     def evaluate(
         self,
@@ -199,6 +209,8 @@ class SetQDA(TrainableModule):
         y: Any = None,
         *,
         mask: Any = None,
+        weight: Any = None,
+        ignore_index: int = -100,
         backbone: Backbone | None = None,
         progress: bool | None = None,
     ) -> Evaluation:
@@ -206,54 +218,105 @@ class SetQDA(TrainableModule):
         tally = Tally()
 
         def score(batch: SetBatch) -> None:
-            logits = checked_logits(self._logits(batch.xs, batch.mask), "xs", "set")
+            logits = checked_logits(self._of_any_sets(self, batch.xs, batch.mask), "xs", "set")
             tally.add(logits, batch.about.labels, batch.about.weights, self.priors)
 
-        reader = SetReader(self.in_features, self.n_classes, backbone, -100, progress)
-        reader.read(loader, y, score, mask=mask)
+        reader = SetReader(self.in_features, self.n_classes, backbone, ignore_index, progress)
+        reader.read(loader, y, score, mask=mask, weight=weight)
         return tally.result()
 
     def extra_repr(self) -> str:
         names = () if self.priors.is_meta else ("radius", "temperature", "priors")
-        return ", ".join(f"{name}={summary(getattr(self, name))}" for name in names)
+        values = [f"{name}={summary(getattr(self, name))}" for name in names]
+        return ", ".join(values + ["ordered=True"] * self.ordered)
 
-    def _options(self) -> dict[str, Any]:
-        return options_of(self.head)
+    @classmethod
+    def _arguments(cls, saved: dict[str, Any]) -> dict[str, Any]:
+        keys = "in_features", "n_classes", "divergence", "covariance_type"
+        return {key: saved[key] for key in keys} | ({"ordered": True} if saved["ordered"] else {})
 
-    def _parameter_names(self) -> list[str]:
-        of_head = (f"head.{name}" for name in parameter_names(self.head))
-        return [*of_head, "tangent.weight", "tangent.bias"]
+    def _keep_radius(self) -> None:
+        self._has_auto_radius = False
+
+    _after_from_state_dict = _keep_radius
+
+    def _linear_layers(self) -> list[str]:
+        return list(map(layer_path, linear_terms(self.ordered)))
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        ones, is_full = like.new_ones(self.in_features), self.head.covariance_type == "full"
+        ones, structure = like.new_ones(self.in_features), self.head.covariance_type
+        names, width = (
+            linear_terms(self.ordered),
+            TERMS["tangent"].n_features(len(ones), structure == "full"),
+        )
+        identity = ones if structure == "diag" else ones.diag_embed()
+        reference = identity if structure == "full" else ones
         return super()._initial_buffers(like) | {
             "temperature": like.new_ones(()),
-            "priors": like.new_full((self.n_classes,), 1 / self.n_classes),
-            "_center": torch.zeros_like(ones),
+            "priors": like.new_tensor(self._given_priors or [1 / self.n_classes] * self.n_classes),
             "_log_gain": torch.zeros_like(ones),
-            "_used_columns": ones,
-            "_reference": ones.diag_embed() if is_full else ones.clone(),
+            "_used_columns": ones.clone(),
+            "_term_weights": like.new_ones(1 + len(names)),
+            "_floor": like.new_zeros(()),
+            "_class_centers": like.new_zeros(self.n_classes, width),
+            **{reference_key(name): TERMS[name].blank_reference(reference) for name in names},
+            **records.as_buffers(records.SCALING, Scaling.none(identity)),
+            **records.as_buffers(records.NOVELTY, NoveltyCalibration.gaussian(width, like)),
         }
 
-    def _reset_tangent(self) -> None:
-        for parameter in self.tangent.parameters():
-            nn.init.zeros_(parameter)
+    def _reset_layers(self) -> None:
+        for path in self._linear_layers():
+            for parameter in self.get_submodule(path).parameters():
+                nn.init.zeros_(parameter)
 
-    @torch.no_grad()
-    def _logits(self, xs: Any, mask: Any) -> Tensor:
-        parts, device, logits = [(xs, mask)], self.priors.device, []
-        if is_ragged(xs):
-            parts = [(xs[cut], None if mask is None else mask[cut]) for cut in cuts(xs)]
-        for sets, counts in starmap(padded, parts):
-            counts = None if counts is None else counts.to(device)
-            logits.append(self(on_device(sets, device), counts))
-        return torch.cat(logits)
+    def _radius_of_a_fit(self, channels: int) -> list[float]:
+        """One that was changed in any way since it was "auto" counts as given."""
+        radius, divergence = self.radius.detach().cpu(), self.head.divergence
+        last = _auto_radius(int(self._used_columns.count_nonzero()), divergence)
+        if self._has_auto_radius and (self.head.base_radius.cpu() == last).all():
+            return [_auto_radius(channels, divergence)] * self.n_classes
+        return radius.tolist()
 
-    def _fit(self, data: Gathered, progress: bool | None) -> Self:
+    def _fit(
+        self,
+        training: Gathered,
+        validation: Gathered | None,
+        progress: bool | None,
+        names: Sequence[object] = (),
+    ) -> Self:
         with fitting_on_cpu(), progress_bar("Fitting", 1, progress) as bar:
-            with torch.random.fork_rng(devices=[]):
-                state = fitted_state(data, self.head, self.priors.dtype, bar.update)
+            priors = None if self._given_priors is None else as_priors(self._given_priors)
+            names = names or range(self.n_classes)
+            request = Request(self.head, self._radius_of_a_fit, self.ordered, priors, names)
+            fit = Fit(training, validation, request)
+            for text in fit.warnings:
+                warn(text)
+            report = fit.run(bar.update)
             bar.update(1 - bar.n)
-        state["head.base_radius"] = self.radius.detach().clone()  # not rounded to float32
-        writing.write(self, state)
+        self._install(fit.state, report)
         return self
+
+
+def sets_model(
+    sets: Any,
+    y: Any,
+    validation: Any,
+    options: dict[str, Any],
+    names: list[Any],
+    factors: Tensor,
+    **extras: Any,
+) -> SetQDA:
+    """The estimator's, in float64 on the CPU. Its classes' `factors` weigh validation sets too."""
+    options = options | {"n_classes": len(names), "dtype": torch.float64}
+    trial = writing.blank(SetQDA, options | {"in_features": 1}, "cpu")
+    reader = SetReader(None, len(names), progress=None)
+    training, held = gather(reader, sets, y, validation, trial._options(), **extras)
+    if held is not None:
+        held = held._replace(about=held.about._replace(weights=factors[held.about.labels]))
+    model = writing.blank(SetQDA, options | {"in_features": reader.n}, "cpu")
+    return model._fit(training, held, None, names)
+
+
+def _auto_radius(n: int, divergence: str) -> float:
+    radius = 0.15 * n if divergence == "kl" else math.sqrt(n) / 2
+    return min(radius, max_radius(divergence, "covariance"))

@@ -161,7 +161,14 @@ def as_weights(weight: Any, rows: int, first: int = 0) -> Tensor:
     return weights
 
 
-def as_priors(priors: Any) -> Tensor:
+def as_mask(mask: Any) -> Tensor:
+    """Zeros and ones serve too, as tokenisers give them."""
+    found = as_tensor("mask", mask)
+    is_binary = found.dtype == torch.bool or first_failure((found == 0) | (found == 1)) is None
+    return found.bool() if is_binary else found
+
+
+def as_priors(priors: Any, n_classes: int | None = None) -> Tensor:
     if hasattr(priors, "items") and set(dict(priors.items())) == set(range(len(priors))):
         priors = [priors[c] for c in range(len(priors))]  # by label, as `value_counts` needs
     values = as_tensor("priors", priors).detach().cpu().double()
@@ -169,5 +176,9 @@ def as_priors(priors: Any) -> Tensor:
         raise ValueError(
             "priors must be finite, not negative and not all 0; got "
             f"{values.flatten()[:20].tolist()}"
+        )
+    if n_classes is not None and values.shape != (n_classes,):
+        raise ValueError(
+            f"priors must have shape ({n_classes},), one for each class; got {tuple(values.shape)}"
         )
     return values / values.sum()

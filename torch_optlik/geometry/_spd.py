@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_radius, check_tensor, checked_cholesky
-from .._support.decompositions import eigh, solve_lower, svd
+from .._support.decompositions import eigh, narrowed, solve_lower, svd, widened
 from .._support.derivatives import first_order_only
 from .._support.numerics import SQRT2, from_spectrum, ignores_autocast, symmetrise, working_dtype
 
@@ -139,8 +139,24 @@ def relative_log(factor: Tensor, center_factor: Tensor) -> Tensor:
     return _with_derivative(from_spectrum(logs, vectors), root @ root.mT, logs, vectors, power=-1)
 
 
+def whitened_log(matrix: Tensor, center_factor: Tensor) -> Tensor:
+    """`relative_log` from the covariance itself. It is quicker, and float64 keeps the digits."""
+    factor = widened(center_factor)
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    values, vectors = torch.linalg.eigh(inverse @ widened(matrix.detach()) @ inverse.mT)
+    wide = values.clamp(min=1e-16 * values[..., -1:]).log(), vectors, inverse
+    logs, vectors, inverse = (narrowed(part, matrix.dtype, matrix.device) for part in wide)
+    return _with_derivative(from_spectrum(logs, vectors), matrix, logs, vectors, -1, inverse)
+
+
 def _with_derivative(
-    value: Tensor, matrix: Tensor, logs: Tensor, vectors: Tensor, power: int
+    value: Tensor,
+    matrix: Tensor,
+    logs: Tensor,
+    vectors: Tensor,
+    power: int,
+    whitener: Tensor | None = None,
 ) -> Tensor:
     """Give exp (power 1) or log (power -1) of a matrix its Daleckii-Krein derivative.
 
@@ -152,5 +168,6 @@ def _with_derivative(
     row, column = logs.unsqueeze(-1), logs.unsqueeze(-2)
     gap = (row - column).abs().clamp(min=math.sqrt(torch.finfo(logs.dtype).tiny))
     divided_difference = torch.maximum(row, column).exp() * -(-gap).expm1() / gap
-    change = vectors.mT @ (matrix - matrix.detach()) @ vectors
+    basis = vectors if whitener is None else whitener.mT @ vectors
+    change = basis.mT @ (matrix - matrix.detach()) @ basis
     return value + vectors @ (change * divided_difference**power) @ vectors.mT

@@ -1,0 +1,119 @@
+"""Sets whose rows follow each other in time."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy.fft import dct
+from sklearn.covariance import oas
+from torch.autograd import gradcheck
+
+from torch_optlik import SetQDA
+from torch_optlik._sets.reduction import Reduced
+from torch_optlik._sets.terms import TERMS
+
+from ..helpers import close, every_covariance_type, eye, randn, random_covariance
+from .data import weights_in, windows
+from .test_qda import varied
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize("size", [17, 50, 131])
+def test_the_features_are_those_of_each_sets_own_cosine_transform(size):
+    xs = 5 + 30 * randn(1, 140, 3) @ random_covariance(3)
+    sets = Reduced.of(xs, torch.arange(140)[None] < size, ordered=True)
+    cosines = dct(xs[0, :size].numpy(), axis=0, norm="ortho")[1:]
+    course = TERMS["course_16"].features(sets, 2 * eye(3))
+    close(course[0], cosines[:15].flatten() / math.sqrt(size) / 2)
+    found = TERMS["bands_4"].features(sets, 1e-3 * eye(3).expand(4, 3, 3)).view(4, 6)
+    for k, band in enumerate(np.split(cosines, np.arange(1, 4) * (size - 1) // 4)):
+        values, axes = np.linalg.eigh(1e6 * oas(band, assume_centered=True)[0])
+        close(found[k, :3], axes**2 @ np.log(values), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("differ_in", "terms"),
+    [("frequency", "bands"), ("waveform", "course"), ("covariance", ("head", "tangent"))],
+)
+def test_it_finds_how_the_classes_differ(differ_in, terms):
+    xs, y = windows(differ_in, 500)
+    model = SetQDA.from_data(xs[:200], y[:200], ordered=True)
+    found = model.evaluate(xs[200:], y[200:])
+    assert found.accuracy > 0.97 and found.log_loss < 0.1
+    weights = weights_in(model.report)
+    assert sum(w for k, w in weights.items() if k.startswith(terms)) > 0.85 * sum(weights.values())
+    if differ_in != "covariance":
+        assert SetQDA.from_data(xs[:200], y[:200]).evaluate(xs[200:], y[200:]).log_loss > 0.6
+
+
+@every_covariance_type
+def test_windows_may_differ_in_length_and_padding_does_not_matter(covariance_type):
+    xs, y = windows("frequency", 300, size=120)
+    sets = [rows[: 50 + k % 70] for k, rows in enumerate(xs)]
+    model = SetQDA.from_data(sets[:150], y[:150], ordered=True, covariance_type=covariance_type)
+    assert model.evaluate(sets[150:], y[150:]).accuracy > 0.97
+    model = varied(3, 2, ordered=True, covariance_type=covariance_type)
+    sets = [randn(size, 3) for size in (1, 2, 5, 16, 17, 70)]
+    alone = torch.stack([model.predict_proba(rows) for rows in sets] + [model.priors])
+    close(model.predict_proba([*sets, sets[0][:0]]), alone)
+
+
+@pytest.mark.parametrize("size", [1, 3, 12])
+def test_terms_that_the_windows_are_too_short_for_are_skipped(size):
+    y = torch.arange(80) % 2
+    xs = torch.randn(80, size, 3) + 3 * y[:, None, None]
+    model = SetQDA.from_data(xs, y, ordered=True)
+    assert model.evaluate(xs, y).accuracy > 0.95
+    assert str(model.report).count("too short") == (3 if size == 12 else 4)
+
+
+def test_single_standardised_channels_show_their_waveform():
+    xs, y = windows("waveform", 400, size=128, n=1)
+    xs = (xs - xs.mean(1, keepdim=True)) / xs.std(1, keepdim=True)
+    model = SetQDA.from_data(xs[:200], y[:200], ordered=True)
+    assert model.evaluate(xs[200:], y[200:]).accuracy > 0.95
+
+
+def test_a_mask_with_a_gap_is_refused():
+    (xs, y), model = windows("frequency", 80), SetQDA(3, 2, ordered=True)
+    mask = torch.ones(80, 64, dtype=torch.bool)
+    mask[70, 0] = False
+    for sets in xs, list(xs):
+        with pytest.raises(ValueError, match="mask of set 70 has a gap"):
+            model.fit(sets, y, mask=mask)
+        with pytest.raises(ValueError, match="has a gap"):
+            model.predict(sets, mask)
+
+
+@pytest.mark.parametrize("covariance_type", ["full", "diag"])
+def test_gradients(covariance_type):
+    model, xs = varied(2, 2, ordered=True, covariance_type=covariance_type), randn(3, 35, 2)
+    model._floor.fill_(0.01), model._scaling_log_limits.fill_(-0.1)
+    mask = torch.arange(35) < torch.tensor([[35], [20], [3]])
+    assert gradcheck(lambda xs: model(xs, mask), xs.requires_grad_(), fast_mode=True)
+    model(xs, mask)[:, 0].sum().backward()
+    assert all(parameter.grad.any() for parameter in model.parameters())
+
+
+def test_a_term_without_weight_can_still_be_trained():
+    model = SetQDA.from_data(*windows("waveform", 100), ordered=True)
+    assert weights_in(model.report)["bands_16"] == 0
+    xs, y = windows("frequency", 100)
+    torch.nn.functional.cross_entropy(model(xs), y).backward()
+    assert all(layer.weight.grad.any() for layer in (model.tangent, *model._views.values()))
+
+
+def test_it_saves_loads_and_resets():
+    xs, y = windows("frequency", 60)
+    model = SetQDA.from_data(xs, y, ordered=True)
+    for opened in SetQDA.from_state_dict(model.state_dict()), pickle.loads(pickle.dumps(model)):
+        close(opened(xs), model(xs), 0)
+    with pytest.raises(ValueError, match="the checkpoint has ordered=True"):
+        SetQDA(3, 2).load_state_dict(model.state_dict())
+    model.reset_parameters()
+    expected = model.head.set_log_prob(xs) / 64 - math.log(2)
+    close(model(xs), expected, 1e-5)
+    assert "ordered=True" in repr(model) and model.report is None

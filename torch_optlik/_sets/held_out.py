@@ -1,0 +1,106 @@
+"""Which sets are held out, and what their logits say of each term."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._held_out import folds
+from .._held_out.loss import HeldOutLoss, Prior, Scores, SignedPrior
+from .._reading.rows import Rows
+
+_WEIGHTS_DEVIATION = 0.22  # about what is expected of them
+_LEAST_WEIGHT = 0.05
+_CLEAR_GAIN = 2.0  # nats, over all held-out sets
+_ADDED_GAIN = 0.5  # likewise, for which terms that need an order are worth their cost
+_UNCALIBRATED = "too few sets could be held out, so the probabilities are uncalibrated."
+
+
+class HeldOut:
+    def __init__(self, training: Rows, validation: Rows | None, priors: Tensor | None) -> None:
+        """The training sets are sorted, and each one's `x` is a number that tells it apart."""
+        (_, labels, weights, *_), self.training = training, training
+        units, self.warnings = _units(training)
+        totals = labels.bincount(weights)
+        if validation is None:
+            turns = list(folds.deal(training, units, totals))
+            rests, held = [weights - t.removed for t in turns], [t.held_out for t in turns]
+            self.scored = [turn.scored for turn in turns] or [labels[:0]]
+            self.how = f"in {len(turns)} fold{'s' * (len(turns) != 1)}"
+            self.how += f", by their {len(training.groups.unique()):,} groups" * units.by_groups
+        else:  # they follow the training sets, and the final fit scores them
+            rests, held, self.how = [], [validation], "of the validation data"
+            self.scored = [training.length + torch.arange(validation.length)]
+        # The weights of the sets in each fit, the final one last. Classes keep their shares, or a
+        # fold would be scored by a fit that expects the least of just the classes that it holds.
+        self.fits = torch.stack(
+            [w * (totals / labels.bincount(w))[labels] for w in (*rests, weights)]
+        )
+        # Validation sets show the classes' shares in use, unless priors do.
+        shares = totals / totals.sum() if priors is None else priors
+        self.labels, self.weights = folds.labels_and_weights(held, priors if validation else shares)
+        self._loss = HeldOutLoss(self.labels, self.weights, shares)
+        self.can_weigh = folds.can_weigh(self.labels, self.weights, units.evidence.sum().item())
+        self.warnings += [_UNCALIBRATED] * (not self.can_weigh)
+
+    def of_folds(self, score: Callable[[Any, Tensor], Tensor], fits: Sequence[Any]) -> Tensor:
+        """What `score` makes of each fold's fit and the positions of its sets, joined."""
+        return torch.cat(list(map(score, fits, self.scored))).double()
+
+    def best_factor(self, logits: Tensor, deviation: float) -> tuple[float, float]:
+        """For these logits alone, with its loss. Its logarithm is taken to be 0 ± `deviation`."""
+        if not self.can_weigh:
+            return 1.0, math.nan
+        prior = Prior(1.0, deviation, deviation)
+        (factor,), losses, _ = self._loss.minimise([self._loss.margins(logits.T)], [prior])
+        return factor, losses.sum().item()
+
+    def scores(self, logits: Tensor) -> Scores | None:
+        return self._loss.scores([self._loss.margins(logits.T)], [1.0]) if self.can_weigh else None
+
+    def term_weights(self, terms: dict[str, Tensor]) -> dict[str, float]:
+        """Of those that count, from each term's logits (m, C)."""
+        if not self.can_weigh:
+            return _expected(list(terms))
+        chance = self._loss.minimise([], []).losses.sum().item()
+        gains = {name: chance - self.best_factor(terms[name], 0.5)[1] for name in terms}
+        enough = max(min(_CLEAR_GAIN, max(gains.values()) / 2), 0)
+        names = [name for name in terms if gains[name] > enough] or ["tangent"]
+        margins = {name: self._loss.margins(terms[name].T) for name in names}
+        weights, loss = self._weighed(margins)
+        # Bands see a difference in covariance too, and should count only if they see more.
+        for kind in "bands", "course":
+            rest = {name: part for name, part in margins.items() if not name.startswith(kind)}
+            if (
+                0 < len(rest) < len(margins)
+                and (fewer := self._weighed(rest))[1] < loss + _ADDED_GAIN
+            ):
+                (weights, loss), margins = fewer, rest
+        return weights
+
+    def _weighed(self, margins: dict[str, Tensor]) -> tuple[dict[str, float], float]:
+        """The weights, without terms that would get next to none, and their loss."""
+        priors = [SignedPrior(_WEIGHTS_DEVIATION, w) for w in _expected(list(margins)).values()]
+        weights, losses, _ = self._loss.minimise(list(margins.values()), priors)
+        least, weakest = min(zip(weights, margins, strict=True))
+        if least < _LEAST_WEIGHT and len(margins) > 1:
+            return self._weighed({k: part for k, part in margins.items() if k != weakest})
+        weights = [max(weight, _LEAST_WEIGHT) for weight in weights]
+        return dict(zip(margins, weights, strict=True)), losses.sum().item()
+
+
+def _units(sets: Rows) -> tuple[folds.Units, list[str]]:
+    """Groups, or else copies. A set that recurs very often is a usual value, and no copy."""
+    grouped, warnings = folds.grouped_rows(sets, "sets")
+    originals = folds.heaviest_alike(sets, sets.x[:, 0].float())
+    is_usual = originals.bincount()[originals] > max(sets.length / 50, folds.MOST_FOLDS)
+    originals = torch.where(is_usual, torch.arange(sets.length), originals)
+    return folds.Units.of(sets, grouped, originals, torch.zeros_like(grouped)), warnings
+
+
+def _expected(names: list[str]) -> dict[str, float]:
+    """Equal shares of 1, but the tangent term, which is seldom poor, gets a part of it first."""
+    first = 0.5 * ("tangent" in names and len(names) > 2)
+    return {name: (1 - first) / len(names) + first * (name == "tangent") for name in names}
