@@ -200,7 +200,7 @@ class SetQDA(SetClassifier, Fittable):
         return self._fit(*found, progress)
 
     def freeze(self) -> FrozenSetQDA:
-        """A module for serving: the same scores, from constants that are computed once."""
+        """A `FrozenSetQDA` for serving: the same scores, from constants that are computed once."""
         return FrozenSetQDA(self, self.head.freeze())
 
     def evaluate(
