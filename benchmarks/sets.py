@@ -1,10 +1,14 @@
-"""Sets of rows: `SetQDA` beside pyRiemann, without each of its parts, and behind a network."""
+"""Sets of rows: `SetQDA` beside pyRiemann and MiniRocket, without each term, and behind a network.
+
+MiniRocket is left out unless aeon is installed. Every model has equal priors.
+"""
 
 import argparse
-import copy
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -14,17 +18,22 @@ import torch
 from pyriemann.estimation import Covariances
 from pyriemann.tangentspace import TangentSpace
 from sklearn.linear_model import LogisticRegressionCV
+from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GroupKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.class_weight import compute_sample_weight
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_optlik import SetQDA
+from torch_optlik._sets.held_out import HeldOut
 
 from .embedding_sets import scores
 from .report import Array, print_table
 
-PEER, OURS = "tangent space and tuned logistic regression", "SetQDA"
+PEER, OURS, ORDERED = "tangent space", "SetQDA", "SetQDA, ordered"
 Results = Iterator[tuple[str, Any, float]]  # a method, its test probabilities, and its seconds
 
 
@@ -45,51 +54,132 @@ def load(path: Path) -> tuple[Part, Part]:
     return train, held
 
 
-def tangent_space(train: Part, test: Part) -> Results:
-    def covariances(part: Part) -> Array:
-        estimate = Covariances("oas").transform
-        return np.concatenate([estimate(rows.T[None].double().numpy()) for rows in part.sets])
-
-    def features(part: Part, matrices: Array) -> Array:
-        return np.hstack(
-            [space.transform(matrices), [2 * rows.mean(0).numpy() for rows in part.sets]]
-        )
-
-    start = time.process_time()
-    space = TangentSpace().fit(matrices := covariances(train))
+def tuned_regression(x: Array, train: Part, inverse_penalties: list[float]) -> Any:
     folds = list(GroupKFold(4).split(train.y, groups=train.groups))
     model = LogisticRegressionCV(
-        Cs=[0.01, 0.1, 1, 10], cv=folds, scoring="neg_log_loss", max_iter=300
+        Cs=inverse_penalties, cv=folds, scoring="neg_log_loss", max_iter=300
     )
     with warnings.catch_warnings(action="ignore"):
-        model.fit(features(train, matrices), train.y)
-    seconds = time.process_time() - start
-    yield PEER, model.predict_proba(features(test, covariances(test))), seconds
+        return model.fit(x, train.y, sample_weight=compute_sample_weight("balanced", train.y))
+
+
+def tangent_pipeline(train: Part) -> Callable[[list[Tensor]], Array]:
+    """It gives the function from sets to their probabilities."""
+    estimate = Covariances("oas").transform
+
+    def covariances(sets: list[Tensor]) -> Array:
+        return np.concatenate([estimate(rows.T[None].double().numpy()) for rows in sets])
+
+    def features(sets: list[Tensor], matrices: Array) -> Array:
+        return np.hstack([space.transform(matrices), [2 * rows.mean(0).numpy() for rows in sets]])
+
+    space = TangentSpace().fit(matrices := covariances(train.sets))
+    model = tuned_regression(features(train.sets, matrices), train, [0.01, 0.1, 1, 10])
+    return lambda sets: model.predict_proba(features(sets, covariances(sets)))
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
+def tangent_space(train: Part, test: Part) -> Results:
+    predict, seconds = timed(tangent_pipeline, train)
+    yield PEER, predict(test.sets), seconds
+
+
+def minirocket(train: Part, test: Part) -> Results:
+    if not find_spec("aeon"):
+        return
+    kernels = import_module("aeon.transformations.collection.convolution_based").MiniRocket
+    padded = pad_sequence(train.sets + test.sets, batch_first=True).mT.contiguous().numpy()
+    x, x_test = np.split(padded, [len(train.y)])
+    features = make_pipeline(kernels(2520, random_state=0), StandardScaler())
+    features.fit(x[:8])  # so that compiling is not timed
+    penalties = [0.001, 0.01, 0.1, 1]
+    model, seconds = timed(lambda: tuned_regression(features.fit_transform(x), train, penalties))
+    yield "MiniRocket", model.predict_proba(features.transform(x_test)), seconds
+
+
+def fit(train: Part, **options: Any) -> SetQDA:
+    priors = [1] * (train.y.max() + 1)
+    with warnings.catch_warnings(action="ignore"):
+        return SetQDA.from_data(
+            train.sets, train.y, groups=train.groups, priors=priors, progress=False, **options
+        )
 
 
 def fitted(train: Part, test: Part) -> Results:
-    def fit(**options: Any) -> tuple[SetQDA, float]:
-        start = time.process_time()
-        model = SetQDA.from_data(
-            train.sets, train.y, groups=train.groups, progress=False, **options
-        )
-        return model, time.process_time() - start
+    for name, ordered in (OURS, False), (ORDERED, True):
+        for label, radius in (name, "auto"), (f"{name}, radius 0", 0):
+            model, seconds = timed(fit, train, ordered=ordered, radius=radius)
+            yield label, model.predict_proba(test.sets), seconds
 
-    # The logits are the mean of the head's and the regression's, so each alone counts twice.
-    for name, options in (OURS, {}), ("at radius 0", {"radius": 0}):
-        model, seconds = fit(**options)
-        yield name, model.predict_proba(test.sets), seconds
-        alone = copy.deepcopy(model).requires_grad_(False)
-        alone.temperature /= 2
-        alone.tangent.weight.zero_(), alone.tangent.bias.zero_()
-        yield f"{name}, without the tangent term", alone.predict_proba(test.sets), np.nan
-    model.temperature.fill_(np.inf)
-    doubled = model.predict_proba(test.sets).double().square() / model.priors
-    yield "the tangent term alone", doubled, np.nan
-    with patch("torch_optlik._sets.training._RATE", 0.0):
-        yield "without training the head", fit()[0].predict_proba(test.sets), np.nan
-    model, seconds = fit(divergence="fisher_rao")
-    yield "with a Fisher-Rao ball", model.predict_proba(test.sets), seconds
+
+def ablated(train: Part, test: Part) -> Results:
+    """The other terms are weighed anew."""
+    weigh = HeldOut.term_weights
+    for left_out in (
+        "head",
+        "tangent",
+        "bands_4",
+        "bands_16",
+        "bands",
+        "course_4",
+        "course_16",
+        "course",
+    ):
+
+        def without(self: HeldOut, terms: dict[str, Tensor], prefix: str = left_out) -> Any:
+            # With logits of 0, a term gains nothing, and so gets no weight.
+            return weigh(self, {k: term * (not k.startswith(prefix)) for k, term in terms.items()})
+
+        with patch.object(HeldOut, "term_weights", without):
+            yield f"without {left_out}", fit(train, ordered=True).predict_proba(test.sets), np.nan
+    yield (
+        "with a Fisher-Rao ball",
+        fit(train, ordered=True, divergence="fisher_rao").predict_proba(test.sets),
+        np.nan,
+    )
+
+
+def unknown_classes(train: Part, test: Part) -> Array:
+    """Each third of the classes is left out in turn. Two AUROCs, and the known sets flagged."""
+    found, classes = [], np.unique(train.y)
+    for known in (classes[classes % 3 != k] for k in range(3)):
+        used = np.flatnonzero(np.isin(train.y, known))
+        part = Part(
+            [train.sets[k] for k in used], known.searchsorted(train.y[used]), train.groups[used]
+        )
+        model, is_known = fit(part, ordered=True), np.isin(test.y, known)
+        p, top = model.familiarity(test.sets).numpy(), model.predict_proba(test.sets).amax(1)
+        found.append(
+            [roc_auc_score(is_known, p), roc_auc_score(is_known, top), np.mean(p[is_known] < 0.05)]
+        )
+    return 100 * np.mean(found, 0)
+
+
+def speed(repeats: int) -> None:
+    """On generated windows of 4 classes: the least of the repeats, in turns with the peer."""
+    rows = []
+    for count, size, n in (400, 52, 8), (200, 160, 64), (200, 320, 128):
+        y, mixing = np.arange(count) % 4, torch.eye(n) + 0.5 / n * torch.randn(4, n, n)
+        train = Part(list(torch.randn(count, size, n) @ mixing[y]), y, np.arange(count) // 25)
+        times = []
+        for _ in range(repeats):
+            (peer, peer_fit), (model, own_fit) = timed(tangent_pipeline, train), timed(fit, train)
+            frozen, one = model.freeze(), train.sets[0]
+            each = [[timed(peer, [one])[1], timed(frozen.predict_proba, one)[1]] for _ in range(50)]
+            times.append([peer_fit, own_fit, *(1e3 * np.median(each, 0))])
+        rows.append([f"{count} × {size} × {n}", *(f"{t:.2f}" for t in np.min(times, 0))])
+    header = [
+        "sets × rows × channels",
+        "peer's fit, s",
+        "fit, s",
+        "peer's window, ms",
+        "window, ms",
+    ]
+    print_table("Processor time", header, rows)
 
 
 class MeanPooling(nn.Linear):
@@ -126,24 +216,22 @@ def behind_a_network(train: Part, test: Part, epochs: int = 15, width: int = 16)
         yield name, logits(test, torch.arange(len(test.y))).detach().softmax(1), seconds
 
 
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["fit", "network"])
-    parser.add_argument("folder", type=Path, help="of *.npz files")
-    parser.add_argument("--seeds", type=int, default=3, help="of the network")
-    options = parser.parse_args(arguments)
-    torch.set_num_threads(1)
-    if not (paths := sorted(options.folder.glob("*.npz"))):
-        raise SystemExit(f"{options.folder} holds no *.npz file")
-    methods: list[Callable[[Part, Part], Results]] = [tangent_space, fitted]
-    methods = methods if options.part == "fit" else [behind_a_network] * options.seeds
+def print_unknown(paths: list[Path]) -> None:
+    parts = {path.stem: load(path) for path in paths}
+    found = {name: unknown_classes(*pair) for name, pair in parts.items() if pair[0].y.max() >= 3}
+    table = np.column_stack([*found.values(), np.mean([*found.values()], 0)])
+    names = "AUROC of familiarity", "AUROC of the top probability", "known sets flagged"
+    rows = [[name, *(f"{v:.1f}" for v in row)] for name, row in zip(names, table, strict=True)]
+    print_table("Percent", ["", *found, "mean"], rows)
+
+
+def compare(paths: list[Path], methods: list[Callable[[Part, Part], Results]]) -> None:
     found: dict[str, list[list[float]]] = {}
-    with threadpool_limits(1):
-        for train, test in map(load, paths):
-            for seed, method in enumerate(methods):
-                torch.manual_seed(seed)
-                for name, proba, seconds in method(train, test):
-                    found.setdefault(name, []).append([*scores(proba, test.y), seconds])
+    for train, test in map(load, paths):
+        for seed, method in enumerate(methods):
+            torch.manual_seed(seed)
+            for name, proba, seconds in method(train, test):
+                found.setdefault(name, []).append([*scores(proba, test.y, balanced=True), seconds])
 
     def cell(accuracy: float, loss: float, seconds: float) -> str:
         return f"{accuracy:.1f} / {loss:.3f}" + f", {seconds:.1f} s" * bool(seconds >= 0)
@@ -151,6 +239,29 @@ def main(arguments: list[str] | None = None) -> None:
     by_set = {name: np.reshape(runs, (len(paths), -1, 3)).mean(1) for name, runs in found.items()}
     rows = [[name, *(cell(*c) for c in (*cells, cells.mean(0)))] for name, cells in by_set.items()]
     print_table("Percent correct / log loss", ["method", *(p.stem for p in paths), "mean"], rows)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["fit", "terms", "unknown", "network", "speed"])
+    parser.add_argument("folder", type=Path, nargs="?", default=Path(), help="of *.npz files")
+    parser.add_argument("--seeds", type=int, default=3, help="of the network, or repeats of speed")
+    options = parser.parse_args(arguments)
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    with threadpool_limits(1):
+        if options.part == "speed":
+            return speed(options.seeds)
+        if not (paths := sorted(options.folder.glob("*.npz"))):
+            raise SystemExit(f"{options.folder} holds no *.npz file")
+        if options.part == "unknown":
+            return print_unknown(paths)
+        methods: dict[str, list[Callable[[Part, Part], Results]]] = {
+            "fit": [tangent_space, minirocket, fitted],
+            "terms": [ablated],
+            "network": [behind_a_network] * options.seeds,
+        }
+        compare(paths, methods[options.part])
 
 
 if __name__ == "__main__":
