@@ -18,16 +18,20 @@ class Sets(NamedTuple):
     size: Tensor  # (...), the rows that count
 
     @classmethod
-    def of(cls, xs: Tensor, mask: Tensor, reduce: bool = True) -> "Sets":
-        """From rows (..., M, n) and the mask (..., M) that `checked_mask` gave.
+    def of(cls, xs: Tensor, mask: Tensor | None, reduce: bool = True) -> "Sets":
+        """From rows (..., M, n) and any mask (..., M) that `checked_mask` gave.
 
         With `reduce`, the spread of a long set is a QR factor of its centred rows. A scatter matrix
         would lose half of float32's digits. Only first derivatives in `xs` are then right.
         """
-        counts, size = mask.unsqueeze(-1), mask.sum(-1).to(xs.dtype)
-        xs, first = torch.where(counts, xs, 0), mask.to(xs.dtype).argmax(-1)
-        anchor = xs.detach().gather(-2, first[..., None, None].expand_as(xs[..., :1, :]))
-        weights = counts * size.clamp(min=1).rsqrt()[..., None, None]
+        if mask is None:
+            anchor, size = xs.detach()[..., :1, :], xs.new_full(xs.shape[:-2], xs.shape[-2])
+            weights = size.rsqrt()[..., None, None]
+        else:
+            counts, size = mask.unsqueeze(-1), mask.sum(-1).to(xs.dtype)
+            xs, first = torch.where(counts, xs, 0), mask.to(xs.dtype).argmax(-1)
+            anchor = xs.detach().gather(-2, first[..., None, None].expand_as(xs[..., :1, :]))
+            weights = counts * size.clamp(min=1).rsqrt()[..., None, None]
         offsets = (xs - anchor) * weights
         shift = (offsets * weights).sum(-2, keepdim=True)
         spread = offsets - weights * shift

@@ -110,7 +110,7 @@ class SetClassifier(Predictor):
 
         def of_block(block: slice) -> list[Tensor]:
             rows = (xs[block].to(dtype) - self._center) * gain
-            sets = Reduced.of(rows, mask[block], is_ordered)
+            sets = Reduced.of(rows, mask[block] if is_masked else None, is_ordered)
             for_head, scaled = scaling(sets)
             features = {name: TERMS[name].features(scaled, references[name]) for name in needed}
             found = [linear_logits(self.get_submodule(layer_path(k)), features[k]) for k in linear]

@@ -26,7 +26,7 @@ class Reduced(NamedTuple):
     course: Tensor  # (b, COURSE - 1, n): the slowest cosines, without the mean
 
     @classmethod
-    def of(cls, xs: Tensor, mask: Tensor, ordered: bool) -> "Reduced":
+    def of(cls, xs: Tensor, mask: Tensor | None, ordered: bool) -> "Reduced":
         """From rows (b, M, n) and their mask. If they are `ordered`, any padding must come last."""
         anchor, shift, centred, size = Sets.of(xs, mask, reduce=False)
         course = centred[:, :0]

@@ -48,14 +48,14 @@ class Scaling(NamedTuple):
 
     def __call__(self, sets: Reduced) -> tuple[Sets, Reduced]:
         """What the head sees, and what the other terms see. A channel too loud is turned down."""
-        excess = loudness(sets.sets) * self.log_limits.neg().exp()
-        of_spread, of_mean = excess.clamp(min=1).reciprocal().split(1, 1)
-        mean = torch.stack([sets.anchor, sets.shift], 1) * of_mean
+        excess = (loudness(sets.sets) * self.log_limits.neg().exp()).clamp(min=1)
+        of_spread, of_mean = excess.unsqueeze(2).unbind(1)
+        mean = torch.stack([sets.anchor, sets.shift], 1) / of_mean
         anchor, shift = _mapped(mean, self.head_map).unbind(1)
-        spread, bands, course = sets.spread * of_spread, sets.bands, sets.course
+        spread, bands, course = sets.spread / of_spread, sets.bands, sets.course
         if course.shape[1]:
-            bands = _mapped(bands * of_spread.unsqueeze(1), self.spread_map)
-            course = _mapped(course * of_spread, self.spread_map)
+            bands = _mapped(bands / of_spread.unsqueeze(1), self.spread_map)
+            course = _mapped(course / of_spread, self.spread_map)
         return (
             Sets(anchor, shift, _mapped(spread, self.head_map), sets.size),
             Reduced(anchor, shift, _mapped(spread, self.spread_map), sets.size, bands, course),

@@ -73,9 +73,9 @@ def kl(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
     budget = (2 * radius).clamp(min=limits.eps**2)
     # One more column stands for all the zero eigenvalues.
     padded = pad(s, (0, 1)) if zeros else s
-    # An operation with a Python number takes twice as long as one with a tensor.
-    one, half, minus_half, sixth, small = s.new_tensor([1, 0.5, -0.5, 1 / 6, limits.eps**0.25])
-    deviations = padded - one
+    deviations = padded - 1
+    # In a small ball the variances stay near 1, where log(v) and 1 / v - 1 + log(v) lose digits.
+    may_cancel = not (_may_branch(s) and (budget > 0.1 * n).all())
 
     def total(values: Tensor) -> Tensor:
         summed = values.sum(-1)
@@ -84,16 +84,20 @@ def kl(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
     def log_variances(log_y: Tensor) -> tuple[Tensor, Tensor]:
         """With 1 / (1 + y)."""
         shift, stay = log_y.sigmoid().unsqueeze(-1), log_y.neg().sigmoid()
-        excess = deviations * shift
-        far = torch.addcmul(stay.unsqueeze(-1), padded, shift).log()
-        return torch.where(excess > minus_half, excess.log1p(), far), stay
+        t = torch.addcmul(stay.unsqueeze(-1), padded, shift).log()
+        if may_cancel:
+            excess = deviations * shift
+            t = torch.where(excess > -0.5, excess.log1p(), t)
+        return t, stay
 
     def spending(log_y: Tensor) -> tuple[Tensor, Tensor]:
         t, stay = log_variances(log_y)
         fall = t.neg().expm1()
-        # e^-t - 1 + t cancels at small t.
-        series = t * t * torch.addcmul(half, t, torch.add(sixth, t, alpha=-1 / 24), value=-1)
-        return total(torch.where(t.abs() < small, series, fall + t)), total(fall * fall) * stay
+        divergence = fall + t
+        if may_cancel:
+            series = t * t * (0.5 - t * (1 / 6 - t / 24))
+            divergence = torch.where(t.abs() < limits.eps**0.25, series, divergence)
+        return total(divergence), total(fall * fall) * stay
 
     # About right for a small ball, and for a large one with a set of few rows
     start = (2 * budget / total(deviations * deviations)).sqrt() + budget / n
@@ -115,7 +119,7 @@ def _find_log_multiplier(
     top = -1.5 * math.log(eps)
     low = budget.log().clamp(max=0) / 2 - s.amax(-1).log1p() - 12
     root = start.log().clamp(max=top)
-    high, may_stop = torch.full_like(root, top + 1), may_read_back(s) and not is_transformed()
+    high, may_stop = torch.full_like(root, top + 1), _may_branch(s)
     zero, highest, tolerance = s.new_tensor([0, top, eps**0.5])
     for _ in range(_MOST_STEPS):
         spent, slope = spending(root)
@@ -132,3 +136,7 @@ def _find_log_multiplier(
             newton = torch.where(is_inside, newton, torch.where(is_done, root, middle))
         root = newton
     return root
+
+
+def _may_branch(s: Tensor) -> bool:
+    return may_read_back(s) and not is_transformed()
