@@ -24,7 +24,7 @@ from ._heads.trainable import OptimisticHead
 from ._plotting.head_view import HeadView
 from ._plotting.planes import plane_of
 from ._plotting.subject import Model, Subject, numbered, predictions
-from ._support.checks import as_class_radii, as_count, max_radius
+from ._support.checks import as_count
 from ._support.inputs import as_tensor
 from .geometry._descent import DescentResult
 
@@ -128,11 +128,9 @@ def loss_against_radius(
     subject = Subject(model)
     batches, own = subject.batches(loader, y), subject.model
     trial = FlexibleQDA.from_state_dict(own.state_dict())
-    head, radii, losses = trial.head, [*map(float, radii)], []
-    head.log_radius_gain.zero_()
-    largest = max_radius(head.divergence, head.ambiguity)
+    radii, losses = [*map(float, radii)], []
     for radius in radii:
-        head.base_radius.copy_(as_class_radii(radius, head.loc, largest))
+        trial.radius = radius
         losses.append(trial.evaluate(batches, progress=False).log_loss)
 
     ax = _or_new(ax)
