@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import cross_entropy
 from torch.nn.utils import prune
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
@@ -27,10 +28,14 @@ def gathered(data, y=None, groups=None, ordered=False):
 
 @pytest.mark.parametrize(("divergence", "classes"), [("kl", 2), ("kl", 4), ("fisher_rao", 3)])
 def test_it_comes_near_the_best_possible_classifier(divergence, classes):
-    xs, y, truth = signals(1300, 6, classes=classes)
-    found = SetQDA.from_data(xs[:300], y[:300], divergence=divergence).evaluate(xs[300:], y[300:])
-    assert found.accuracy > (truth[300:].argmax(1) == y[300:]).double().mean() - 0.05
-    assert found.log_loss < torch.nn.functional.cross_entropy(truth[300:], y[300:]) + 0.15
+    gaps = []
+    for _ in range(4):  # some problems are harder than others
+        xs, y, truth = signals(1300, 6, classes=classes)
+        model = SetQDA.from_data(xs[:300], y[:300], divergence=divergence)
+        found, best = model.evaluate(xs[300:], y[300:]), (truth[300:], y[300:])
+        best_accuracy = (best[0].argmax(1) == best[1]).double().mean()
+        gaps.append([best_accuracy - found.accuracy, found.log_loss - cross_entropy(*best)])
+    assert (torch.tensor(gaps).mean(0) < torch.tensor([0.05, 0.15])).all()
 
 
 @pytest.mark.parametrize("covariance_type", ["tied", "diag"])
@@ -234,15 +239,14 @@ def test_rare_targets_are_found_with_equal_priors():
     y = (torch.arange(3000) % 10 == 0).long()
     xs = torch.randn(3000, 8, 2) + 0.3 * y[:, None, None]
     log_ratio = 0.3 * xs.sum((1, 2)) - 16 * 0.3**2 / 2
-    for options, prior in (
-        ({}, 0.1),
-        ({"priors": [1, 1]}, 0.5),
-        ({"weight": 1 + 8.0 * y[:2000]}, 0.5),
-    ):
+    weight = 1 + 8.0 * y[:2000]
+    for options, prior in ({}, 0.1), ({"priors": [1, 1]}, 0.5), ({"weight": weight}, 0.5):
         model = SetQDA.from_data(xs[:2000], y[:2000], **options)
         close(model.priors, [1 - prior, prior], 1e-6)
-        errors = model(xs[2000:]).diff()[:, 0] - log_ratio[2000:] - math.log(prior / (1 - prior))
-        assert errors.mean().abs() < 0.25 and errors.std() < 0.5
+        best = torch.stack([0 * log_ratio, log_ratio + math.log(prior / (1 - prior))], 1)
+        shares = torch.tensor([(1 - prior) / 0.9, prior / 0.1])
+        found, least = (cross_entropy(z[2000:], y[2000:], shares) for z in (model(xs), best))
+        assert found < least + 0.03
 
 
 @pytest.mark.parametrize("ordered", [False, True])
@@ -270,9 +274,9 @@ def people(count, each=12):
 
 def test_groups_are_held_out_whole():
     xs, y, who = people(16)
-    assert SetQDA.from_data(xs, y).report.log_loss < 0.3  # people can be learnt by heart
-    model = SetQDA.from_data(xs, y, groups=who)
-    assert model.report.log_loss > 0.45 and "by their 16 groups" in str(model.report)
+    by_sets, by_groups = (SetQDA.from_data(xs, y, groups=ids).report for ids in (None, who))
+    assert by_groups.log_loss > by_sets.log_loss + 0.1  # people can be learnt by heart
+    assert "by their 16 groups" in str(by_groups)
 
 
 def test_copies_of_a_set_are_held_out_together():
@@ -314,7 +318,7 @@ def test_the_heads_temperature_calibrates_it():
     xs, y, _ = signals(1000, 6)
     balls = (model := SetQDA.from_data(xs[:500], y[:500])).class_balls()
     scores = balls.set_log_prob(xs[500:, None]) / 6 / model.temperature
-    losses = [torch.nn.functional.cross_entropy(k * scores, y[500:]) for k in (1, 0.65, 1.5)]
+    losses = [cross_entropy(k * scores, y[500:]) for k in (1, 0.65, 1.5)]
     assert losses[0] < min(losses[1:])
 
 

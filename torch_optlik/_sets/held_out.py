@@ -66,7 +66,8 @@ class HeldOut:
             return _expected(list(terms))
         chance = self._loss.minimise([], []).losses.sum().item()
         gains = {name: chance - self.best_factor(terms[name], 0.5)[1] for name in terms}
-        enough = max(min(_CLEAR_GAIN, max(gains.values()) / 2), 0)
+        best = max(*gains.values(), 0)
+        enough = max(min(_CLEAR_GAIN, best / 2), _LEAST_WEIGHT * best)
         names = [name for name in terms if gains[name] > enough] or ["tangent"]
         margins = {name: self._loss.margins(terms[name].T) for name in names}
         weights, loss = self._weighed(margins)
@@ -78,7 +79,9 @@ class HeldOut:
                 and (fewer := self._weighed(rest))[1] < loss + _ADDED_GAIN
             ):
                 (weights, loss), margins = fewer, rest
-        return weights
+        # On noise, luck alone gains about a nat for each term that was tried.
+        gain = max(chance - loss, 1)
+        return {k: weight / (1 + (len(terms) / gain) ** 2) for k, weight in weights.items()}
 
     def _weighed(self, margins: dict[str, Tensor]) -> tuple[dict[str, float], float]:
         """The weights, without terms that would get next to none, and their loss."""

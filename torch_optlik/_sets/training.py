@@ -18,8 +18,8 @@ from .scaling import class_means, outer_sum
 
 _POOLING, _SHRINKAGE = 0.1, 0.01
 _RATE, _BATCH, _SMOOTHING = 0.02, 32, 0.02
-_LEAST_STEPS = 24  # or one pass over the sets, if that takes more
-_CHEAP_ROWS = 25  # of spread. A step decomposes matrices of that size, so larger ones get fewer.
+_STEPS = 40  # or one pass over the sets, if that takes more
+_CHEAP_ROWS = 22  # of spread. A step decomposes matrices of that size, so larger ones get fewer.
 
 
 def trained_head(
@@ -38,8 +38,9 @@ def trained_head(
     # The covariances' parameters are stored in small units, so they need larger steps.
     units = [1, *(1 if p is head.loc else head._pace.item() for p in parameters[1:])]
     means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
-    steps = max(_LEAST_STEPS, len(labels) // _BATCH)
+    steps = max(_STEPS, len(labels) // _BATCH)
     steps = int(steps * min(_CHEAP_ROWS / sets.spread.shape[1], 1) ** 2.5)
+    steps *= steps >= 10  # fewer would only add noise to the moments
     log_shares, chances = labels.bincount(weights).log().float(), (weights / weights.sum()).numpy()
     batches = np.random.RandomState(0).choice(len(labels), (steps, _BATCH), p=chances)
     for step, batch in enumerate(torch.from_numpy(batches)):
