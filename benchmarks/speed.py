@@ -36,14 +36,16 @@ def race(work: Mapping[str, Callable[[], object]], seconds: float) -> dict[str, 
     times: dict[str, list[float]] = {name: [] for name in work}
     for job in work.values():
         job()
+    # On one thread, processor time leaves out the waits of a shared machine.
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     deadline, rounds = time.perf_counter() + seconds, 0
     while rounds < 3 or time.perf_counter() < deadline:
         rounds += 1
         # A job pays for the caches and the heap that the one before it leaves.
         for name in random.sample(list(work), len(work)):
-            start = time.perf_counter()
+            start = clock()
             work[name]()
-            times[name].append(time.perf_counter() - start)
+            times[name].append(clock() - start)
     return {name: 1e3 * statistics.median(values) for name, values in times.items()}
 
 
