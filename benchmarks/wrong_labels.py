@@ -41,6 +41,7 @@ class Model(NamedTuple):
     make_head: Callable[[int, int], nn.Module]
     loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
     temperature: float = 1.0
+    balanced: bool = False  # the logits get the log of their classes' counts, in training alone
 
 
 def generalised_cross_entropy(logits: Tensor, y: Tensor) -> Tensor:
@@ -58,6 +59,8 @@ MODELS = {
     **{name: Model(kl_head(name)) for name in ("diag", "tied", "lowrank", "full")},
     "diag, radius 0": Model(kl_head("diag", 0)),
     "diag, temperature 0.4": Model(kl_head("diag"), temperature=0.4),
+    "nn.Linear, balanced": Model(nn.Linear, balanced=True),
+    "diag, balanced": Model(kl_head("diag"), balanced=True),
 }
 
 
@@ -114,6 +117,7 @@ def image_task(folder: Path) -> Task:
 def trained(task: Task, model: Model, width: int, optimiser: str, epochs: int) -> list[float]:
     """Percent correct and log loss at the end, and percent correct at the best epoch."""
     x, y = task.train
+    offset = model.balanced * y.bincount(minlength=task.n_classes).clamp(min=1).log()
     orders = [torch.randperm(len(y)) for _ in range(epochs)]
     network = nn.Sequential(task.make_body(width), model.make_head(width, task.n_classes))
     network.register_forward_hook(lambda _, __, scores: scores / model.temperature)
@@ -125,7 +129,7 @@ def trained(task: Task, model: Model, width: int, optimiser: str, epochs: int) -
         network.train()
         for batch in order.tensor_split(batches):
             steps.zero_grad()
-            model.loss(network(x[batch]), y[batch]).backward()
+            model.loss(network(x[batch]) + offset, y[batch]).backward()
             steps.step()
             schedule.step()
         if (accuracy := figures(network, *task.validation)[0]) > best_accuracy:
