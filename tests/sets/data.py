@@ -27,7 +27,7 @@ def windows(differ_in, count, size=64, n=3):
     return noise + angles.sin(), y
 
 
-def weights_in(report):
+def weights_in(report, column="weight"):
     """Of the terms, by name."""
     header, *rows = str(report).partition("\n\n")[2].splitlines()
-    return {row.split()[0]: float(row[header.index("weight") :].split()[0]) for row in rows}
+    return {row.split()[0]: float(row[header.index(column) :].split()[0]) for row in rows}

@@ -257,6 +257,18 @@ def test_on_noise_it_stays_unsure(ordered):
     assert model.report.log_loss > math.log(3) - 0.1
 
 
+def test_a_regressions_penalty_suits_its_data():
+    xs, y, _ = signals(90, 100, 8)
+    for sets, most in (xs, 0.1), (torch.randn_like(xs), 1.25):
+        assert weights_in(SetQDA.from_data(sets, y).report, "log loss")["tangent"] < most
+
+
+def test_a_fold_that_takes_much_of_one_class_does_not_teach_its_fit_to_expect_the_other():
+    y, runs = torch.arange(400) // 100 % 2, torch.arange(400) // 100
+    report = SetQDA.from_data(torch.randn(400, 10, 2), y, groups=runs).report
+    assert weights_in(report, "log loss")["tangent"] < math.log(2) + 0.05
+
+
 def test_wrong_labels_make_it_as_unsure_as_they_should():
     xs, y, _ = signals(1000, 100)
     noisy = torch.where(torch.rand(1000) < 0.45, torch.randint(3, (1000,)), y)
@@ -342,6 +354,11 @@ def test_familiarity_keeps_its_rate_for_new_people_and_flags_an_unknown_class():
     assert 0.015 < (p < 0.05).double().mean() < 0.11 and 0.35 < (p < 0.5).double().mean() < 0.65
     assert (model.familiarity(list(randn(50, 60, 1) + 0.05 * randn(50, 60, 4))) < 0.05).all()
     assert (model.familiarity(xs[900:950] * torch.tensor([1, 1, 1, 1e4])) < 0.01).all()
+
+
+def test_familiarity_is_calibrated_on_sets_that_its_centres_have_not_seen():
+    xs, y, _ = signals(700, 60, 24, classes=8, effect=0.05)
+    assert SetQDA.from_data(xs[:64], y[:64]).familiarity(xs[64:]).median() > 0.3
 
 
 def test_familiarity_warns_unless_the_model_is_as_its_fit_left_it():

@@ -63,8 +63,8 @@ class NoveltyCalibration(NamedTuple):
         index = (steps * (len(order) - 1)).round().long()
         return scale._replace(knots=strangeness[index], tails=tails[index])
 
-    def p_value(self, found: Tensor, differs: Tensor) -> Tensor:
-        """For signals and lengths (m, 5)."""
+    def p_value(self, found: Tensor, differs: Tensor | None = None) -> Tensor:
+        """For signals and lengths (m, 5). A sample `differs` in a column that did not vary."""
         scale = NoveltyCalibration(*(part.to(found) for part in self))
         strangeness, knots, tails = scale._strangeness(found, differs), scale.knots, scale.tails
         # ONNX has no `searchsorted`.
@@ -82,11 +82,11 @@ class NoveltyCalibration(NamedTuple):
         z = (lengths - self.mean[3:].to(lengths)) / self.deviation[3:].to(lengths)
         return (z.abs().amax(-1) - 2 * _LENGTH_MARGIN).relu().square() / 2
 
-    def _strangeness(self, found: Tensor, differs: Tensor) -> Tensor:
+    def _strangeness(self, found: Tensor, differs: Tensor | None) -> Tensor:
         z = (found - self.mean) / self.deviation
         # A huge row has a huge top logit, which could hide its distance in the blend.
         blended = (z[:, :3] * self.blend).sum(1).nan_to_num(-math.inf, math.inf, -math.inf)
         guards = torch.cat([z[:, :1] - _DISTANCE_MARGIN, z[:, 3:].abs() - _LENGTH_MARGIN], 1)
         strangeness = blended.maximum(guards.amax(1))
         novel = torch.nn.functional.softplus(strangeness) + self.surprise
-        return torch.where(differs, novel, strangeness)
+        return strangeness if differs is None else torch.where(differs, novel, strangeness)

@@ -35,6 +35,7 @@ class SetClassifier(Predictor):
     _used_columns: Tensor
     _term_weights: Tensor  # of the head, and then of the linear terms
     _floor: Tensor
+    _reference: Tensor  # the tangent term's
     _class_centers: Tensor  # of the tangent term's features
 
     def forward(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -42,7 +43,7 @@ class SetClassifier(Predictor):
 
         `mask` (..., M) is True, or 1, for the rows that count.
         """
-        terms = self._scored(xs, mask)[0]
+        terms = self._scored(xs, mask)["sum"]
         priors = self.priors.to(terms.dtype)
         logits = terms.view(*xs.shape[:-2], self.n_classes) + priors.log()
         return logits.clamp_min(lowest_logits(priors))
@@ -94,49 +95,60 @@ class SetClassifier(Predictor):
         constant: Tensor = getattr(self, name).to(dtype, copy=True)
         return constant
 
-    def _scored(self, xs: Tensor, mask: Any, for_novelty: bool = False) -> list[Tensor]:
-        """The weighted sum of the terms, (b, C). For novelty, also distances and loudness."""
-        is_masked = mask is not None
-        mask = checked_mask(xs, as_mask(mask) if is_masked else None, self.in_features)
-        xs, mask = xs.reshape(-1, *xs.shape[-2:]), mask.reshape(-1, xs.shape[-2])
-        (names, weights), dtype = self._counted_terms(), working_dtype(xs, self.priors)
-        xs = without_gaps(xs, mask) if self.ordered and is_masked else xs
+    def _scored(self, xs: Tensor, mask: Any, for_novelty: bool = False) -> dict[str, Tensor]:
+        """What `_of_block` finds, for all b sets, and the weighted "sum" of their terms (b, C)."""
+        whole = checked_mask(xs, None if mask is None else as_mask(mask), self.in_features)
+        (size, n), dtype = xs.shape[-2:], working_dtype(xs, self.priors)
+        xs, mask = xs.reshape(-1, size, n), None if mask is None else whole.reshape(-1, size)
+        if self.ordered and mask is not None:
+            xs = without_gaps(xs, mask)
+        names, weights = self._counted_terms()
         linear = [name for name in names if name != "head"]
-        needed = dict.fromkeys(linear + ["tangent"] * for_novelty)
-        references = {name: self._constant(reference_key(name), dtype) for name in needed}
-        scaling = Scaling(*(self._constant(key, dtype) for key in records.SCALING))
-        gain = self._log_gain.to(dtype).exp() * self._used_columns
-        is_ordered = bool(needed.keys() - {"tangent"})
-
-        def of_block(block: slice) -> list[Tensor]:
-            rows = (xs[block].to(dtype) - self._center) * gain
-            sets = Reduced.of(rows, mask[block] if is_masked else None, is_ordered)
-            for_head, scaled = scaling(sets)
-            features = {name: TERMS[name].features(scaled, references[name]) for name in needed}
-            found = [linear_logits(self.get_submodule(layer_path(k)), features[k]) for k in linear]
-            if for_novelty:
-                found.append(nearest(features["tangent"], self._class_centers.to(dtype)))
-                found.append(loudness(sets.sets))
-            return [*for_head, *found]
-
-        size, n = xs.shape[1:]
-        elements = max(size * n, scaling.head_map.numel()) * (BANDS if is_ordered else 1)
+        elements = max(size * n, self._reference.numel()) * (BANDS if self.ordered else 1)
         with without_autocast(xs.device):
-            parts = [of_block(block) for block in blocks(xs, elements)]
-            found = parts[0] if len(parts) == 1 else [*map(torch.cat, zip(*parts, strict=True))]
-            sets, scores = Sets(*found[:4]), found[4 : 4 + len(linear)]
+            parts = [
+                self._of_block(
+                    xs[k].to(dtype), None if mask is None else mask[k], linear, for_novelty
+                )
+                for k in blocks(xs, elements)
+            ]
+            found = (
+                parts[0]
+                if len(parts) == 1
+                else {k: torch.cat([p[k] for p in parts]) for k in parts[0]}
+            )
+            sets = Sets(*(found[field] for field in Sets._fields))
             if "head" in names:  # on all sets at once, so that it builds its constants once
-                scores.insert(0, self.head(sets) / self._constant("temperature", dtype))
-            terms = floored(torch.stack(scores, 1), self._floor.to(dtype))
+                found["head"] = self.head(sets) / self._constant("temperature", dtype)
+            terms = floored(torch.stack([found[name] for name in names], 1), self._floor.to(dtype))
             total = (terms * weights.to(dtype, copy=True).unsqueeze(1)).sum(1)
             # A set that is not finite must score NaN, whichever terms count.
             total = torch.add(total, sets.shift.detach().sum(1, keepdim=True), alpha=0)
-        return [total * (sets.size > 0).unsqueeze(1), *found[4 + len(linear) :]]
+        return found | {"sum": total * (sets.size > 0).unsqueeze(1)}
+
+    def _of_block(
+        self, xs: Tensor, mask: Tensor | None, linear: list[str], for_novelty: bool
+    ) -> dict[str, Tensor]:
+        """The fields of the head's `Sets`, these linear terms, and any signs of novelty."""
+        rows = (xs - self._center) * (self._log_gain.to(xs.dtype).exp() * self._used_columns)
+        sets = Reduced.of(rows, mask, ordered=any(name != "tangent" for name in linear))
+        for_head, scaled = Scaling(*(self._constant(k, xs.dtype) for k in records.SCALING))(sets)
+        found, features = for_head._asdict(), {}
+        for name in dict.fromkeys(linear + ["tangent"] * for_novelty):
+            features[name] = TERMS[name].features(
+                scaled, self._constant(reference_key(name), xs.dtype)
+            )
+        for name in linear:
+            found[name] = linear_logits(self.get_submodule(layer_path(name)), features[name])
+        if for_novelty:
+            found["distance"] = nearest(features["tangent"], self._class_centers.to(xs.dtype))
+            found["loudness"] = loudness(sets.sets)
+        return found
 
     def _p_values(self, xs: Tensor, mask: Tensor | None) -> Tensor:
-        terms, distances, sizes = self._scored(xs, mask, for_novelty=True)
-        p_values = self._calibration().p_value(signals(distances, terms, sizes), distances < 0)
-        return p_values.view(xs.shape[:-2])
+        found = self._scored(xs, mask, for_novelty=True)
+        strange = signals(found["distance"], found["sum"], found["loudness"])
+        return self._calibration().p_value(strange).view(xs.shape[:-2])
 
     @torch.no_grad()
     def _of_any_sets(self, function: Callable[..., Tensor], xs: Any, mask: Any) -> Tensor:

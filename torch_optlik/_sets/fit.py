@@ -21,7 +21,7 @@ from .._support.checks import first_failure
 from .._support.numerics import oblique_axis
 from .gathering import Gathered
 from .held_out import HeldOut
-from .novelty import BLEND, nearest, signals
+from .novelty import nearest, signals
 from .reduction import Reduced
 from .report import make_report
 from .scaling import Scaling, Standard, class_means, loudness
@@ -137,7 +137,8 @@ class Fit:
         if held_out.weights.sum() > LEAST_ROWS:
             distances = held_out.of_folds(lambda own, at: nearest(features[at], own), centers)
             found = signals(distances, logits, self._loudness[torch.cat(held_out.scored)])
-            calibration = NoveltyCalibration.of(found, distances < 0, held_out.weights, BLEND)
+            none = torch.zeros(len(found), dtype=torch.bool)
+            calibration = NoveltyCalibration.of(found, none, held_out.weights, breadth=1)
             self.state |= records.as_buffers(records.NOVELTY, calibration)
             condition = Condition.FITTED
         self.state |= {"_class_centers": centers[-1], "_condition": torch.tensor(condition)}

@@ -39,7 +39,7 @@ class FrozenSetQDA(ConstantsModule, SetClassifier):
         pairs = zip(says_something, weights.tolist(), strict=True)
         self._counted = [k for k, (says, weight) in enumerate(pairs) if says and weight] or [1]
 
-    def _scored(self, xs: Tensor, mask: Any, for_novelty: bool = False) -> list[Tensor]:
+    def _scored(self, xs: Tensor, mask: Any, for_novelty: bool = False) -> dict[str, Tensor]:
         # One window's time is all overhead, of which inference mode saves a part.
         is_plain = is_plain_autograd() and not getattr(xs, "requires_grad", True)
         with torch.inference_mode() if is_plain else nullcontext():

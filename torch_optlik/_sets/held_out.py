@@ -74,10 +74,8 @@ class HeldOut:
         # Bands see a difference in covariance too, and should count only if they see more.
         for kind in "bands", "course":
             rest = {name: part for name, part in margins.items() if not name.startswith(kind)}
-            if (
-                0 < len(rest) < len(margins)
-                and (fewer := self._weighed(rest))[1] < loss + _ADDED_GAIN
-            ):
+            fewer = self._weighed(rest) if 0 < len(rest) < len(margins) else None
+            if fewer and fewer[1] < loss + _ADDED_GAIN:
                 (weights, loss), margins = fewer, rest
         # On noise, luck alone gains about a nat for each term that was tried.
         gain = max(chance - loss, 1)

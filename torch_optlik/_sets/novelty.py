@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-BLEND = 0.5  # how far the flatness of the logits counts beside the distance
-
 
 def signals(distances: Tensor, logits: Tensor, loudness: Tensor) -> Tensor:
     """(b, 5), for a `NoveltyCalibration`, of which sets need three.
