@@ -104,11 +104,11 @@ class _Estimator(ClassifierMixin, BaseEstimator):
         return draft
 
     def _labels_and_weights(self, y: Any, sample_weight: Any) -> tuple[Any, Any, torch.Tensor]:
-        """The positions in `classes_`, the samples' weights, and the classes' factors in those."""
+        """The positions in `classes_`, the samples' weights, and the classes' factors on those."""
         labels = class_indices(self.classes_, y)
         weights = as_weights(sample_weight, len(labels))
         factors = self._class_factors(torch.from_numpy(labels), weights)
-        return labels, as_weights(weights * factors[labels], len(labels)), factors
+        return labels, weights, as_weights(factors, len(factors))
 
     def _class_factors(self, labels: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
         if self.class_weight is None:
@@ -333,6 +333,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         check_classification_targets(y)
         draft.classes_ = unique_labels(y if classes is None else classes)
         labels, weights, factors = draft._labels_and_weights(y, sample_weight)
+        weights = as_weights(weights * factors[labels], len(labels))
         if not weights.any() and not resume:
             raise ValueError("sample_weight must have at least one weight that is not zero")
 
@@ -476,6 +477,7 @@ class SetQDAClassifier(_Estimator):
         draft, y, validation = self._draft(), _one_label_each(y), None
         draft.classes_ = np.unique(y)
         labels, weights, factors = draft._labels_and_weights(y, sample_weight)
+        by_label = dict(zip(draft.classes_.tolist(), factors.tolist(), strict=True))
         sets = _rows_first(X)
         if X_val is not None:
             numbers = class_indices(draft.classes_, _one_label_each(y_val))
@@ -485,14 +487,7 @@ class SetQDAClassifier(_Estimator):
         }
         options |= {name: draft._by_class(name) for name in ("radius", "priors")}
         draft.model_ = model = sets_model(
-            sets,
-            labels,
-            validation,
-            options,
-            draft.classes_.tolist(),
-            factors,
-            groups=groups,
-            weight=weights,
+            sets, labels, validation, options, by_label, groups=groups, weight=weights
         )
         draft.radius_, draft.temperature_ = model.radius.numpy(), model.temperature.item()
         draft.n_features_in_ = model.in_features

@@ -57,6 +57,7 @@ def test_values_for_each_class_go_by_label_and_weigh_validation_sets_too():
     close([estimator.report_.accuracy, estimator.report_.log_loss], expected, 1e-4)
     close(estimator.familiarity(X), estimator.model_.familiarity(xs), 0)
     assert "<td>b</td>" in estimator.report_._repr_html_()
+    assert not (SetQDAClassifier(class_weight={"a": 0}).fit(X, names).predict(X) == "a").any()
     rare = (y > 0) | (torch.arange(150) < 30)
     for options in {"class_weight": "balanced"}, {"priors": dict.fromkeys("abc", 2)}:
         close(SetQDAClassifier(**options).fit(X[rare], names[rare]).model_.priors, [1 / 3] * 3)

@@ -12,8 +12,10 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_optlik import SetQDA
+from torch_optlik._reading.rows import Rows
 from torch_optlik._reading.sets import SetReader
 from torch_optlik._sets import gathering
+from torch_optlik._sets.held_out import HeldOut
 
 from ..helpers import Operations, assert_same_state, close, eye, randn, snapshot
 from .data import signals, weights_in
@@ -257,6 +259,39 @@ def test_on_noise_it_stays_unsure(ordered):
     assert model.report.log_loss > math.log(3) - 0.1
 
 
+def test_clear_evidence_overrules_skewed_priors():
+    y = torch.arange(600) % 2
+    xs = torch.randn(600, 30, 4) * (1 + 2 * y[:, None, None])
+    for options in {"priors": [99, 1]}, {"weight": 99 - 98 * y[:300]}:
+        model = SetQDA.from_data(xs[:300], y[:300], **options)
+        assert model.evaluate(xs[300:], y[300:]).accuracy > 0.98
+    few = (y == 0) | (torch.arange(600) < 8)  # all in the first group
+    with pytest.warns(UserWarning, match="just one class has sets of two groups"):
+        model = SetQDA.from_data(xs[few], y[few], groups=torch.arange(600)[few] // 60)
+    assert model.evaluate(xs, y).accuracy > 0.95
+
+
+def test_a_fitted_model_can_learn_from_its_mistakes():
+    xs, y, _ = signals(90, 30)
+    model = SetQDA.from_data(xs, y)
+    optimiser = torch.optim.Adam(model.parameters(), 0.05)
+    for _ in range(200):
+        optimiser.zero_grad()
+        cross_entropy(model(xs), (y + 1) % 3).backward()
+        optimiser.step()
+    assert model.evaluate(xs, (y + 1) % 3).accuracy > 0.95
+
+
+def test_a_lucky_term_is_not_trusted():
+    """On noise, the best of several terms looks useful to the sets that chose it."""
+    y = torch.arange(120) % 3
+    rows = Rows.single(randn(120, 1), y.sort().values, torch.ones(120, dtype=torch.float64))
+    held_out = HeldOut(rows, None, torch.ones(3, dtype=torch.float64) / 3, False)
+    right, others = eye(3)[held_out.labels], dict.fromkeys("abcde", 0 * randn(120, 3))
+    lucky, clear = (held_out.term_weights(others | {"tangent": k * right}) for k in (0.05, 3))
+    assert lucky["tangent"] < 0.7 < clear["tangent"]
+
+
 def test_a_regressions_penalty_suits_its_data():
     xs, y, _ = signals(90, 100, 8)
     for sets, most in (xs, 0.1), (torch.randn_like(xs), 1.25):
@@ -321,7 +356,8 @@ def test_a_logit_is_the_log_prior_plus_the_weighted_and_floored_terms():
     logits, xs = model(xs.double()), xs.double()
     # The head's scores, by way of its balls in the data's units
     of_head = model.class_balls().set_log_prob(xs[:, None]) / 12 / model.temperature
-    terms = torch.stack([of_head, *seen], 2).softmax(1).add(0.01 / 3).log()
+    p = torch.stack([of_head, *seen], 2).softmax(1)
+    terms = (p + 0.01 / 6 / (1 - p.log())).log()
     assert model._term_weights.min() > 0
     close(logits, terms @ model._term_weights + (torch.arange(1, 4) / 6).log(), 1e-6)
 
@@ -389,8 +425,8 @@ def test_an_assigned_radius_counts_as_given():
 def test_a_fit_changes_no_state_of_the_process(monkeypatch):
     """Another thread would lose its warnings, or draw the same numbers twice."""
     (xs, y, _), generator = signals(30), torch.get_rng_state()
-    for owner, name in (torch, "set_rng_state"), (warnings, "catch_warnings"):
-        monkeypatch.setattr(owner, name, None)
-    SetQDA.from_data(xs, y, ordered=True)
-    monkeypatch.undo()
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "set_rng_state", None)
+        patch.setattr(warnings, "catch_warnings", None)
+        SetQDA.from_data(xs, y, ordered=True)
     assert torch.get_rng_state().equal(generator)

@@ -84,8 +84,9 @@ def test_a_mask_with_a_gap_is_refused():
     for sets in xs, list(xs):
         with pytest.raises(ValueError, match="mask of set 70 has a gap"):
             model.fit(sets, y, mask=mask)
-        with pytest.raises(ValueError, match="has a gap"):
+        with pytest.raises(ValueError, match="mask of set 70 has a gap"):
             model.predict(sets, mask)
+    assert model(xs[:0]).shape == (0, 2)
 
 
 @pytest.mark.parametrize("covariance_type", ["full", "diag"])

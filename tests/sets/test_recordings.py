@@ -81,6 +81,20 @@ def test_loud_artefacts_in_a_seventh_of_the_training_sets_do_little_harm_and_are
         assert accuracy(xs, y) > clean - 0.07
 
 
+def test_loud_sets_keep_the_ratios_of_their_channels():
+    y, gains = torch.arange(480) % 2, torch.where(torch.rand(480, 1, 1) < 0.3, 20, 1)
+    xs = torch.randn(480, 30, 4) * gains * (1 + torch.eye(4)[y, None])
+    assert accuracy(xs, y) > 0.97
+
+
+@pytest.mark.parametrize(("loud", "least"), [([1000] * 4, 0.95), ([1000, 1, 1, 1], 0.82)])
+def test_loud_classes_do_not_merge_the_quiet_ones(loud, least):
+    """Merged, they would leave 75%. In one channel, all four classes lie along a single line."""
+    y, quiet = torch.arange(400) % 4, [[1, 1, 1, 1], [2.5, 1, 1, 1]]
+    sizes = torch.tensor([*quiet, loud, [3 * size for size in loud]])
+    assert accuracy(torch.randn(400, 30, 4) * sizes[y, None], y) > least
+
+
 def test_fill_values_in_an_eighth_of_the_training_sets(easy):
     easy[0][:22, 5] = -99999
     with pytest.warns(UserWarning, match="fill values"):

@@ -20,8 +20,8 @@ ENOUGH_ROWS, _ENOUGH_IN_A_CLASS = 2000, 20  # held out in all folds together
 MOST_PAIRS = 2**22  # of rows and classes
 _MANY_GROUPS = 200  # with fewer, each is held out once, however many rows they have
 _TOO_FEW_GROUPS = (
-    "no class has {0} of two groups, so {0} are held out whatever their group. The model may be "
-    "too sure of itself on new groups."
+    "{1} class has {0} of two groups, so {0} are held out whatever their group. The model may "
+    "be too sure of itself on new groups."
 )
 
 
@@ -76,11 +76,14 @@ def dealing_order(rows: Rows) -> Tensor:
     return order[labels[order].argsort(stable=True)]
 
 
-def grouped_rows(rows: Rows, noun: str) -> tuple[Tensor, list[str]]:
-    """A mask of the rows that go by groups: none, and a warning, if no class can spare one."""
+def grouped_rows(rows: Rows, noun: str, least_classes: int = 1) -> tuple[Tensor, list[str]]:
+    """A mask of the rows that go by groups: none, and a warning, if too few classes have two."""
     grouped = rows.groups != NO_GROUP
-    if grouped.any() and not ((rows.groups.diff() != 0) & (rows.labels.diff() == 0)).any():
-        return torch.zeros_like(grouped), [_TOO_FEW_GROUPS.format(noun)]
+    count = len(rows.labels[1:][(rows.groups.diff() != 0) & (rows.labels.diff() == 0)].unique())
+    if grouped.any() and count < least_classes:
+        return torch.zeros_like(grouped), [
+            _TOO_FEW_GROUPS.format(noun, "just one" if count else "no")
+        ]
     return grouped, []
 
 

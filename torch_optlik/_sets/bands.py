@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from .reduction import BANDS, Reduced, band_edges
-from .tangent import LEAST_VARIANCE, factor_of, logarithms, n_logs, shrunk
+from .tangent import factor_of, logarithms, n_logs, shrunk
 
 _LEAST_IN_A_BAND = 3  # cosines
-_FLOOR = 0.01  # of a band's variances, as a share of what is usual in that band
 
 
 class Bands:
@@ -33,9 +32,7 @@ class Bands:
     def features(self, sets: Reduced, reference: Tensor) -> Tensor:
         """A band for which a short set has no cosine gets zeros."""
         (rows, counts), correlates = self._rows(sets), reference.ndim == 3
-        usual = reference.flatten(1).square().sum(1, keepdim=True) / rows.shape[-1]
-        covariances = shrunk(rows, counts, correlates, LEAST_VARIANCE + _FLOOR * usual)
-        logs = logarithms(covariances, reference, correlates)
+        logs = logarithms(shrunk(rows, counts, correlates), reference, correlates)
         return (logs * (counts > 0).unsqueeze(2)).flatten(1)
 
     def _rows(self, sets: Reduced) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """What `SetQDA` and its frozen form share: from sets to logits and predictions."""
 
 from collections.abc import Callable
-from itertools import starmap
 from typing import Any
 
 import torch
@@ -152,10 +151,12 @@ class SetClassifier(Predictor):
 
     @torch.no_grad()
     def _of_any_sets(self, function: Callable[..., Tensor], xs: Any, mask: Any) -> Tensor:
-        parts, device, found = [(xs, mask)], self.priors.device, []
-        if is_ragged(xs):
-            parts = [(xs[cut], None if mask is None else mask[cut]) for cut in cuts(xs)]
-        for sets, counts in starmap(padded, parts):
+        device, found, is_list = self.priors.device, [], is_ragged(xs)
+        for cut in cuts(xs) if is_list else [slice(None)]:
+            part = (xs[cut], None if mask is None else mask[cut]) if is_list else (xs, mask)
+            sets, counts = padded(*part)
+            if self.ordered and is_list:  # so that an error names a set by its place in the list
+                without_gaps(sets, counts, range(len(xs))[cut])
             counts = None if counts is None else counts.to(device)
             found.append(function(on_device(sets, device), counts))
         return found[0] if len(found) == 1 else torch.cat(found)

@@ -18,6 +18,7 @@ from .._held_out.report import Report
 from .._reading.rows import Rows
 from .._saving import records
 from .._support.checks import first_failure
+from .._support.inputs import as_priors
 from .._support.numerics import oblique_axis
 from .gathering import Gathered
 from .held_out import HeldOut
@@ -25,7 +26,7 @@ from .novelty import nearest, signals
 from .reduction import Reduced
 from .report import make_report
 from .scaling import Scaling, Standard, class_means, loudness
-from .terms import FLOOR, TERMS, floored, layer_path, linear_terms, reference_key
+from .terms import TERMS, floor_for, floored, layer_path, linear_terms, reference_key
 from .training import trained_head
 
 _PENALTIES = 3.0, 0.3, 0.03, 0.003, 0.0003  # for features of a mean squared length of 1
@@ -39,6 +40,7 @@ class Request(NamedTuple):
     ordered: bool
     priors: Tensor | None
     class_names: Sequence[object]
+    class_factors: Tensor  # on the weights of their sets
 
 
 class Fit:
@@ -47,11 +49,12 @@ class Fit:
     def __init__(self, training: Gathered, validation: Gathered | None, request: Request) -> None:
         """Scale the sets, and choose those to hold out."""
         (sets, about), structure = training, request.head.covariance_type
-        about = about._replace(weights=about.weights / about.weights.mean())
-        shares = _class_shares(about, validation, request.class_names)
+        shares = _class_shares(about, validation, request)
+        priors = shares if request.priors is None else request.priors
+        about = about._replace(weights=_within_classes(about))
         standard = Standard.of(sets.sets, about, request.head.loc.dtype)
         sets = standard(sets)
-        scaling = Scaling.of(sets, about.weights, standard.limits, mixes=structure != "diag")
+        scaling = Scaling.of(sets, about, standard.limits, mixes=structure != "diag")
         self.warnings = _of_loud_sets(loudness(sets.sets), about.x)
 
         about = about._replace(x=_fingerprints(scaling(sets)[1]))
@@ -59,14 +62,18 @@ class Fit:
         sets = Reduced.joined([sets, standard(validation.sets)]) if validation else sets
         (self._for_head, self._sets), self._loudness = scaling(sets), loudness(sets.sets)
         self._request, self._correlates = request, structure == "full"
-        self._held_out = HeldOut(self._about, validation and validation.about, request.priors)
+        held = validation and validation.about._replace(
+            weights=request.class_factors[validation.about.labels]
+        )
+        # Validation sets show the classes' shares in use, unless priors do.
+        self._held_out = HeldOut(self._about, held, priors, bool(held) and request.priors is None)
         self.warnings += self._held_out.warnings
         self.state = records.as_buffers(records.SCALING, scaling) | {
-            "priors": shares if request.priors is None else request.priors,
+            "priors": priors,
             "_center": standard.center,
             "_log_gain": standard.log_gain,
             "_used_columns": standard.limits.any(0),
-            "_floor": shares.new_tensor(FLOOR),
+            "_floor": floor_for(priors),
         }
 
     def run(self, advance: Callable[[float], object]) -> Report:
@@ -144,7 +151,8 @@ class Fit:
         self.state |= {"_class_centers": centers[-1], "_condition": torch.tensor(condition)}
 
 
-def _class_shares(about: Rows, validation: Gathered | None, names: Sequence[object]) -> Tensor:
+def _class_shares(about: Rows, validation: Gathered | None, request: Request) -> Tensor:
+    names, factors = request.class_names, request.class_factors
     totals = about.totals(about.weights, len(names))
     if len(names) < 2:
         raise ValueError("a fit needs sets of at least two classes, but all have one class")
@@ -155,7 +163,13 @@ def _class_shares(about: Rows, validation: Gathered | None, names: Sequence[obje
         )
     if validation and (unknown := int(validation.about.labels.max())) >= len(names):
         raise ValueError(f"validation holds class {unknown}, which the training sets lack")
-    return totals / totals.sum()
+    return as_priors(totals * factors)
+
+
+def _within_classes(about: Rows) -> Tensor:
+    """The weights, scaled to each class's effective number of sets. Its total is for the priors."""
+    shares = about.weights / about.labels.bincount(about.weights)[about.labels]
+    return shares / about.labels.bincount(shares.square())[about.labels]
 
 
 def _of_loud_sets(sizes: Tensor, positions: Tensor) -> list[str]:

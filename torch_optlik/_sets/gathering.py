@@ -13,7 +13,7 @@ from .._support.checks import check_memory, first_failure, warn
 from .reduction import BANDS, Reduced, without_gaps
 from .terms import TERMS, linear_terms
 
-_BYTES_A_FEATURE = 16  # for the copies that a regression makes
+_BYTES_A_FEATURE, _BYTES_A_VALUE = 16, 32  # with the copies that a fit makes
 _LONG_FIT = 3e10  # sets times channels cubed: some ten seconds
 _AXES = (
     "SetQDA takes (sets, rows, channels), and SetQDAClassifier (sets, channels, rows). If these "
@@ -50,7 +50,8 @@ def gather(
         count += about.length
         width = max(TERMS[name].n_features(n, correlates) for name in linear_terms(ordered))
         subject = f"A fit of {count:,} sets of {size:,} rows and {n:,} channels"
-        check_memory(subject, count * width * _BYTES_A_FEATURE, _AXES)
+        values = n * (min(size, n) + ordered * min(size, BANDS * n))
+        check_memory(subject, count * (width * _BYTES_A_FEATURE + values * _BYTES_A_VALUE), _AXES)
         xs = without_gaps(xs, mask, about.x) if ordered else xs
         for block in blocks(about.x, size * n * (BANDS if ordered else 1)):
             sets = Reduced.of(xs[block].cpu().double(), mask[block].cpu(), ordered)

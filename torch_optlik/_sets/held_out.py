@@ -19,8 +19,15 @@ _UNCALIBRATED = "too few sets could be held out, so the probabilities are uncali
 
 
 class HeldOut:
-    def __init__(self, training: Rows, validation: Rows | None, priors: Tensor | None) -> None:
-        """The training sets are sorted, and each one's `x` is a number that tells it apart."""
+    """The terms are likelihood ratios, so they are fitted and weighed whatever the priors are."""
+
+    def __init__(
+        self, training: Rows, validation: Rows | None, priors: Tensor, as_they_come: bool
+    ) -> None:
+        """The training sets are sorted, and each one's `x` is a number that tells it apart.
+
+        The report weighs the held-out sets by the `priors`, unless they count `as_they_come`.
+        """
         (_, labels, weights, *_), self.training = training, training
         units, self.warnings = _units(training)
         totals = labels.bincount(weights)
@@ -38,12 +45,12 @@ class HeldOut:
         self.fits = torch.stack(
             [w * (totals / labels.bincount(w))[labels] for w in (*rests, weights)]
         )
-        # Validation sets show the classes' shares in use, unless priors do.
-        shares = totals / totals.sum() if priors is None else priors
-        self.labels, self.weights = folds.labels_and_weights(held, priors if validation else shares)
-        self._loss = HeldOutLoss(self.labels, self.weights, shares)
-        self.can_weigh = folds.can_weigh(self.labels, self.weights, units.evidence.sum().item())
+        self.labels, evidence = folds.labels_and_weights(held, totals)
+        self._loss = HeldOutLoss(self.labels, evidence, totals / totals.sum())
+        self.can_weigh = folds.can_weigh(self.labels, evidence, units.evidence.sum().item())
         self.warnings += [_UNCALIBRATED] * (not self.can_weigh)
+        self.weights = folds.labels_and_weights(held, None if as_they_come else priors)[1]
+        self._in_use = HeldOutLoss(self.labels, self.weights, priors)
 
     def of_folds(self, score: Callable[[Any, Tensor], Tensor], fits: Sequence[Any]) -> Tensor:
         """What `score` makes of each fold's fit and the positions of its sets, joined."""
@@ -58,7 +65,9 @@ class HeldOut:
         return factor, losses.sum().item()
 
     def scores(self, logits: Tensor) -> Scores | None:
-        return self._loss.scores([self._loss.margins(logits.T)], [1.0]) if self.can_weigh else None
+        return (
+            self._in_use.scores([self._in_use.margins(logits.T)], [1.0]) if self.can_weigh else None
+        )
 
     def term_weights(self, terms: dict[str, Tensor]) -> dict[str, float]:
         """Of those that count, from each term's logits (m, C)."""
@@ -94,7 +103,7 @@ class HeldOut:
 
 def _units(sets: Rows) -> tuple[folds.Units, list[str]]:
     """Groups, or else copies. A set that recurs very often is a usual value, and no copy."""
-    grouped, warnings = folds.grouped_rows(sets, "sets")
+    grouped, warnings = folds.grouped_rows(sets, "sets", least_classes=2)
     originals = folds.heaviest_alike(sets, sets.x[:, 0].float())
     is_usual = originals.bincount()[originals] > max(sets.length / 50, folds.MOST_FOLDS)
     originals = torch.where(is_usual, torch.arange(sets.length), originals)

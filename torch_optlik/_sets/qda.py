@@ -183,8 +183,8 @@ class SetQDA(SetClassifier, Fittable):
                 then applies to batches of `validation` too.
             groups: an id for each set, a number or text; with batches, their key or position. The
                 sets of a group, such as a person's, are held out together.
-            weight: a number for each training set; with batches, its key or position. Only their
-                ratios matter. Unless `priors` are given, they set those too.
+            weight: a number for each training set; with batches, its key or position. Within a
+                class, their ratios count. The classes' totals are the default `priors`.
             validation: a loader, or (xs, y). These sets weigh the terms and calibrate
                 `familiarity` in place of folds, and are never fitted on.
             ignore_index: sets with this label are skipped.
@@ -282,12 +282,14 @@ class SetQDA(SetClassifier, Fittable):
         training: Gathered,
         validation: Gathered | None,
         progress: bool | None,
-        names: Sequence[object] = (),
+        factors: dict[Any, float] | None = None,
     ) -> Self:
+        """`factors` holds the classes' names, each with a factor on the weights of its sets."""
         with fitting_on_cpu(), progress_bar("Fitting", 1, progress) as bar:
             priors = None if self._given_priors is None else as_priors(self._given_priors)
-            names = names or range(self.n_classes)
-            request = Request(self.head, self._radius_of_a_fit, self.ordered, priors, names)
+            factors = factors or dict.fromkeys(range(self.n_classes), 1.0)
+            classes = list(factors), torch.tensor([*factors.values()], dtype=torch.float64)
+            request = Request(self.head, self._radius_of_a_fit, self.ordered, priors, *classes)
             fit = Fit(training, validation, request)
             for text in fit.warnings:
                 warn(text)
@@ -302,19 +304,16 @@ def sets_model(
     y: Any,
     validation: Any,
     options: dict[str, Any],
-    names: list[Any],
-    factors: Tensor,
+    factors: dict[Any, float],
     **extras: Any,
 ) -> SetQDA:
     """The estimator's, in float64 on the CPU. Its classes' `factors` weigh validation sets too."""
-    options = options | {"n_classes": len(names), "dtype": torch.float64}
+    options = options | {"n_classes": len(factors), "dtype": torch.float64}
     trial = writing.blank(SetQDA, options | {"in_features": 1}, "cpu")
-    reader = SetReader(None, len(names), progress=None)
+    reader = SetReader(None, len(factors), progress=None)
     training, held = gather(reader, sets, y, validation, trial._options(), **extras)
-    if held is not None:
-        held = held._replace(about=held.about._replace(weights=factors[held.about.labels]))
     model = writing.blank(SetQDA, options | {"in_features": reader.n}, "cpu")
-    return model._fit(training, held, None, names)
+    return model._fit(training, held, None, factors)
 
 
 def _auto_radius(n: int, divergence: str) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,7 +62,7 @@ class Reduced(NamedTuple):
         return [self.take(block) for block in blocks(self.size, elements)]
 
 
-def without_gaps(xs: Tensor, mask: Tensor, positions: Tensor | None = None) -> Tensor:
+def without_gaps(xs: Tensor, mask: Any, positions: Any = None) -> Tensor:
     """The sets (b, M, n), if their padding comes last. Where it cannot raise, it gives NaN."""
     is_whole = (mask[:, :-1] | ~mask[:, 1:]).all(1)
     if (index := first_failure(is_whole)) is not None:
@@ -86,6 +86,8 @@ def cosine_transform(rows: Tensor, size: Tensor) -> Tensor:
     Bluestein's identity 2kt = k² + t² - (k - t)² makes it a convolution with a chirp, so one FFT
     of a common length serves sets of any lengths. Rows of padding must be 0, and stay 0.
     """
+    if rows.shape[0] == 0:  # which an FFT refuses
+        return rows
     most, size = rows.shape[1], size.clamp(min=1)[:, None, None]
     steps = torch.arange(2 * most, device=rows.device)
     lags, steps = torch.minimum(steps, 2 * most - steps), steps[:most]

@@ -25,7 +25,7 @@ class Scaling(NamedTuple):
 
     log_limits: Tensor  # (2, n), of each channel's deviation in a set, and of its mean
     head_map: Tensor  # for the head and for means: it gives all rows together a variance of 1
-    spread_map: Tensor  # for the rest: it gives the rows within a set a variance of 1
+    spread_map: Tensor  # for the rest: the quietest class's sets get a variance of about 1
 
     @classmethod
     def none(cls, identity: Tensor) -> "Scaling":
@@ -33,22 +33,30 @@ class Scaling(NamedTuple):
         return cls(identity.new_full((2, len(identity)), 1e4), identity.clone(), identity.clone())
 
     @classmethod
-    def of(cls, sets: Reduced, weights: Tensor, limits: Tensor, mixes: bool) -> "Scaling":
+    def of(cls, sets: Reduced, about: Rows, limits: Tensor, mixes: bool) -> "Scaling":
         """Without `mixes`, the channels stay apart."""
         ones = torch.ones_like(limits[0])
         scaling = cls(limits.clamp(min=_LEAST_LIMIT).log(), ones, ones)
-        limited, shares = scaling(sets)[0], weights / weights.sum()
-        within = outer_sum(limited.spread * shares.sqrt()[:, None, None], mixes)
+        limited, shares = scaling(sets)[0], about.weights / about.weights.sum()
+        spread = limited.spread * shares.sqrt()[:, None, None]
         means = (limited.mean - shares @ limited.mean) * shares.sqrt()[:, None]
-        is_used, has_spread = limits.any(0), limits[0] > 0
-        return scaling._replace(
-            head_map=_balancing(within + outer_sum(means, mixes), is_used),
-            spread_map=_balancing(within, has_spread),
-        )
+        head_map = _balancing(outer_sum(spread, mixes) + outer_sum(means, mixes), limits.any(0))
+        # A class may be far louder than the rest. It gets no more say in the channels' balance,
+        # and the quietest class sets the unit, so that no floor erases it.
+        variances = limited.spread.square().sum(1)
+        powers = (variances / _median(variances)).nan_to_num(0.0).mean(1)
+        within = outer_sum(spread / powers.clamp(min=1).sqrt()[:, None, None], mixes)
+        typical = torch.stack([_median(powers[about.labels == c]) for c in about.labels.unique()])
+        unit = typical.nan_to_num(1.0).min().clamp(1e-6, 1).sqrt()
+        return cls(scaling.log_limits, head_map, _balancing(within, limits[0] > 0) / unit)
 
     def __call__(self, sets: Reduced) -> tuple[Sets, Reduced]:
         """What the head sees, and what the other terms see. A channel too loud is turned down."""
-        excess = (loudness(sets.sets) * self.log_limits.neg().exp()).clamp(min=1)
+        excess = loudness(sets.sets) * self.log_limits.neg().exp()
+        # If most channels are loud, all go down together, which keeps their ratios.
+        ranked = excess.sort(2).values.unsqueeze(3)
+        together = ranked[:, :, -1].minimum(_MARGIN * ranked[:, :, (excess.shape[2] - 1) // 2])
+        excess = excess.maximum(together).clamp(min=1)
         of_spread, of_mean = excess.unsqueeze(2).unbind(1)
         mean = torch.stack([sets.anchor, sets.shift], 1) / of_mean
         anchor, shift = _mapped(mean, self.head_map).unbind(1)
@@ -112,13 +120,17 @@ def loudness(sets: Sets) -> Tensor:
     return torch.stack([torch.linalg.vector_norm(sets.spread, dim=1), sets.mean.abs()], 1)
 
 
+def _median(sizes: Tensor) -> Tensor:
+    """Over the sets in which they are above 0, or else NaN."""
+    return sizes.where(sizes > 0, torch.nan).nanmedian(0).values
+
+
 def _typical(sizes: Tensor, labels: Tensor) -> Tensor:
     """The largest of the classes' medians over the sets in which a channel varies, if any do."""
-    varying, medians = sizes.where(sizes > 0, torch.nan), []
-    for label in labels.unique():
-        own = varying[labels == label]
-        is_common = (own > 0).sum(0) >= _LEAST_SHARE * len(own)
-        medians.append(own.nanmedian(0).values.where(is_common, 0))
+    medians = [
+        _median(own).where((own > 0).sum(0) >= _LEAST_SHARE * len(own), 0)
+        for own in (sizes[labels == label] for label in labels.unique())
+    ]
     # What a single set shows may be a glitch, unless there are hardly any others.
     return torch.stack(medians).amax(0) * ((sizes > 0).sum(0) > (len(labels) > 3))
 

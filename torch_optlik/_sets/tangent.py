@@ -16,7 +16,7 @@ from ..geometry._spd import whitened_log
 from .reduction import Reduced
 
 # Both keep the logarithm finite, for channels that depend on each other or stay constant in a set.
-_LEAST_SHRINKAGE, LEAST_VARIANCE = 1e-4, 1e-4
+_LEAST_SHRINKAGE, _LEAST_VARIANCE = 1e-4, 1e-4
 _MEAN_WEIGHT = 2.0  # so that the n means count beside the n² / 2 other features
 
 
@@ -57,9 +57,7 @@ def logarithms(covariance: Tensor, reference: Tensor, correlates: bool) -> Tenso
     return torch.cat([log.diagonal(dim1=-2, dim2=-1), SQRT2 * log[..., rows, columns]], -1)
 
 
-def shrunk(
-    rows: Tensor, size: Tensor, correlates: bool, least: Tensor | float = LEAST_VARIANCE
-) -> Tensor:
+def shrunk(rows: Tensor, size: Tensor, correlates: bool) -> Tensor:
     """The covariances rowsᵀ rows of `size` samples, or the variances, shrunk towards a sphere."""
     # A decomposition would raise for a set that is not finite. Its score is NaN in any case.
     is_finite = rows.detach().square().sum((-2, -1), keepdim=True).square() < math.inf
@@ -67,12 +65,12 @@ def shrunk(
     variances = rows.square().sum(-2)
     sphere = variances.mean(-1, keepdim=True)
     if not correlates:
-        return variances.lerp(sphere, 1 / (size + 1)) + least
+        return variances.lerp(sphere, 1 / (size + 1)) + _LEAST_VARIANCE
     # The oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero (2010)
-    n, covariance, unit = rows.shape[-1], rows.mT @ rows, sphere + least
+    n, covariance, unit = rows.shape[-1], rows.mT @ rows, sphere + _LEAST_VARIANCE
     relative = (torch.linalg.vector_norm(covariance, dim=(-2, -1)).unsqueeze(-1) / unit).square()
     trace = (n * sphere / unit).square()
     noise, signal = relative + trace, (size + 1) * (relative - trace / n)
     shrinkage = (noise / signal.maximum(noise).clamp(min=1e-10)).clamp(min=_LEAST_SHRINKAGE)
-    target = (shrinkage * sphere + least).expand_as(variances).diag_embed()
+    target = (shrinkage * sphere + _LEAST_VARIANCE).expand_as(variances).diag_embed()
     return torch.addcmul(target, (1 - shrinkage).unsqueeze(-1), covariance)

@@ -16,7 +16,6 @@ TERMS: dict[str, Tangent | Bands | Course] = {
     "course_4": Course(4),
     "course_16": Course(COURSE),
 }
-FLOOR = 0.01  # of a term's probabilities, over all classes together
 
 
 def linear_terms(ordered: bool) -> list[str]:
@@ -31,10 +30,16 @@ def reference_key(term: str) -> str:
     return "_reference" if term == "tangent" else f"_{term}_reference"
 
 
-def floored(scores: Tensor, floor: Tensor) -> Tensor:
-    """Scores (..., C) as the logarithms of their softmax plus `floor` / C, if that is above 0.
+def floor_for(priors: Tensor) -> Tensor:
+    """So low that a term can still overrule the priors."""
+    return 0.01 * priors[priors > 0].min().clamp(min=1e-6)
 
-    A term can then be sure only so far, and one that fails on a strange set cannot veto the rest.
+
+def floored(scores: Tensor, floor: Tensor) -> Tensor:
+    """Scores (..., C) as log(p + floor / (1 - log p)) of their softmax p, if `floor` is above 0.
+
+    A term that fails on a strange set then cannot veto the rest. The floor sinks slowly, so that
+    training can still learn from a mistake.
     """
-    lowest = (floor / scores.shape[-1]).log()
-    return torch.where(floor > 0, scores.log_softmax(-1).logaddexp(lowest), scores)
+    logs = scores.log_softmax(-1)
+    return torch.where(floor > 0, logs.logaddexp(floor.log() - logs.neg().log1p()), scores)
