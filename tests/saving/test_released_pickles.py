@@ -99,6 +99,15 @@ def test_the_models_that_came_with_format_4():
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_the_models_that_came_with_format_5():
+    saved = torch.load(FIXTURES / "format_5.pt", weights_only=False)
+    for model in saved["sets"], saved["frozen_sets"], SetQDA.from_state_dict(saved["sets_state"]):
+        close(model(saved["xs"]), saved["set_logits"], 1e-4)
+        close(model.familiarity(saved["xs"]), saved["set_familiarity"], 1e-3)
+    close(saved["set_estimator"].predict_proba(saved["xs"].mT.numpy()), saved["set_proba"])
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
 @pytest.mark.parametrize("version", [2, 3, 4])
 def test_the_state_of_an_old_frozen_model_loads_into_a_new_one(version):
     saved = torch.load(FIXTURES / f"format_{version}.pt", weights_only=False)
