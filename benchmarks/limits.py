@@ -64,6 +64,7 @@ def fast_recipe() -> Results:
 
 
 def slow_recipe() -> Results:
+    """A narrow head starts with flat scores, so its log loss lags behind its accuracy."""
     draw = clusters(10, 16, 3)
     train, test = draw(1280), draw(2000)
     heads = FisherRaoHead(16, 10), nn.Linear(16, 10), FisherRaoHead(16, 10, covariance_type="tied")

@@ -59,6 +59,29 @@ def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type, n):
     assert ours < peer + 0.1
 
 
+@every_kind
+@pytest.mark.parametrize("covariance_type", ["full", "diag"])  # those that start wider
+@pytest.mark.parametrize(
+    "recipe",
+    [partial(torch.optim.SGD, lr=0.01, momentum=0.9), partial(torch.optim.AdamW, lr=0.001)],
+    ids=["sgd", "adamw"],
+)
+def test_a_narrow_head_is_soon_accurate_under_a_slow_recipe(kind, covariance_type, recipe):
+    y = torch.arange(3280) % 10
+    x = torch.randn(3280, 16) + 0.75 * torch.randn(10, 16)[y]
+
+    def accuracy(head):
+        optimiser = recipe(head.parameters())
+        for batch in torch.randperm(64 * 100).remainder(1280).split(64):
+            optimiser.zero_grad()
+            cross_entropy(head(x[batch]), y[batch]).backward()
+            optimiser.step()
+        return (head(x[1280:]).argmax(1) == y[1280:]).float().mean()
+
+    ours = accuracy(kind(16, 10, covariance_type=covariance_type))
+    assert ours > accuracy(nn.Linear(16, 10)) - 0.02
+
+
 def test_the_robust_radius_is_slow_to_learn_wrong_labels_by_heart():
     y = torch.arange(1200) % 6
     x = torch.randn(1200, 64) + 0.5 * torch.randn(6, 64)[y]

@@ -39,7 +39,8 @@ def narrow_head_factor(n: int) -> float:
     """By how much a fresh head with a covariance for each class starts wider, if n is small.
 
     Its logits are quadratic in the features, so an early step that overshoots is magnified, and can
-    switch off the few ReLUs before it for good. Flatter scores prevent that, but learn more slowly.
+    switch off the few ReLUs before it for good. Flatter scores prevent that, but sharpen slowly.
+    Smaller steps in the covariances would prevent it too, but would slow them for good.
     """
     return min(max((48 / n) ** 2, 1.0), 4.0)
 

@@ -126,12 +126,14 @@ class OptimisticHead(Scorer, TrainableModule):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Means drawn as `nn.Linear` draws weights, spherical covariances, and the given radius."""
+        """Small random means, spherical covariances, and the given radius."""
         n, radius = self.in_features, min(self._initial_radius)
-        nn.init.uniform_(self.loc, -(n**-0.5), n**-0.5)
-        variance = fresh_variance(n, radius, self.divergence, self.ambiguity)
-        if not STRUCTURES[self.covariance_type].is_shared:
-            variance *= narrow_head_factor(n)
+        widening = 1 if STRUCTURES[self.covariance_type].is_shared else narrow_head_factor(n)
+        # SGD slows with the widening's square. Means that start smaller than `nn.Linear`'s weights
+        # by as much outgrow their random start as soon.
+        bound = n**-0.5 / widening**2
+        nn.init.uniform_(self.loc, -bound, bound)
+        variance = widening * fresh_variance(n, radius, self.divergence, self.ambiguity)
         nn.init.constant_(self.log_scale, math.log(variance) / 2 / fresh_parameter_scale(n))
         if self.coupling is not None:
             nn.init.zeros_(self.coupling)
