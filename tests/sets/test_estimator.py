@@ -14,7 +14,7 @@ from torch_optlik.sklearn import SetQDAClassifier
 from ..helpers import close
 from .data import signals
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("brief_training")]
 
 
 def test_the_estimator_takes_channels_first_text_labels_and_routed_groups():

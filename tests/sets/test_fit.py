@@ -49,6 +49,7 @@ def test_lighter_structures_see_means_and_spreads(covariance_type):
     close(model.radius, [0.3] * 3, 1e-7)
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_every_form_of_the_same_data_gives_the_same_model():
     xs, y, _ = signals(60)
     sets = [rows[: 2 + k % 11] for k, rows in enumerate(xs)]
@@ -84,6 +85,7 @@ def test_a_mask_that_a_batch_holds_in_vain_is_named():
     model.evaluate([(mask.long(), y)], backbone=torch.nn.Embedding(2, 4))  # nor must binary inputs
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_backbone_runs_in_eval_mode_on_sets_of_any_length(capsys):
     xs, y, _ = signals(45)
     sets, network = [rows[: 6 + k % 7] for k, rows in enumerate(xs)], torch.nn.Dropout(0.9)
@@ -112,6 +114,7 @@ def test_an_interrupted_fit_gives_the_backbone_and_the_gradients_back(monkeypatc
     assert kept.tb and network.training and torch.is_grad_enabled()
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_model_whose_head_is_compiled_can_be_fitted():
     (xs, y, _), model = signals(30), SetQDA(4, 3)
     model.head = torch.compile(model.head, backend="eager")
@@ -162,6 +165,7 @@ def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets(ordered):
     assert operations.largest <= 3 * sets[0].numel()
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_fit_that_cannot_hold_out_says_so():
     xs, y, _ = signals(30)
     with pytest.warns(UserWarning, match="held out whatever their group"):
@@ -215,6 +219,7 @@ def test_a_pruned_model_is_refused_before_a_stream_is_used_up(part, name):
     assert len(list(stream)) == 1
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_ignored_and_weightless_sets_are_as_if_absent_and_only_ratios_of_weights_matter():
     xs, y, _ = signals(75)
     expected = SetQDA.from_data(xs[15:], y[15:]).predict_proba(xs[15:])
@@ -331,6 +336,7 @@ def test_copies_of_a_set_are_held_out_together():
     assert SetQDA.from_data(xs, y).report.log_loss > 0.55
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_validation_sets_weigh_the_terms_and_are_never_fitted_on():
     xs, y, _ = signals(300, 30)
     mask = torch.arange(30) < torch.randint(15, 31, (300, 1))
@@ -349,6 +355,7 @@ def test_validation_sets_weigh_the_terms_and_are_never_fitted_on():
         SetQDA.from_data(xs, y, validation=(xs, y + 1))
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_logit_is_the_log_prior_plus_the_weighted_and_floored_terms():
     xs, y, _ = signals(90)
     model, seen = SetQDA.from_data(xs, y, priors=[1, 2, 3], dtype=torch.float64), []
@@ -397,6 +404,7 @@ def test_familiarity_is_calibrated_on_sets_that_its_centres_have_not_seen():
     assert SetQDA.from_data(xs[:64], y[:64]).familiarity(xs[64:]).median() > 0.3
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_familiarity_warns_unless_the_model_is_as_its_fit_left_it():
     xs, y, _ = signals(60)
     with pytest.warns(UserWarning, match="has not been fitted"):
@@ -409,6 +417,7 @@ def test_familiarity_warns_unless_the_model_is_as_its_fit_left_it():
             each.familiarity(xs)
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_an_assigned_radius_counts_as_given():
     xs, y, _ = signals(30)
     model, wider = SetQDA(6, 3), torch.nn.functional.pad(xs, (0, 2))
@@ -422,6 +431,7 @@ def test_an_assigned_radius_counts_as_given():
         close(each.radius, [2] * 3, 0)
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_fit_changes_no_state_of_the_process(monkeypatch):
     """Another thread would lose its warnings, or draw the same numbers twice."""
     (xs, y, _), generator = signals(30), torch.get_rng_state()

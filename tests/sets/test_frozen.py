@@ -11,6 +11,8 @@ from torch_optlik import SetQDA
 from ..helpers import Operations, close, every_covariance_type
 from .data import windows
 
+pytestmark = pytest.mark.usefixtures("brief_training")
+
 
 @every_covariance_type
 @pytest.mark.parametrize("differ_in", ["frequency", "waveform", "covariance"])

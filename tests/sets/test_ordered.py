@@ -62,6 +62,7 @@ def test_windows_may_differ_in_length_and_padding_does_not_matter(covariance_typ
 
 
 @pytest.mark.parametrize("size", [1, 3, 12])
+@pytest.mark.usefixtures("brief_training")
 def test_terms_that_the_windows_are_too_short_for_are_skipped(size):
     y = torch.arange(80) % 2
     xs = torch.randn(80, size, 3) + 3 * y[:, None, None]
@@ -107,6 +108,7 @@ def test_a_term_without_weight_can_still_be_trained():
     assert all(layer.weight.grad.any() for layer in (model.tangent, *model._views.values()))
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_it_saves_loads_and_resets():
     xs, y = windows("frequency", 60)
     model = SetQDA.from_data(xs, y, ordered=True)

@@ -27,6 +27,7 @@ def easy():
 
 
 @pytest.mark.parametrize("glitch", [(3, 4), (3, slice(None))], ids=["one cell", "one set"])
+@pytest.mark.usefixtures("brief_training")
 def test_a_channel_that_is_dead_but_for_a_glitch_is_left_out(easy, glitch):
     xs, y = easy
     training = xs.clone()
@@ -111,6 +112,7 @@ def test_no_window_gets_a_certain_wrong_answer(easy, covariance_type, ordered):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.usefixtures("brief_training")
 def test_the_class_balls_are_in_the_units_of_the_data(easy, fault):
     xs = FAULTS[fault](easy[0].double()) * torch.logspace(-6, 6, 6) + 1e3
     model, seen = SetQDA.from_data(xs, easy[1], dtype=torch.float64), []

@@ -1,0 +1,7 @@
+import pytest
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    """For tests of what a fit reads, saves or leaves alone, and not of how good it is."""
+    monkeypatch.setattr("torch_optlik._sets.training._STEPS", 10)
