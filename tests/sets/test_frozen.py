@@ -48,7 +48,7 @@ def test_it_exports_for_any_number_and_length_of_sets(ordered):
     frozen = SetQDA.from_data(xs, y, ordered=ordered).freeze()
     mask, free = torch.arange(64) < torch.randint(30, 65, (60, 1)), torch.export.Dim.AUTO
     shapes = [{0: free, 1: free}] * 2
-    exported = torch.export.export(frozen, (xs, mask), dynamic_shapes=shapes).module()
+    exported = torch.export.export(frozen, (xs, mask), dynamic_shapes=shapes, strict=False).module()
     sets = xs[:7, :57].contiguous(), mask[:7, :57].contiguous()
     close(exported(*sets), frozen(*sets), 1e-4)
     sets[1][2, 3] = False

@@ -49,7 +49,7 @@ def test_a_channel_that_only_one_class_uses_at_times_is_kept():
 def test_a_stuck_channel_of_which_a_filter_left_only_rounding(ordered):
     xs, y = signals(360, 64, 6, effect=0.3)[:2]
     xs[:180, :, 2] = 4200
-    filtered = filtfilt(*butter(4, [0.1, 0.5], "band"), xs.double(), axis=1)
+    filtered = filtfilt(*butter(4, [0.1, 0.5], "band"), xs.double().numpy(), axis=1)
     assert accuracy(torch.tensor(filtered.copy()), y, ordered=ordered) > 0.9
 
 
