@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from .._solvers import scalar, spectral
 from .._support.decompositions import narrowed, widened
-from .._support.derivatives import first_order_only, is_transformed
-from .._support.numerics import chunk_elements, is_traced, may_read_back
+from .._support.derivatives import first_order_only, is_transformed, may_branch
+from .._support.numerics import chunk_elements, is_traced
 from .base import Gaussians
 from .scoring import Ball, log_density
 from .sets import Sets, checked_mask
@@ -100,7 +100,7 @@ def _spectrum(rows: Tensor) -> Tensor:
     """The eigenvalues of rowsᵀ rows, falling. In float64, or a far mean would swamp the spread."""
     wide = widened(rows if rows.shape[-2] < rows.shape[-1] else rows.mT)
     squares = rows.detach().square().sum(-1)
-    can_tell = rows.dtype == torch.float32 and may_read_back(rows) and not is_transformed()
+    can_tell = rows.dtype == torch.float32 and may_branch(rows)
     if can_tell and (squares[..., -1] <= _FAR * squares[..., :-1].sum(-1)).all():
         # Then the product costs none of float32's digits, and halves the time of a gradient.
         s, resolution = torch.linalg.eigvalsh(wide @ wide.mT).flip(-1), 8 * _WIDE_EPS

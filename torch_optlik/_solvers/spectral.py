@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._support.derivatives import is_transformed
-from .._support.numerics import SQRT2, may_read_back
+from .._support.derivatives import may_branch
+from .._support.numerics import SQRT2
 
 
 class SpectralOptimum(NamedTuple):
@@ -75,7 +75,7 @@ def kl(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
     padded = pad(s, (0, 1)) if zeros else s
     deviations = padded - 1
     # In a small ball the variances stay near 1, where log(v) and 1 / v - 1 + log(v) lose digits.
-    may_cancel = not (_may_branch(s) and (budget > 0.1 * n).all())
+    may_cancel = not (may_branch(s) and (budget > 0.1 * n).all())
 
     def total(values: Tensor) -> Tensor:
         summed = values.sum(-1)
@@ -119,7 +119,7 @@ def _find_log_multiplier(
     top = -1.5 * math.log(eps)
     low = budget.log().clamp(max=0) / 2 - s.amax(-1).log1p() - 12
     root = start.log().clamp(max=top)
-    high, may_stop = torch.full_like(root, top + 1), _may_branch(s)
+    high, may_stop = torch.full_like(root, top + 1), may_branch(s)
     zero, highest, tolerance = s.new_tensor([0, top, eps**0.5])
     for _ in range(_MOST_STEPS):
         spent, slope = spending(root)
@@ -136,7 +136,3 @@ def _find_log_multiplier(
             newton = torch.where(is_inside, newton, torch.where(is_done, root, middle))
         root = newton
     return root
-
-
-def _may_branch(s: Tensor) -> bool:
-    return may_read_back(s) and not is_transformed()

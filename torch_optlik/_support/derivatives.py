@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .numerics import is_traced
+from .numerics import is_traced, may_read_back
 
 _Function = Callable[..., Tensor]
 
@@ -15,6 +15,11 @@ _Function = Callable[..., Tensor]
 def is_transformed() -> bool:
     """Whether `torch.func` or forward-mode differentiation is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def may_branch(tensor: Tensor) -> bool:
+    """Whether the next steps may depend on its values, which `vmap` forbids as a graph does."""
+    return may_read_back(tensor) and not is_transformed()
 
 
 def is_plain_autograd() -> bool:
