@@ -19,7 +19,7 @@ from .._support.decompositions import widened
 from .._support.inputs import as_mask, on_device
 from .._support.numerics import without_autocast, working_dtype
 from .novelty import nearest, signals
-from .reduction import BANDS, Reduced, without_gaps
+from .reduction import BANDS, Reduced, check_no_gaps
 from .scaling import Scaling, loudness
 from .terms import TERMS, floored, layer_path, linear_terms, reference_key
 
@@ -100,7 +100,7 @@ class SetClassifier(Predictor):
         (size, n), dtype = xs.shape[-2:], working_dtype(xs, self.priors)
         xs, mask = xs.reshape(-1, size, n), None if mask is None else whole.reshape(-1, size)
         if self.ordered and mask is not None:
-            xs = without_gaps(xs, mask)
+            xs = xs.where(check_no_gaps(mask)[:, None, None], torch.nan)  # a graph cannot raise
         names, weights = self._counted_terms()
         linear = [name for name in names if name != "head"]
         elements = max(size * n, self._reference.numel()) * (BANDS if self.ordered else 1)
@@ -155,8 +155,8 @@ class SetClassifier(Predictor):
         for cut in cuts(xs) if is_list else [slice(None)]:
             part = (xs[cut], None if mask is None else mask[cut]) if is_list else (xs, mask)
             sets, counts = padded(*part)
-            if self.ordered and is_list:  # so that an error names a set by its place in the list
-                without_gaps(sets, counts, range(len(xs))[cut])
+            if self.ordered and is_list and counts is not None:
+                check_no_gaps(counts, range(len(xs))[cut])  # to name a set by its place in the list
             counts = None if counts is None else counts.to(device)
             found.append(function(on_device(sets, device), counts))
         return found[0] if len(found) == 1 else torch.cat(found)

@@ -10,7 +10,7 @@ from .._held_out.folds import check_one_way_to_hold_out
 from .._reading.rows import Rows
 from .._reading.sets import SetBatch, SetReader
 from .._support.checks import check_memory, first_failure, warn
-from .reduction import BANDS, Reduced, without_gaps
+from .reduction import BANDS, Reduced, check_no_gaps
 from .terms import TERMS, linear_terms
 
 _BYTES_A_FEATURE, _BYTES_A_VALUE = 16, 32  # with the copies that a fit makes
@@ -52,7 +52,8 @@ def gather(
         subject = f"A fit of {count:,} sets of {size:,} rows and {n:,} channels"
         values = n * (min(size, n) + ordered * min(size, BANDS * n))
         check_memory(subject, count * (width * _BYTES_A_FEATURE + values * _BYTES_A_VALUE), _AXES)
-        xs = without_gaps(xs, mask, about.x) if ordered else xs
+        if ordered:
+            check_no_gaps(mask, about.x)
         for block in blocks(about.x, size * n * (BANDS if ordered else 1)):
             sets = Reduced.of(xs[block].cpu().double(), mask[block].cpu(), ordered)
             parts.append(sets._replace(bands=fewer_rows(sets.bands)))

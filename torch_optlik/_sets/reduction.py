@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,8 +62,8 @@ class Reduced(NamedTuple):
         return [self.take(block) for block in blocks(self.size, elements)]
 
 
-def without_gaps(xs: Tensor, mask: Any, positions: Any = None) -> Tensor:
-    """The sets (b, M, n), if their padding comes last. Where it cannot raise, it gives NaN."""
+def check_no_gaps(mask: Tensor, positions: Tensor | range | None = None) -> Tensor:
+    """Whether each set's padding comes last, (b,). It raises if not, wherever it can."""
     is_whole = (mask[:, :-1] | ~mask[:, 1:]).all(1)
     if (index := first_failure(is_whole)) is not None:
         raise ValueError(
@@ -71,7 +71,7 @@ def without_gaps(xs: Tensor, mask: Any, positions: Any = None) -> Tensor:
             f"mask of set {index[0] if positions is None else int(positions[index[0]])} has a gap. "
             "Fill the gap in, or cut the set there."
         )
-    return xs.where(is_whole[:, None, None], math.nan)
+    return is_whole
 
 
 def band_edges(size: Tensor, count: int) -> Tensor:
