@@ -1,4 +1,4 @@
-"""What every classifier shares, fitted or frozen: priors, evaluation and the balls."""
+"""What every classifier shares, fitted or frozen: its priors, calibration and balls."""
 
 from collections.abc import Callable
 from typing import Any

@@ -47,9 +47,9 @@ class FrozenSetQDA(ConstantsModule, SetClassifier):
 
     def _counted_terms(self) -> tuple[list[str], Tensor]:
         names, weights = super()._counted_terms()
-        return [names[k] for k in self._counted], weights if len(self._counted) == len(
-            names
-        ) else weights[self._counted]
+        if len(self._counted) == len(names):
+            return names, weights
+        return [names[k] for k in self._counted], weights[self._counted]
 
     def _constant(self, name: str, dtype: torch.dtype) -> Tensor:
         constant: Tensor = self._buffers[name].to(dtype)  # type: ignore[union-attr]

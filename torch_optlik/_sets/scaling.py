@@ -80,17 +80,17 @@ class Standard(NamedTuple):
     @classmethod
     def of(cls, sets: Sets, about: Rows, dtype: torch.dtype) -> "Standard":
         """Rounded to the model's `dtype` at once, so that the rest of the fit allows for it."""
-        center = sets.mean.median(0).values
-        typical = _typical(loudness(sets._replace(anchor=sets.anchor - center)), about.labels)
+        median = sets.mean.median(0).values
+        typical = _typical(loudness(sets._replace(anchor=sets.anchor - median)), about.labels)
         if not typical.any():
             raise ValueError(
                 "at least one column must vary in more than a few sets, but the rows are all alike"
             )
-        center, size = center.to(dtype).double(), typical.amax(0)
+        center, size = median.to(dtype).double(), typical.amax(0)
         log_gain = torch.where(size > 0, -size.log(), 0).to(dtype).double()
         check_no_overflow(dtype, center, log_gain.exp().to(dtype))
         # Rounding has moved the centre, and the means with it.
-        typical[1] += (sets.mean.median(0).values - center).abs() * (size > 0)
+        typical[1] += (median - center).abs() * (size > 0)
         return cls(center, log_gain, _MARGIN * typical * log_gain.exp())
 
     def __call__(self, sets: Reduced) -> Reduced:
