@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from .._support.decompositions import invert_lower
 from .._support.derivatives import is_plain_autograd
 from .._support.numerics import chunk_elements, is_traced, sum_of_squares
 from . import triangular
@@ -40,7 +41,7 @@ class Full(Gaussians):
         return triangular.parameters_of_whitener(self.loc, multiplied_out(self.whitener))
 
     def scale_tril(self) -> Tensor:
-        return triangular.invert_lower(multiplied_out(self.whitener))
+        return invert_lower(multiplied_out(self.whitener))
 
     def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
         matrices = multiplied_out(self.whitener)

@@ -6,12 +6,11 @@ from torch.distributions import MultivariateNormal
 
 from .._solvers import scalar
 from .._support.checks import check_memory, first_failure
-from .._support.decompositions import narrowed, qr, svd, widened
+from .._support.decompositions import invert_lower, narrowed, qr, svd, widened
 from .full import whitened
 from .scoring import Ball
 from .set_scoring import augmented, reduced, without_noise
 from .sets import Sets, checked_mask
-from .triangular import invert_lower
 
 
 @torch.no_grad()

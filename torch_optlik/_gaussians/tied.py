@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from .._support.decompositions import invert_lower
 from .._support.numerics import product
 from . import triangular
 from .base import Parameters
@@ -32,7 +33,7 @@ class Tied(ExpandedGaussians):
 
     @classmethod
     def from_scale(cls, loc: Tensor, scale: Tensor) -> Self:
-        return cls.from_whitener(loc, triangular.invert_lower(scale.squeeze(0)))
+        return cls.from_whitener(loc, invert_lower(scale.squeeze(0)))
 
     @classmethod
     def from_whitener(cls, loc: Tensor, whitener: Tensor) -> Self:
@@ -49,7 +50,7 @@ class Tied(ExpandedGaussians):
         return triangular.parameters_of_whitener(self.loc, multiplied_out(self.matrix)[None])
 
     def scale_tril(self) -> Tensor:
-        return triangular.invert_lower(multiplied_out(self.matrix)).unsqueeze(0)
+        return invert_lower(multiplied_out(self.matrix)).unsqueeze(0)
 
     def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
         """The spreads are whitened once for all classes, and so are the anchors, bar a few."""

@@ -1,8 +1,8 @@
 """Lower triangular whitening maps (..., n, n), to and from parameters and Cholesky factors."""
 
-import torch
 from torch import Tensor
 
+from .._support.decompositions import invert_lower
 from .base import Parameters
 
 
@@ -13,9 +13,3 @@ def whitener_of_scale(scale: Tensor) -> tuple[Tensor, Tensor]:
 def parameters_of_whitener(loc: Tensor, whitener: Tensor) -> Parameters:
     precision = whitener.diagonal(dim1=-2, dim2=-1)
     return Parameters(loc, -precision.log(), (whitener / precision.unsqueeze(-2)).tril_(-1))
-
-
-def invert_lower(factor: Tensor) -> Tensor:
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    inverse: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return inverse

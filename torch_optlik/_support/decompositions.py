@@ -42,6 +42,12 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.expand(*batch, -1, -1), right, upper=False)
 
 
+def invert_lower(factor: Tensor) -> Tensor:
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    inverse: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return inverse
+
+
 def principal_axes(
     rows: Tensor, most: int | None = None, only_real: bool = False
 ) -> tuple[Tensor, Tensor]:

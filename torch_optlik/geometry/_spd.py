@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_radius, check_tensor, checked_cholesky
-from .._support.decompositions import eigh, narrowed, solve_lower, svd, widened
+from .._support.decompositions import eigh, invert_lower, narrowed, solve_lower, svd, widened
 from .._support.derivatives import first_order_only
 from .._support.numerics import SQRT2, from_spectrum, ignores_autocast, symmetrise, working_dtype
 
@@ -141,9 +141,7 @@ def relative_log(factor: Tensor, center_factor: Tensor) -> Tensor:
 
 def whitened_log(matrix: Tensor, center_factor: Tensor) -> Tensor:
     """`relative_log` from the covariance itself. It is quicker, and float64 keeps the digits."""
-    factor = widened(center_factor)
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    inverse = invert_lower(widened(center_factor))
     values, vectors = torch.linalg.eigh(inverse @ widened(matrix.detach()) @ inverse.mT)
     wide = values.clamp(min=1e-16 * values[..., -1:]).log(), vectors, inverse
     logs, vectors, inverse = (narrowed(part, matrix.dtype, matrix.device) for part in wide)

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._gaussians import Tied
-from ..._gaussians.triangular import invert_lower
-from ..._support.decompositions import principal_axes
+from ..._support.decompositions import invert_lower, principal_axes
 from ..._support.memory import LruCache
 from ..request import Estimator
 from ..store.columns import Columns
