@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from torch import Tensor, nn
 
 from torch_optlik import FisherRaoHead
+from torch_optlik.functional import class_moments
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
 from .recipes import figures
@@ -52,23 +54,28 @@ def _after_sgd(
 
 
 def fast_recipe() -> Results:
-    """48 features are the fewest on which a fresh head starts as steep as `nn.Linear`."""
+    """64 features are the fewest on which a fresh full head has no brake."""
     draw = clusters(10, 256, 5)
     train, test = ((3 * x.relu(), y) for x, y in (draw(1280), draw(2000)))
     tops: list[list[nn.Module]] = [
-        [nn.ReLU(), FisherRaoHead(48, 10)],
-        [nn.ReLU(), nn.Linear(48, 10)],
-        [nn.BatchNorm1d(48), nn.ReLU(), FisherRaoHead(48, 10)],
+        [nn.ReLU(), FisherRaoHead(64, 10)],
+        [nn.ReLU(), nn.Linear(64, 10)],
+        [nn.BatchNorm1d(64), nn.ReLU(), FisherRaoHead(64, 10)],
     ]
-    return [_after_sgd([nn.Linear(256, 48), *top], train, test, 0.1, 100) for top in tops]
+    return [_after_sgd([nn.Linear(256, 64), *top], train, test, 0.1, 100) for top in tops]
 
 
-def slow_recipe() -> Results:
-    """A narrow head starts with flat scores, so its log loss lags behind its accuracy."""
-    draw = clusters(10, 16, 3)
-    train, test = draw(1280), draw(2000)
-    heads = FisherRaoHead(16, 10), nn.Linear(16, 10), FisherRaoHead(16, 10, covariance_type="tied")
-    return [_after_sgd([head], train, test, 0.01, 100) for head in heads]
+def differing_covariances() -> Results:
+    """The classes share their mean, and a narrow head's brake slows what tells them apart."""
+    y, roots = torch.arange(4000) % 3, torch.eye(16) + 0.15 * torch.randn(3, 16, 16)
+    x = (roots[y] @ torch.randn(4000, 16, 1)).squeeze(2)
+    train, test = (x[:2000], y[:2000]), (x[2000:], y[2000:])
+    started = FisherRaoHead.from_moments(*class_moments(*train, 3, pooling=0, shrinkage=0))
+    return [
+        _after_sgd([FisherRaoHead(16, 3)], train, test, 0.01, 100),
+        tested(QuadraticDiscriminantAnalysis(), train, test),
+        _after_sgd([started], train, test, 0.01, 100),
+    ]
 
 
 def trained_backbone() -> Results:
@@ -102,7 +109,7 @@ def chequerboard() -> Results:
     return [score(FlexibleQDAClassifier()), score(RandomForestClassifier(random_state=0))]
 
 
-CASES = fast_recipe, slow_recipe, trained_backbone, growing_column, chequerboard
+CASES = fast_recipe, differing_covariances, trained_backbone, growing_column, chequerboard
 
 
 def main(arguments: list[str] | None = None) -> None:

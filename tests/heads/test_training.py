@@ -1,6 +1,6 @@
 """Fresh heads beside `nn.Linear`, in the mean of several seeds."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -12,12 +12,13 @@ from torch_optlik import KLHead
 from ..helpers import HEADS, every_structure
 
 every_kind = pytest.mark.parametrize("kind", HEADS.values())
+every_braked_structure = pytest.mark.parametrize("covariance_type", ["full", "diag"])
 
 
-def mean_loss(make_network, make_data, rate, steps):
+def mean_loss(make_network, make_data, rate, steps, seeds=4):
     """On the training rows, under SGD with momentum at a constant rate."""
     total = 0
-    for seed in range(4):
+    for seed in range(seeds):
         torch.manual_seed(seed)
         (x, y), network = make_data(), make_network()
         optimiser = torch.optim.SGD(network.parameters(), rate, momentum=0.9)
@@ -25,7 +26,7 @@ def mean_loss(make_network, make_data, rate, steps):
             optimiser.zero_grad()
             cross_entropy(network(x[batch]), y[batch]).backward()
             optimiser.step()
-        total += cross_entropy(network(x), y).item() / 4
+        total += cross_entropy(network(x), y).item() / seeds
     return total
 
 
@@ -43,24 +44,63 @@ def test_on_frozen_features_a_slow_recipe_trains_it_as_fast_as_a_linear_layer(
     assert ours < peer + 0.1
 
 
-@every_kind
-@every_structure
-@pytest.mark.parametrize("n", [8, 24])
-def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type, n):
+@cache
+def loss_under_a_fast_recipe(head, n, seeds, **options):
     def data():
         y = torch.arange(1280) % 10
         return (3 * torch.randn(1280, 256) + torch.randn(10, 256)[y]).relu(), y
 
+    def network():
+        return nn.Sequential(nn.Linear(256, n), nn.ReLU(), head(n, 10, **options))
+
+    return mean_loss(network, data, 0.1, 60, seeds)
+
+
+@every_kind
+@every_structure
+@pytest.mark.parametrize("n", [8, 24])
+def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type, n):
+    """One run's loss has a deviation of 0.4, and braked heads lead by only about 0.15."""
+    seeds = 40 if covariance_type in ("full", "diag") else 4
+    ours = loss_under_a_fast_recipe(kind, n, seeds, covariance_type=covariance_type)
+    assert ours < loss_under_a_fast_recipe(nn.Linear, n, seeds) + 0.1
+
+
+@every_kind
+@every_braked_structure
+@pytest.mark.parametrize("has_body", [False, True])
+def test_a_narrow_head_keeps_up_under_a_slow_recipe(kind, covariance_type, has_body):
+    def data():
+        y = torch.arange(1280) % 10
+        return torch.randn(1280, 16) + torch.randn(10, 16)[y], y
+
     def network(head):
-        return nn.Sequential(nn.Linear(256, n), nn.ReLU(), head(n, 10))
+        body = [nn.Linear(16, 16), nn.ReLU()] if has_body else []
+        return nn.Sequential(*body, head(16, 10))
 
     heads = partial(kind, covariance_type=covariance_type), nn.Linear
-    ours, peer = (mean_loss(partial(network, head), data, 0.1, 60) for head in heads)
+    ours, peer = (mean_loss(partial(network, head), data, 0.01, 150) for head in heads)
     assert ours < peer + 0.1
 
 
 @every_kind
-@pytest.mark.parametrize("covariance_type", ["full", "diag"])  # those that start wider
+@pytest.mark.parametrize(("n", "factor"), [(2, 1), (4, 1), (8, 30), (16, 30)])
+def test_a_narrow_head_learns_classes_that_differ_in_spread_alone(kind, n, factor):
+    """A braked head needs the higher rate that docs/heads.md gives, or many more steps."""
+    y, deviation, head = torch.arange(256) % 2, torch.tensor([[0.5], [1.5]]), kind(n, 2)
+    covariances = {"params": [head.log_scale, head.coupling], "lr": 0.01 * factor}
+    optimiser = torch.optim.AdamW([{"params": [head.loc]}, covariances], 0.01)
+    for x in torch.randn(300, 256, n) * deviation[y]:  # new rows, so that nothing is overfitted
+        optimiser.zero_grad()
+        cross_entropy(head(x), y).backward()
+        optimiser.step()
+    x, y = torch.randn(2048, n) * deviation[y.repeat(8)], y.repeat(8)
+    best = torch.distributions.Normal(0, deviation).log_prob(x[:, None]).sum(2)
+    assert cross_entropy(head(x), y) < cross_entropy(best, y) + 0.1
+
+
+@every_kind
+@every_braked_structure
 @pytest.mark.parametrize(
     "recipe",
     [partial(torch.optim.SGD, lr=0.01, momentum=0.9), partial(torch.optim.AdamW, lr=0.001)],

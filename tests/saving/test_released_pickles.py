@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_optlik import ClassStatistics, FlexibleQDA, LogOddsHead, SetQDA
+from torch_optlik import ClassStatistics, FlexibleQDA, KLHead, LogOddsHead, SetQDA
 
 from ..helpers import DOUBLE, FIXTURES, PAPER_RULE, close, every_covariance_type
 
@@ -96,6 +96,17 @@ def test_the_models_that_came_with_format_4():
     for model in saved["log_odds"], saved["frozen_log_odds"], loaded:
         close(model(saved["x"]), saved["odds"], 1e-4)
     assert saved["statistics"].wild_rows == saved["estimator"].wild_rows == "keep"
+
+
+def test_a_narrow_head_that_was_trained_without_a_brake_keeps_its_scale():
+    saved = torch.load(FIXTURES / "format_4_narrow.pt", weights_only=False)
+    whole, in_parts = KLHead(8, 2), KLHead(8, 2)
+    whole.load_state_dict(saved["state"])
+    with pytest.warns(UserWarning, match="0.4.0.*_pace"):
+        in_parts.load_state_dict(dict(saved["model"].named_parameters()), strict=False)
+    in_parts.load_state_dict({"_pace": torch.tensor(8**-0.5)}, strict=False)
+    for model in saved["model"], whole, in_parts:
+        close(model(saved["x"]), saved["logits"], 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")

@@ -21,28 +21,28 @@ from .._support.numerics import working_dtype
 _LEAST_VARIANCE = 0.01  # of a fresh head, however large its ball
 
 
-def fresh_parameter_scale(n: int) -> float:
-    return float(n**-0.5)
+def fresh_scales(n: int, is_shared: bool) -> tuple[float, float]:
+    """A fresh head's bound on its means, and the scale of its covariances' parameters.
+
+    With a covariance for each class, logits are quadratic in the features. An early step that
+    overshoots is then magnified, and can switch off a narrow layer of ReLUs for good. So such a
+    head brakes its covariances under 64 features, and starts its means a little smaller. A wider
+    start would prevent that too, but slows the means and the body as much as the covariances.
+    There is no brake on 4 features or fewer, as so few ReLUs die under `nn.Linear` too.
+    The constants come from trials: about the least brake that ties `nn.Linear` under SGD at 0.1.
+    """
+    brake = 1 if is_shared else max(min((n / 4) ** 4, 12, (64 / n) ** 2), 1)
+    return n**-0.5 / brake**0.25, n**-0.5 / brake
 
 
 def fitted_parameter_scale(n: int) -> float:
-    """Fitted covariances need even smaller steps. A power of two rounds nothing."""
+    """Fitted covariances need smaller steps than wide fresh ones. A power of two rounds nothing."""
     return 2.0 ** -round(0.75 * math.log2(n))
 
 
 def robust_radius(n: int, n_classes: int) -> float:
     """The KL radius for labels that may be wrong. docs/mathematics.md explains its two terms."""
     return 2 + n / (8 * math.log(max(n_classes, 2)) ** 2)
-
-
-def narrow_head_factor(n: int) -> float:
-    """By how much a fresh head with a covariance for each class starts wider, if n is small.
-
-    Its logits are quadratic in the features, so an early step that overshoots is magnified, and can
-    switch off the few ReLUs before it for good. Flatter scores prevent that, but sharpen slowly.
-    Smaller steps in the covariances would prevent it too, but would slow them for good.
-    """
-    return min(max((48 / n) ** 2, 1.0), 4.0)
 
 
 @lru_cache(maxsize=64)

@@ -35,13 +35,7 @@ from .._support.numerics import without_autocast, working_dtype
 from .._support.text import summary
 from .base import Scorer, nominal_gaussians
 from .frozen import FrozenHead
-from .parameters import (
-    fresh_parameter_scale,
-    fresh_variance,
-    narrow_head_factor,
-    robust_radius,
-    rounded_parameters,
-)
+from .parameters import fresh_scales, fresh_variance, robust_radius, rounded_parameters
 
 Device = torch.device | str | int | None
 
@@ -128,13 +122,10 @@ class OptimisticHead(Scorer, TrainableModule):
     def reset_parameters(self) -> None:
         """Small random means, spherical covariances, and the given radius."""
         n, radius = self.in_features, min(self._initial_radius)
-        widening = 1 if STRUCTURES[self.covariance_type].is_shared else narrow_head_factor(n)
-        # SGD slows with the widening's square. Means that start smaller than `nn.Linear`'s weights
-        # by as much outgrow their random start as soon.
-        bound = n**-0.5 / widening**2
+        bound, scale = self._fresh_scales()
         nn.init.uniform_(self.loc, -bound, bound)
-        variance = widening * fresh_variance(n, radius, self.divergence, self.ambiguity)
-        nn.init.constant_(self.log_scale, math.log(variance) / 2 / fresh_parameter_scale(n))
+        variance = fresh_variance(n, radius, self.divergence, self.ambiguity)
+        nn.init.constant_(self.log_scale, math.log(variance) / 2 / scale)
         if self.coupling is not None:
             nn.init.zeros_(self.coupling)
         if self.directions is not None:  # at zero they would get no gradient
@@ -218,10 +209,13 @@ class OptimisticHead(Scorer, TrainableModule):
     def _gaussians(self, dtype: torch.dtype) -> Gaussians:
         return STRUCTURES[self.covariance_type].from_parameters(parameters_of(self, dtype))
 
+    def _fresh_scales(self) -> tuple[float, float]:
+        return fresh_scales(self.in_features, STRUCTURES[self.covariance_type].is_shared)
+
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         radius = like.new_tensor(self._initial_radius)
         own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
-        own["_pace"] = like.new_tensor(fresh_parameter_scale(self.in_features))
+        own["_pace"] = like.new_tensor(self._fresh_scales()[1])
         return own | super()._initial_buffers(like)
 
 

@@ -42,5 +42,6 @@ def warn_of_missing_buffers(module: nn.Module, state: Mapping[str, Any], prefix:
             f"the state has the parameters of a {type(module).__name__}, but not its buffers "
             f"{', '.join(missing)}. A fit and from_moments set those too, so the scores are wrong "
             "unless this module already holds the same ones. Save and load the whole state_dict(), "
-            "or load dict(named_buffers()) once, before the parameters."
+            "or load dict(named_buffers()) once, before the parameters. If version 0.3.0 or 0.4.0 "
+            "trained this head from a fresh start, load its _pace as 1 / sqrt(in_features)."
         )
