@@ -40,7 +40,6 @@ class Task(NamedTuple):
 class Model(NamedTuple):
     make_head: Callable[[int, int], nn.Module]
     loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
-    temperature: float = 1.0
     balanced: bool = False  # the logits get the log of their classes' counts, in training alone
 
 
@@ -58,7 +57,6 @@ MODELS = {
     "GCE": Model(nn.Linear, generalised_cross_entropy),
     **{name: Model(kl_head(name)) for name in ("diag", "tied", "lowrank", "full")},
     "diag, radius 0": Model(kl_head("diag", 0)),
-    "diag, temperature 0.4": Model(kl_head("diag"), temperature=0.4),
     "nn.Linear, balanced": Model(nn.Linear, balanced=True),
     "diag, balanced": Model(kl_head("diag"), balanced=True),
 }
@@ -120,7 +118,6 @@ def trained(task: Task, model: Model, width: int, optimiser: str, epochs: int) -
     offset = model.balanced * y.bincount(minlength=task.n_classes).clamp(min=1).log()
     orders = [torch.randperm(len(y)) for _ in range(epochs)]
     network = nn.Sequential(task.make_body(width), model.make_head(width, task.n_classes))
-    network.register_forward_hook(lambda _, __, scores: scores / model.temperature)
     steps = OPTIMISERS[optimiser](network.parameters())
     batches = max(len(y) // 64, 1)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(steps, epochs * batches)
