@@ -20,7 +20,7 @@ from .report import print_table
 Data = tuple[Tensor, Tensor, Tensor, Tensor]  # training rows and targets, then test ones
 Make = Callable[[int, int], nn.Module]
 Results = Iterator[tuple[str, list[tuple[float, float]]]]  # a head, and its figures by recipe
-ROWS, COLUMNS, WIDTH, EPOCHS = 3000, 256, 128, 5
+ROWS, COLUMNS, WIDTH, NARROW, EPOCHS = 3000, 256, 128, 16, 5
 RECIPES: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "AdamW 0.001": partial(torch.optim.AdamW, lr=0.001, fused=True),
     "AdamW 0.01": partial(torch.optim.AdamW, lr=0.01, fused=True),
@@ -95,6 +95,19 @@ def body(source: Embeddings, seed: int) -> Results:
         yield name, under_each_recipe(network, data, seed)
 
 
+def narrow(source: Embeddings, seed: int) -> Results:
+    """On the strongest axes, at a mean variance of 1; then behind a plain body."""
+    x, y, x_test, y_test = data = drawn(source, COLUMNS, True)
+    axes = torch.linalg.svd(x, full_matrices=False).Vh[:NARROW].T
+    axes /= (x @ axes).std()
+    layers = nn.Linear(x.shape[1], axes.shape[1]), nn.ReLU()
+    places = {"frozen": ((), (x @ axes, y, x_test @ axes, y_test)), "body": (layers, data)}
+    for place, (before, rows) in places.items():
+        for name in "nn.Linear", *(name for name in HEADS if name.endswith(("diag", "full"))):
+            network = nn.Sequential(*before, HEADS[name](axes.shape[1], source.n_classes))
+            yield f"{place}: {name}", under_each_recipe(network, rows, seed)
+
+
 def sigmoid(source: Embeddings, seed: int) -> Results:
     """Each row is the mean of two, and has both their labels."""
 
@@ -127,7 +140,7 @@ def fitted(source: Embeddings, seed: int) -> Results:
         yield f"{name}: trained on", under_each_recipe(model, data, seed)
 
 
-PARTS = {part.__name__: part for part in (frozen, body, sigmoid, fitted)}
+PARTS = {part.__name__: part for part in (frozen, body, narrow, sigmoid, fitted)}
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -183,7 +183,7 @@ def test_embeddings_are_made_with_each_label_beside_its_row(
 @pytest.mark.parametrize(
     ("part", "name"),
     [("frozen", "KLHead, full"), ("body", "LogOddsHead"), ("sigmoid", "LogOddsHead")]
-    + [("fitted", "fit, lowrank: trained on")],
+    + [("narrow", "body: KLHead, full"), ("fitted", "fit, lowrank: trained on")],
 )
 def test_recipes(part, name, folder, capsys, monkeypatch):
     monkeypatch.setattr(recipes, "WIDTH", 16)
