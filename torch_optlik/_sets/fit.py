@@ -54,10 +54,12 @@ class Fit:
         about = about._replace(weights=_within_classes(about))
         standard = Standard.of(sets.sets, about, request.head.loc.dtype)
         sets = standard(sets)
-        scaling = Scaling.of(sets, about, standard.limits, mixes=structure != "diag")
+        # The bands are most of a set's size, and neither the maps nor the order depend on them.
+        without_bands = sets._replace(bands=sets.bands[:, :0])
+        scaling = Scaling.of(without_bands, about, standard.limits, mixes=structure != "diag")
         self.warnings = _of_loud_sets(loudness(sets.sets), about.x)
 
-        about = about._replace(x=_fingerprints(scaling(sets)[1]))
+        about = about._replace(x=_fingerprints(scaling(without_bands)[1]))
         sets, self._about = Gathered(sets, about).take(dealing_order(about))
         sets = Reduced.joined([sets, standard(validation.sets)]) if validation else sets
         (self._for_head, self._sets), self._loudness = scaling(sets), loudness(sets.sets)
