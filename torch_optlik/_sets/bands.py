@@ -1,12 +1,10 @@
 """The terms for a set's spectrum: the logarithm of its covariance in each band of frequency."""
 
-from functools import reduce
-
 import torch
 from torch import Tensor
 
 from .reduction import BANDS, Reduced, band_edges
-from .tangent import factor_of, logarithms, n_logs, shrunk
+from .tangent import factor_of_mean, logarithms, n_logs, shrunk
 
 _LEAST_IN_A_BAND = 3  # cosines
 
@@ -26,8 +24,7 @@ class Bands:
         return torch.stack([identity] * self.count)
 
     def reference(self, sets: Reduced, labels: Tensor, correlates: bool) -> Tensor:
-        sums = (shrunk(*self._rows(part), correlates).sum(0) for part in sets.split())
-        return factor_of(reduce(torch.add, sums) / len(labels), correlates)
+        return factor_of_mean(sets, self._rows, correlates)
 
     def features(self, sets: Reduced, reference: Tensor) -> Tensor:
         """A band for which a short set has no cosine gets zeros."""

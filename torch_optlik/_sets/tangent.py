@@ -6,6 +6,7 @@ takes the channels one by one.
 """
 
 import math
+from collections.abc import Callable
 from functools import reduce
 
 import torch
@@ -30,8 +31,7 @@ class Tangent:
         return identity.clone()
 
     def reference(self, sets: Reduced, labels: Tensor, correlates: bool) -> Tensor:
-        sums = (shrunk(part.spread, part.size, correlates).sum(0) for part in sets.split())
-        return factor_of(reduce(torch.add, sums) / len(labels), correlates)
+        return factor_of_mean(sets, lambda part: (part.spread, part.size), correlates)
 
     def features(self, sets: Reduced, reference: Tensor) -> Tensor:
         """A set of one row shows no covariance, and gets zeros for it."""
@@ -46,6 +46,14 @@ def n_logs(n: int, correlates: bool) -> int:
 
 def factor_of(covariance: Tensor, correlates: bool) -> Tensor:
     return torch.linalg.cholesky(covariance) if correlates else covariance.sqrt()
+
+
+def factor_of_mean(
+    sets: Reduced, rows_of: Callable[[Reduced], tuple[Tensor, Tensor]], correlates: bool
+) -> Tensor:
+    """Of the sets' `shrunk` covariances. `rows_of` gives a block's rows and their numbers."""
+    sums = (shrunk(*rows_of(part), correlates).sum(0) for part in sets.split())
+    return factor_of(reduce(torch.add, sums) / len(sets.size), correlates)
 
 
 def logarithms(covariance: Tensor, reference: Tensor, correlates: bool) -> Tensor:
