@@ -25,7 +25,7 @@ _TOO_FEW_GROUPS = (
 )
 
 
-class Units(NamedTuple):
+class EffectiveSamples(NamedTuple):
     """Groups or duplicates: rows that would leak into each other's folds if parted."""
 
     of_row: Tensor  # (N,), numbered in the order of the rows
@@ -35,7 +35,9 @@ class Units(NamedTuple):
     by_groups: bool
 
     @classmethod
-    def of(cls, rows: Rows, grouped: Tensor, originals: Tensor, common: Tensor) -> "Units":
+    def of(
+        cls, rows: Rows, grouped: Tensor, originals: Tensor, common: Tensor
+    ) -> "EffectiveSamples":
         """Rows in the mask `grouped` go by their groups, and the others by their `originals`."""
         leaders = torch.where(grouped, heaviest_alike(rows, rows.groups), originals)
         leaders = torch.where(common, torch.arange(rows.length), leaders)
@@ -49,7 +51,7 @@ class Units(NamedTuple):
         return cls(unit, first_rows, common, evidence, bool(grouped.any()))
 
 
-class Turn(NamedTuple):
+class Fold(NamedTuple):
     """One fold's share of the rows."""
 
     removed: Tensor  # (N,), how much of each row's weight it takes out
@@ -67,7 +69,7 @@ def heaviest_alike(rows: Rows, keys: Tensor) -> Tensor:
     return order[first[value]]
 
 
-def dealing_order(rows: Rows) -> Tensor:
+def splitting_order(rows: Rows) -> Tensor:
     """Sort each class along one oblique axis, so that neither order nor units decide the folds."""
     x, labels = rows.x, rows.labels
     low, high = x.amin(0).double(), x.amax(0).double()
@@ -87,9 +89,13 @@ def grouped_rows(rows: Rows, noun: str, least_classes: int = 1) -> tuple[Tensor,
     return grouped, []
 
 
-def deal(
-    rows: Rows, units: Units, class_weight: Tensor, all_folds: bool = False, is_costly: bool = False
-) -> Iterator[Turn]:
+def split(
+    rows: Rows,
+    units: EffectiveSamples,
+    class_weight: Tensor,
+    all_folds: bool = False,
+    is_costly: bool = False,
+) -> Iterator[Fold]:
     """Without `all_folds`, large data get as many as they need, or half if a fit is costly."""
     unit_labels, n_classes = rows.labels[units.first_rows], len(class_weight)
     sizes = rows.totals(rows.copies if units.by_groups else units.evidence, n_classes)
@@ -116,7 +122,7 @@ def deal(
         if len(index := removed.nonzero()[:, 0]):
             scored = index[evenly_thinned(rows.labels[index], most)]
             taken = rows._replace(weights=removed, copies=units.evidence * removed / rows.weights)
-            yield Turn(removed, scored, taken.take(scored))
+            yield Fold(removed, scored, taken.take(scored))
 
 
 def labels_and_weights(held_out: Sequence[Rows], priors: Tensor | None) -> tuple[Tensor, Tensor]:

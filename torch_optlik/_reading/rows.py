@@ -69,7 +69,7 @@ def rank_in_class(sorted_labels: Tensor) -> Tensor:
     return position - torch.searchsorted(sorted_labels, sorted_labels)
 
 
-def spread(length: int, most: int) -> Tensor:
+def evenly_spaced(length: int, most: int) -> Tensor:
     """At most so many positions, at even steps."""
     count = min(length, most)
     return torch.arange(count, device="cpu") * length // count

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base.staleness import Condition
 from .._gaussians.sets import Sets
 from .._heads.trainable import OptimisticHead
-from .._held_out.folds import LEAST_ROWS, dealing_order
+from .._held_out.folds import LEAST_ROWS, splitting_order
 from .._held_out.logistic import Logistic
 from .._held_out.novelty import NoveltyCalibration
 from .._held_out.report import Report
@@ -60,7 +60,7 @@ class Fit:
         self.warnings = _of_loud_sets(loudness(sets.sets), about.x)
 
         about = about._replace(x=_fingerprints(scaling(without_bands)[1]))
-        sets, self._about = Gathered(sets, about).take(dealing_order(about))
+        sets, self._about = Gathered(sets, about).take(splitting_order(about))
         sets = Reduced.joined([sets, standard(validation.sets)]) if validation else sets
         (self._for_head, self._sets), self._loudness = scaling(sets), loudness(sets.sets)
         self._request, self._correlates = request, structure == "full"

@@ -32,7 +32,7 @@ class HeldOut:
         units, self.warnings = _units(training)
         totals = labels.bincount(weights)
         if validation is None:
-            turns = list(folds.deal(training, units, totals))
+            turns = list(folds.split(training, units, totals))
             rests, held = [weights - t.removed for t in turns], [t.held_out for t in turns]
             self.scored = [turn.scored for turn in turns] or [labels[:0]]
             self.how = f"in {len(turns)} fold{'s' * (len(turns) != 1)}"
@@ -101,13 +101,13 @@ class HeldOut:
         return dict(zip(margins, weights, strict=True)), losses.sum().item()
 
 
-def _units(sets: Rows) -> tuple[folds.Units, list[str]]:
+def _units(sets: Rows) -> tuple[folds.EffectiveSamples, list[str]]:
     """Groups, or else copies. A set that recurs very often is a usual value, and no copy."""
     grouped, warnings = folds.grouped_rows(sets, "sets", least_classes=2)
     originals = folds.heaviest_alike(sets, sets.x[:, 0].float())
     is_usual = originals.bincount()[originals] > max(sets.length / 50, folds.MOST_FOLDS)
     originals = torch.where(is_usual, torch.arange(sets.length), originals)
-    return folds.Units.of(sets, grouped, originals, torch.zeros_like(grouped)), warnings
+    return folds.EffectiveSamples.of(sets, grouped, originals, torch.zeros_like(grouped)), warnings
 
 
 def _expected(names: list[str]) -> dict[str, float]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._reading.rows import Rows, spread
+from ..._reading.rows import Rows, evenly_spaced
 from ..._support.numerics import runs
 
 _PROBES = 64
@@ -43,7 +43,7 @@ def interpolated_classes(rows: Rows) -> list[int]:
         if part.stop - part.start < 20:
             continue
         z = _standardised(rows.x[part])
-        probes = z[spread(len(z), _PROBES // 2)]
+        probes = z[evenly_spaced(len(z), _PROBES // 2)]
         nearest = torch.cdist(probes, z).topk(3, largest=False).indices[:, 1:]
         steps = z[nearest] - probes.unsqueeze(1)
         # Neighbours on a grid line up too, but differ in few columns; a thin class always does.
@@ -64,7 +64,7 @@ def _cluster_heads(z: Tensor) -> Tensor:
     # With so few features, clusters arise by chance, and Gaussians could not learn them by heart.
     if z.any(0).sum() < 3 or (reach := _cluster_reach(z)) is None:
         return own
-    candidates = spread(len(z), _MOST_LEADERS)
+    candidates = evenly_spaced(len(z), _MOST_LEADERS)
     heads = candidates[~(torch.cdist(z[candidates], z[candidates]) < reach).tril_(-1).any(1)]
     nearest = (torch.cdist(block, z[heads]).min(1) for block in z.split(1024))
     distance, head = map(torch.cat, zip(*nearest, strict=True))
@@ -73,9 +73,9 @@ def _cluster_heads(z: Tensor) -> Tensor:
 
 def _cluster_reach(z: Tensor) -> float | None:
     """The valley between near copies and other rows, if the histogram of distances has one."""
-    probes, others = z[spread(len(z), _PROBES)], z[spread(len(z), 4 * _MOST_LEADERS)]
+    probes, others = z[evenly_spaced(len(z), _PROBES)], z[evenly_spaced(len(z), 4 * _MOST_LEADERS)]
     distances = torch.cdist(probes, others)
-    some = distances[:, spread(len(others), 256)]
+    some = distances[:, evenly_spaced(len(others), 256)]
     typical = some.kthvalue(some.shape[1] * 3 // 4 + 1, 1).values.median().item()
     if not typical > 0:
         return None
@@ -96,6 +96,6 @@ def _cluster_reach(z: Tensor) -> float | None:
 
 def _standardised(x: Tensor) -> Tensor:
     """Without offset or units, in float32, which is enough to compare distances."""
-    centred = x - x[spread(len(x), _PROBES)].median(0).values
+    centred = x - x[evenly_spaced(len(x), _PROBES)].median(0).values
     centred /= centred.abs().mean(0)
     return centred.nan_to_num_(0.0).float()

@@ -9,7 +9,7 @@ from ..._held_out.folds import LEAST_ROWS, can_weigh, grouped_rows, labels_and_w
 from ..store.cleaning import CleanedData, Note, listed
 from ..store.fit_rows import FitRows
 from . import duplicates
-from .folds import Fold, class_sizes, in_dealing_order, make_folds, units_of, validation_fold
+from .folds import FoldRows, class_sizes, in_splitting_order, make_folds, units_of, validation_fold
 
 _INTERPOLATED = (
     "many rows of class {} are interpolated between others, as by SMOTE oversampling, so held-out "
@@ -20,7 +20,7 @@ _INTERPOLATED = (
 
 class HeldOut(NamedTuple):
     whole: FitRows
-    folds: list[Fold]
+    folds: list[FoldRows]
     class_sizes: Tensor  # (C,), how many independent rows each class has in the whole
     labels: Tensor  # (m,), fold after fold
     weights: Tensor  # (m,): the classes count by their priors, and all as their effective number
@@ -48,7 +48,7 @@ class HeldOut(NamedTuple):
 
 
 def hold_out(data: CleanedData) -> HeldOut:
-    training, keys = in_dealing_order(data.training, data.keys)
+    training, keys = in_splitting_order(data.training, data.keys)
     grouped, warnings = grouped_rows(training.rows, "rows")
     notes = [Note(text, True) for text in warnings]
     units = units_of(training, keys, grouped)

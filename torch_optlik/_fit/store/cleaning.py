@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._reading.rows import Rows, evenly_thinned, spread
+from ..._reading.rows import Rows, evenly_spaced, evenly_thinned
 from ..request import Request
 from .fit_rows import FitRows
 from .gathering import Gathered
@@ -146,7 +146,7 @@ def _are_grossly_unlike(rows: Rows, training: FitRows) -> bool:
     used = ~columns.ignored() & ~columns.constant
     if min(rows.length, training.row_counts.sum().item()) < 10 or not used.any():
         return False
-    rows, deviation = rows.take(spread(rows.length, 1024)), columns.total_variance.sqrt()
+    rows, deviation = rows.take(evenly_spaced(rows.length, 1024)), columns.total_variance.sqrt()
     typical = ((rows.x - training.summary.mean[rows.labels]) / deviation).abs().median(0).values
     width = rows.x.double().std(0) / columns.variance.sqrt()
     return bool(typical[used].square().mean() > 3**2 or width[used].square().mean() < 0.1**2)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._reading.rows import Rows, spread
+from ..._reading.rows import Rows, evenly_spaced
 from .columns import Columns, faint_units
 from .moments import Moments
 
@@ -34,7 +34,7 @@ class Ordinary(NamedTuple):
         """`keys` are the rows' hashes, so the smallest pick a fair sample in any order."""
         keys, order = keys.sort()
         distinct = order[keys.diff(prepend=keys[:1] - 1) != 0]
-        sample = x[distinct[spread(len(distinct), _SAMPLE)]].double()
+        sample = x[distinct[evenly_spaced(len(distinct), _SAMPLE)]].double()
         if len(sample) < _ENOUGH and sums is not None and sums.rows.sum() >= _ENOUGH:
             columns = Columns.of(sums)
             reach = 2 * columns.total_variance.sqrt().masked_fill(columns.constant, math.nan)
