@@ -10,8 +10,8 @@ from torch import Tensor
 from .._heads.trainable import OptimisticHead, parameter_names
 from .._held_out.report import Report
 from .._saving import header, writing
+from .._saving.fingerprints import FINGERPRINT_LENGTH, fingerprint_of
 from .._saving.hugging_face import TrainableModule
-from .._saving.marks import MARK_LENGTH, mark_of
 from .._saving.versioned import initial_state, saved_header
 from .._support.checks import Radius, refuse_robust
 from .predictor import Predictor
@@ -93,7 +93,7 @@ class Fittable(Predictor, TrainableModule):
     def _install(self, state: dict[str, Tensor], report: Report) -> None:
         """Buffers that the fit's `state` leaves out take their initial values."""
         writing.write(self, initial_state(self) | state)
-        marks = [mark_of(writing.tensor_at(self, name)) for name in self._parameter_names()]
+        marks = [fingerprint_of(writing.tensor_at(self, name)) for name in self._parameter_names()]
         writing.write(self, {"_mark": torch.stack([mark.to(self._mark) for mark in marks])})
         self._report = astuple(report)
 
@@ -101,7 +101,7 @@ class Fittable(Predictor, TrainableModule):
         return super()._initial_buffers(like) | {
             "_center": like.new_zeros(self.in_features),
             "_condition": like.new_tensor(Condition.UNFITTED),
-            "_mark": like.new_zeros(len(self._parameter_names()), MARK_LENGTH),
+            "_mark": like.new_zeros(len(self._parameter_names()), FINGERPRINT_LENGTH),
         }
 
     def _reset_buffers(self) -> None:

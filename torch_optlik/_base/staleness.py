@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._saving.marks import has_changed
+from .._saving.fingerprints import has_changed
 from .._support.checks import first_failure, warn
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from .._gaussians import DEFAULT_RANK
+from .fingerprints import FINGERPRINTED_PARAMETERS, fingerprint_of, has_changed
 from .linear_layers import FrozenLinear
-from .marks import MARKED_PARAMETERS, has_changed, mark_of
 
 _FORMAT_1_BUFFERS = {
     *("base_radius", "log_radius_gain"),
@@ -54,11 +54,15 @@ def upgrade_state(
 def _marks_with_checksums(state: Mapping[str, Any], prefix: str = "") -> Tensor:
     """Format 3's marks, renewed. One that shows a change stays, and so goes on showing it."""
     old = state[prefix + "_mark"]
-    parameters = [state[prefix + name] for name in MARKED_PARAMETERS if prefix + name in state]
+    parameters = [
+        state[prefix + name] for name in FINGERPRINTED_PARAMETERS if prefix + name in state
+    ]
     if len(parameters) != len(old) or any(t.is_meta for t in (old, *parameters)):
         return old  # some are wrapped or offloaded
     pairs = zip(parameters, old, strict=True)
-    return torch.stack([mark if has_changed(p, mark) else mark_of(p).to(mark) for p, mark in pairs])
+    return torch.stack(
+        [mark if has_changed(p, mark) else fingerprint_of(p).to(mark) for p, mark in pairs]
+    )
 
 
 def upgrade_attributes(attributes: dict[str, Any], version: int) -> None:

@@ -13,17 +13,17 @@ from torch import Tensor
 
 from .._support.numerics import working_dtype
 
-MARK_LENGTH = 64
+FINGERPRINT_LENGTH = 64
 # The order of a classifier's marks. It has one for each of these that it has.
-MARKED_PARAMETERS = (
+FINGERPRINTED_PARAMETERS = (
     *("head.loc", "head.log_scale", "head.coupling", "head.directions"),
     *("linear.weight", "linear.bias", "kernel.linear.weight", "kernel.linear.bias"),
 )
-_CHECKSUMS = MARK_LENGTH // 2 - 1
+_CHECKSUMS = FINGERPRINT_LENGTH // 2 - 1
 _ROUNDING = 1e-6  # relative. An average of equal float32 states may differ from them by this much.
 
 
-def mark_of(parameter: Tensor) -> Tensor:
+def fingerprint_of(parameter: Tensor) -> Tensor:
     checksums = _checksums(parameter)[0]
     odd = torch.cat([checksums, checksums.new_full((1,), 1 / 3)])
     return torch.stack([_copies(parameter)[::2].to(odd), odd], 1).flatten()
@@ -43,8 +43,8 @@ def has_changed(parameter: Tensor, mark: Tensor) -> Tensor:
 
 
 def _copies(parameter: Tensor) -> Tensor:
-    steps = torch.arange(MARK_LENGTH, device=parameter.device)
-    return parameter.detach().flatten()[steps * (parameter.numel() - 1) // (MARK_LENGTH - 1)]
+    steps = torch.arange(FINGERPRINT_LENGTH, device=parameter.device)
+    return parameter.detach().flatten()[steps * (parameter.numel() - 1) // (FINGERPRINT_LENGTH - 1)]
 
 
 def _checksums(parameter: Tensor) -> tuple[Tensor, Tensor]:
