@@ -18,12 +18,17 @@ OURS: dict[str, dict[str, Any]] = {
 }
 
 
-def one_draw(data: Embeddings, seed: int) -> Array:
-    """(fits, 2): percent correct and log loss, in which the classes weigh equally."""
+def drawn_unequally(data: Embeddings, seed: int) -> Array:
+    """Return the positions of a few rows of some classes, and of many rows of the others."""
     order = np.random.default_rng(seed).permutation(data.n_classes)
     small = order[: max(round(SMALL_SHARE * data.n_classes), 1)]
     few, many = data.drawn(FEW, seed), data.drawn(MANY, seed)
-    chosen = np.r_[few[np.isin(data.y[few], small)], many[~np.isin(data.y[many], small)]]
+    return np.r_[few[np.isin(data.y[few], small)], many[~np.isin(data.y[many], small)]]
+
+
+def one_draw(data: Embeddings, seed: int) -> Array:
+    """Return each fit's percent correct and log loss, (fits, 2). The classes weigh equally."""
+    chosen = drawn_unequally(data, seed)
     fits = [*(ours(priors=[1] * data.n_classes, **o) for o in OURS.values()), BalancedProbe]
     jobs = (partial(fit, data.x[chosen], data.y[chosen]) for fit in fits)
     return np.array([measure(job, data.x_test, data.y_test, balanced=True)[:2] for job in jobs])

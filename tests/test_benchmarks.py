@@ -14,6 +14,7 @@ from sklearn.datasets import dump_svmlight_file
 from benchmarks import (
     accuracy,
     arriving,
+    baseline,
     deep,
     embeddings,
     familiarity,
@@ -66,6 +67,13 @@ def row(capsys, name):
     """The numbers in the last printed row of this name."""
     lines = [s for s in capsys.readouterr().out.splitlines() if s.startswith(f"| {name} |")]
     return [float(number) for number in re.findall(r"\d+\.?\d*", lines[-1].split("|", 2)[2])]
+
+
+def test_baseline(folder, capsys):
+    baseline.main([folder, folder, "--draws", "1", "--trials", "1"])
+    lines = [line for line in capsys.readouterr().out.splitlines() if re.search(r"\d \|$", line)]
+    percents = [float(line.split("|")[2]) for line in lines]
+    assert len(percents) == 6 and min(percents) > 80
 
 
 def test_table1(folder, capsys):
