@@ -130,6 +130,20 @@ def refuse_robust(radius: Any) -> None:
         )
 
 
+def in_label_order(values: Any) -> Any:
+    """Return a Series or dict whose keys are the labels 0 to C - 1 as a list in that order.
+
+    `value_counts`, for one, sorts by count and not by label. Anything else is returned as it is.
+    """
+    if not hasattr(values, "items"):
+        return values
+    by_label = dict(values.items())
+    labels = range(len(values))
+    if by_label.keys() != set(labels):
+        return values
+    return [by_label[label] for label in labels]
+
+
 def as_radius(
     radius: Radius | str, dtype: torch.dtype, device: torch.device, high: float
 ) -> Tensor:
@@ -142,7 +156,7 @@ def as_radius(
     if isinstance(radius, Tensor) and device.type == "cpu":
         radius = radius.cpu()  # MPS cannot move and widen in one step
     try:
-        radii = torch.as_tensor(radius, dtype=dtype, device=device)
+        radii = torch.as_tensor(in_label_order(radius), dtype=dtype, device=device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"radius must be a number or a tensor of them; got {radius!r}") from error
     valid = (radii >= 0) & (radii <= high)

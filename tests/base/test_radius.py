@@ -1,0 +1,37 @@
+"""The forms in which a radius is given, to a constructor or by assignment."""
+
+import pandas as pd
+import pytest
+import torch
+
+from torch_optlik import FisherRaoHead, FlexibleQDA, KLHead, SetQDA
+
+from ..helpers import PAPER_RULE, blobs, close
+
+BY_LABEL = {2: 0.75, 0: 0.25, 1: 0.5}
+
+
+@pytest.mark.parametrize("kind", [FisherRaoHead, KLHead, FlexibleQDA, SetQDA])
+@pytest.mark.parametrize("form", [pd.Series, dict])
+def test_radii_with_labels_go_by_label(kind, form):
+    assigned = kind(4, 3)
+    assigned.radius = form(BY_LABEL)
+    for model in assigned, kind(4, 3, radius=form(BY_LABEL)):
+        close(model.radius, [0.25, 0.5, 0.75])
+
+
+def test_a_fit_keeps_radii_by_label():
+    x, y = blobs([12, 12, 12], 2)
+    options = PAPER_RULE | {"radius": pd.Series(BY_LABEL)}
+    close(FlexibleQDA.from_data(x, y, **options).radius, [0.25, 0.5, 0.75])
+    sets = x.unsqueeze(1) + torch.randn(36, 6, 2)
+    close(SetQDA.from_data(sets, y, radius=pd.Series(BY_LABEL)).radius, [0.25, 0.5, 0.75])
+
+
+def test_false_and_true_are_the_labels_0_and_1():
+    counts = pd.Series([True, True, True, False]).value_counts()
+    close(KLHead(4, 2, radius=3 / counts).radius, [3, 1])
+
+
+def test_a_plain_series_of_radii_keeps_its_order():
+    close(KLHead(4, 3, radius=pd.Series([3.0, 1.0, 2.0])).radius, [3, 1, 2])
