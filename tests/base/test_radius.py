@@ -6,7 +6,7 @@ import torch
 
 from torch_optlik import FisherRaoHead, FlexibleQDA, KLHead, SetQDA
 
-from ..helpers import PAPER_RULE, blobs, close
+from ..helpers import PAPER_RULE, assert_same_state, blobs, close, snapshot
 
 BY_LABEL = {2: 0.75, 0: 0.25, 1: 0.5}
 
@@ -35,3 +35,15 @@ def test_false_and_true_are_the_labels_0_and_1():
 
 def test_a_plain_series_of_radii_keeps_its_order():
     close(KLHead(4, 3, radius=pd.Series([3.0, 1.0, 2.0])).radius, [3, 1, 2])
+
+
+@pytest.mark.parametrize("kind", [FlexibleQDA, SetQDA])
+@pytest.mark.parametrize("divergence", ["kl", "fisher_rao"])
+def test_assigning_auto_gets_advice_that_works(kind, divergence):
+    model = kind(4, 3, radius=2, divergence=divergence)
+    before = snapshot(model)
+    with pytest.raises(ValueError, match=f'a new {kind.__name__} with radius="auto"') as caught:
+        model.radius = "auto"
+    assert "robust" not in str(caught.value)
+    assert_same_state(model, before)
+    assert (kind(4, 3, radius="auto", divergence=divergence).radius != 2).all()

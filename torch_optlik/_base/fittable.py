@@ -64,6 +64,12 @@ class Fittable(Predictor, TrainableModule):
     @radius.setter
     def radius(self, radius: Radius) -> None:
         refuse_robust(radius)
+        if isinstance(radius, str):
+            raise ValueError(
+                f"an assigned radius must be a number, or one for each class; got {radius!r}. "
+                f'Only the constructor and from_data take "auto": make a new {self._name} with '
+                'radius="auto", and fit that.'
+            )
         self.head.radius = radius
         self._keep_radius()
 
