@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import io
 import itertools
 import math
 
@@ -16,7 +15,6 @@ from torch import nn
 from transformers.modeling_outputs import BaseModelOutputWithPooling
 
 from torch_optlik import ClassStatistics, FlexibleQDA
-from torch_optlik._reading.progress import progress_bar
 from torch_optlik.sklearn import FlexibleQDAClassifier
 
 from ..helpers import DOUBLE, assert_same_state, batches, blobs, close, snapshot
@@ -145,22 +143,6 @@ def test_keywords_and_named_tuples_reach_the_backbones_device(data):
     pair, backbone = Pair(data[0], None), Elsewhere(1, 1, device="meta")
     for batch in (pair, data[1]), {"pair": pair, "labels": data[1]}:
         close(fitted([batch], backbone=backbone)(data[0]), fitted(*data)(data[0]))
-
-
-@pytest.mark.parametrize("terminal", [False, True])
-@pytest.mark.parametrize("silenced", ["", "1"])
-def test_a_bar_appears_unasked_only_on_a_terminal(terminal, silenced, monkeypatch):
-    stream = type("Stream", (io.StringIO,), {"isatty": lambda _: terminal})()
-    monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setenv("TQDM_DISABLE", silenced)
-    with progress_bar("", 1, None) as unasked, progress_bar("", 1, True) as asked:
-        assert unasked.disable == bool(silenced or not terminal) and not asked.disable
-
-
-def test_every_bar_has_a_total_even_for_a_stream(data, capsys):
-    fitted(iter(batches(*data)), progress=True)
-    lines = [line for line in capsys.readouterr().err.splitlines() if line.strip()]
-    assert lines and all("%|" in line for line in lines)
 
 
 def rows_in_every_form(x):

@@ -1,11 +1,16 @@
 """Progress bars."""
 
 import os
+import sys
 import threading
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from tqdm import tqdm
+
+# A bar that nobody asked for appears only once the work has taken this long.
+_SECONDS_BEFORE_SHOWING = 2
 
 
 class _Bar(tqdm):  # type: ignore[type-arg]
@@ -13,12 +18,45 @@ class _Bar(tqdm):  # type: ignore[type-arg]
     _lock = threading.RLock()
 
 
+class _SafeStream:
+    """A stream that drops what it cannot write, since a progress bar must never end a fit.
+
+    `sys.stderr` is None in a program without a console. It may also be closed, lose its pipe
+    midway, or be a logger's stand-in that lacks most of a file's methods.
+    """
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+        # tqdm reads the encoding to choose its characters.
+        self.encoding = getattr(stream, "encoding", None)
+
+    def write(self, text: str) -> None:
+        with suppress(Exception):
+            self._stream.write(text)
+
+    def flush(self) -> None:
+        with suppress(Exception):
+            self._stream.flush()
+
+    def isatty(self) -> bool:
+        with suppress(Exception):
+            return bool(self._stream.isatty())
+        return False
+
+    def fileno(self) -> Any:
+        """Return the descriptor by which tqdm finds the terminal's width. It catches any error."""
+        return self._stream.fileno()
+
+
 def progress_bar(text: str, total: int, progress: bool | None) -> "tqdm[Any]":
     """With `progress=None`, it appears only on a terminal, and once the work has proved long."""
-    if progress is None:
-        silenced = os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false")
-        return _Bar(desc=text, total=total, disable=silenced or None, delay=2, leave=False)
-    return _Bar(desc=text, total=total, disable=not progress)
+    stream = _SafeStream(sys.stderr)
+    options: dict[str, Any] = {"desc": text, "total": total, "file": stream, "dynamic_ncols": True}
+    if progress is not None:
+        return _Bar(disable=not progress, **options)
+    silenced = os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false")
+    hidden = silenced or not stream.isatty()
+    return _Bar(disable=hidden, delay=_SECONDS_BEFORE_SHOWING, leave=False, **options)
 
 
 def shown(batches: Iterable[Any], text: str, progress: bool | None) -> Iterator[Any]:
