@@ -2,6 +2,9 @@
 
 A `model` is a `FlexibleQDA` or a fitted `FlexibleQDAClassifier`, whose labels and column names are
 then shown. Data come as for `FlexibleQDA.evaluate`: batches, or all rows with `y`.
+
+A `model` may also be a fitted `Pipeline` that ends in that estimator. Data and points are then the
+pipeline's own input, and the axes are those of the transformed rows, which the estimator sees.
 """
 
 import math
@@ -75,7 +78,7 @@ def decision_regions(model: Model, x: Any, y: Any, *, ax: Axes | None = None) ->
 def ellipses(model: Model | OptimisticHead, point: Any, *, ax: Axes | None = None) -> Axes:
     """Each class's estimated Gaussian, and its optimistic one for `point` (2,), at two deviations.
 
-    The model must have two features. With `normalize`, the plot is of normalised rows.
+    The model must see two features. With `normalize`, the plot is of normalised rows.
     """
     view, columns = None, numbered("feature", 2)
     if isinstance(model, OptimisticHead):
@@ -83,8 +86,7 @@ def ellipses(model: Model | OptimisticHead, point: Any, *, ax: Axes | None = Non
     else:
         subject = Subject(model)
         head, names, view = subject.model.head, subject.class_names, HeadView(subject.model)
-        if hasattr(point, "iloc") and set(point.keys()) == set(subject.column_names()):
-            point = point[subject.column_names()]
+        point = subject.point(point)
         columns = [
             name + ", normalised" * subject.model.normalize for name in subject.column_names()
         ]
