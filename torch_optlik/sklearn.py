@@ -36,7 +36,7 @@ from ._reading.batches import (
 )
 from ._reading.evaluation import checked_logits
 from ._reading.sets import is_ragged
-from ._sets.qda import SetQDA, sets_model
+from ._sets.qda import SetQDA, fit_for_estimator
 from ._support.checks import check_choice, is_auto
 from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, class_indices
 from ._support.numerics import fitting_on_cpu
@@ -468,66 +468,100 @@ class SetQDAClassifier(_Estimator):
         X_val: Any = None,
         y_val: ArrayLike | None = None,
     ) -> Self:
-        """`groups` is an id for each set. The sets of a group are held out together.
+        """Fit anew. A fit that fails changes nothing.
 
-        `X_val` and `y_val` are the `validation` of `SetQDA.fit`, and `sample_weight` its `weight`.
+        Args:
+            X: the sets, as an array (sets, n, M) or a list of arrays (n, M).
+            y: a label for each set.
+            groups: an id for each set, such as its person. A group's sets are held out together.
+            sample_weight: a number for each set, like the `weight` of `SetQDA.fit`.
+            X_val: sets that weigh the terms in place of folds, and are never fitted on.
+            y_val: their labels, each of which must also occur in `y`.
         """
         if (X_val is None) != (y_val is None):
             raise ValueError("X_val and y_val must be given together")
-        draft, y, validation = self._draft(), _one_label_each(y), None
+        draft = self._draft()
+        y = _one_label_each(y)
         draft.classes_ = np.unique(y)
         labels, weights, factors = draft._labels_and_weights(y, sample_weight)
-        by_label = dict(zip(draft.classes_.tolist(), factors.tolist(), strict=True))
+        class_factors = dict(zip(draft.classes_.tolist(), factors.tolist(), strict=True))
         sets = _rows_first(X)
+        validation = None
         if X_val is not None:
-            numbers = class_indices(draft.classes_, _one_label_each(y_val))
-            validation = _rows_first(X_val, sets[0].shape[1]), numbers
+            validation = draft._validation_sets(X_val, y_val, n_channels=sets[0].shape[1])
         options = {
-            name: getattr(self, name) for name in ("divergence", "covariance_type", "ordered")
+            "radius": draft._by_class("radius"),
+            "divergence": self.divergence,
+            "covariance_type": self.covariance_type,
+            "ordered": self.ordered,
+            "priors": draft._by_class("priors"),
         }
-        options |= {name: draft._by_class(name) for name in ("radius", "priors")}
-        draft.model_ = model = sets_model(
-            sets, labels, validation, options, by_label, groups=groups, weight=weights
+        model = fit_for_estimator(
+            sets, labels, validation, options, class_factors, groups=groups, weight=weights
         )
-        draft.radius_, draft.temperature_ = model.radius.numpy(), model.temperature.item()
+        draft.model_ = model
+        draft.radius_ = model.radius.numpy()
+        draft.temperature_ = model.temperature.item()
         draft.n_features_in_ = model.in_features
         self.__dict__ = draft.__dict__
         return self
 
     def familiarity(self, X: Any) -> NDArray[np.float64]:
-        """`SetQDA.familiarity`: a p-value, which is below 0.05 for 5% of familiar sets."""
+        """Return `SetQDA.familiarity`: a p-value, which is below 0.05 for 5% of familiar sets."""
         check_is_fitted(self)
         return self.model_.familiarity(_rows_first(X, self.n_features_in_)).numpy()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"ordered": False, "priors": None, "class_weight": None} | state)
+        lacking_in_older_pickles = {"ordered": False, "priors": None, "class_weight": None}
+        super().__setstate__(lacking_in_older_pickles | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        tags.input_tags.two_d_array = False
+        tags.input_tags.three_d_array = True
         return tags
 
     def _logits(self, X: Any) -> torch.Tensor:
         check_is_fitted(self)
-        xs = _rows_first(X, self.n_features_in_)
-        return checked_logits(self.model_._of_any_sets(self.model_, xs, None), "X", "set")
+        sets = _rows_first(X, self.n_features_in_)
+        return checked_logits(self.model_._logits_of_any_sets(sets), "X", "set")
+
+    def _validation_sets(self, X_val: Any, y_val: Any, n_channels: int) -> tuple[Any, NDArray[Any]]:
+        """Return the validation sets as `SetQDA` takes them, with their positions in `classes_`."""
+        labels = _one_label_each(y_val)
+        return _rows_first(X_val, n_channels), class_indices(self.classes_, labels)
 
 
 def _one_label_each(y: Any) -> NDArray[Any]:
-    if np.ndim(y := as_array(y)) == 2 and np.shape(y)[1] > 1:
+    """Return the labels of sets as a checked array of one axis."""
+    y = as_array(y)
+    if np.ndim(y) == 2 and np.shape(y)[1] > 1:
         raise ValueError(f"y must have one label for each set; got shape {np.shape(y)}")
     labels: NDArray[Any] = column_or_1d(y, warn=True)
     check_classification_targets(labels)
     return labels
 
 
-def _rows_first(X: Any, n: int | None = None) -> Any:
-    sets = [as_tensor("X", s) for s in X] if is_ragged(X) else as_tensor("X", X)
-    shapes = {tuple(s.shape) for s in sets} if isinstance(sets, list) else {tuple(sets.shape[1:])}
-    channels = {shape[:1] for shape in shapes} | ({(n,)} if n else set())
-    if len(channels) > 1 or any(len(shape) != 2 for shape in shapes):
-        raise ValueError(
-            f"X must have shape (sets, {n or 'n'}, M), or be a list of ({n or 'n'}, M), with the "
-            f"channels before the rows; got sets of shape {', '.join(map(str, sorted(shapes)[:3]))}"
-        )
-    return [s.T for s in sets] if isinstance(sets, list) else sets.mT
+def _rows_first(X: Any, n_channels: int | None = None) -> Any:
+    """Turn sets of channels by rows into sets of rows by channels, as `SetQDA` takes them."""
+    if is_ragged(X):
+        sets = [as_tensor("X", one_set) for one_set in X]
+        _check_set_shapes({tuple(one_set.shape) for one_set in sets}, n_channels)
+        return [one_set.T for one_set in sets]
+    stacked = as_tensor("X", X)
+    _check_set_shapes({tuple(stacked.shape[1:])}, n_channels)
+    return stacked.mT
+
+
+def _check_set_shapes(shapes: set[tuple[int, ...]], n_channels: int | None) -> None:
+    """Raise unless all sets are matrices with one number of channels: `n_channels`, if given."""
+    if all(len(shape) == 2 for shape in shapes):
+        found = {shape[0] for shape in shapes}
+        if len(found) == 1 and n_channels in (None, *found):
+            return
+    n = n_channels or "n"
+    examples = ", ".join(map(str, sorted(shapes)[:3]))
+    raise ValueError(
+        f"X must have shape (sets, {n}, M), or be a list of ({n}, M), with the channels before "
+        f"the rows; got sets of shape {examples}"
+    )

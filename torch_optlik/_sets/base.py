@@ -49,11 +49,11 @@ class SetClassifier(Predictor):
 
     def predict(self, xs: Any, mask: Any = None) -> Tensor:
         """The likeliest class of each set. `xs` may also be a list of sets of any lengths."""
-        return checked_logits(self._of_any_sets(self, xs, mask), "xs", "set").argmax(-1)
+        return checked_logits(self._logits_of_any_sets(xs, mask), "xs", "set").argmax(-1)
 
     def predict_proba(self, xs: Any, mask: Any = None) -> Tensor:
         """Class probabilities, without gradients. `xs` is as for `predict`."""
-        return self._of_any_sets(self, xs, mask).softmax(-1)
+        return self._logits_of_any_sets(xs, mask).softmax(-1)
 
     def familiarity(self, xs: Any, mask: Any = None) -> Tensor:
         """The share of familiar sets that look stranger than each set. `xs` is as for `predict`.
@@ -148,6 +148,10 @@ class SetClassifier(Predictor):
         found = self._scored(xs, mask, for_novelty=True)
         strange = signals(found["distance"], found["sum"], found["loudness"])
         return self._calibration().p_value(strange).view(xs.shape[:-2])
+
+    def _logits_of_any_sets(self, xs: Any, mask: Any = None) -> Tensor:
+        """Return the logits of a tensor or a list of sets, without gradients."""
+        return self._of_any_sets(self, xs, mask)
 
     @torch.no_grad()
     def _of_any_sets(self, function: Callable[..., Tensor], xs: Any, mask: Any) -> Tensor:

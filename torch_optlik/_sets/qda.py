@@ -218,7 +218,7 @@ class SetQDA(SetClassifier, Fittable):
         tally = Tally()
 
         def score(batch: SetBatch) -> None:
-            logits = checked_logits(self._of_any_sets(self, batch.xs, batch.mask), "xs", "set")
+            logits = checked_logits(self._logits_of_any_sets(batch.xs, batch.mask), "xs", "set")
             tally.add(logits, batch.about.labels, batch.about.weights, self.priors)
 
         reader = SetReader(self.in_features, self.n_classes, backbone, ignore_index, progress)
@@ -299,7 +299,7 @@ class SetQDA(SetClassifier, Fittable):
         return self
 
 
-def sets_model(
+def fit_for_estimator(
     sets: Any,
     y: Any,
     validation: Any,
