@@ -35,9 +35,9 @@ from ._reading.batches import (
     validation_data,
 )
 from ._reading.evaluation import checked_logits
-from ._reading.sets import is_ragged
+from ._reading.sets import is_ragged, is_uneven_series
 from ._sets.qda import SetQDA, fit_for_estimator
-from ._support.checks import check_choice, is_auto
+from ._support.checks import check_choice, is_auto, warn
 from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, class_indices
 from ._support.numerics import fitting_on_cpu
 
@@ -448,7 +448,7 @@ class SetQDAClassifier(_Estimator):
         divergence: str = "kl",
         covariance_type: str = "full",
         ordered: bool = False,
-        priors: Sequence[float] | Mapping[Any, float] | None = None,
+        priors: Sequence[float] | Mapping[Any, float] | str | None = None,
         class_weight: Mapping[Any, float] | str | None = None,
     ) -> None:
         self.radius = radius
@@ -480,6 +480,7 @@ class SetQDAClassifier(_Estimator):
         """
         if (X_val is None) != (y_val is None):
             raise ValueError("X_val and y_val must be given together")
+        _warn_if_groups_look_like_weights(groups)
         draft = self._draft()
         y = _one_label_each(y)
         draft.classes_ = np.unique(y)
@@ -529,7 +530,23 @@ class SetQDAClassifier(_Estimator):
     def _validation_sets(self, X_val: Any, y_val: Any, n_channels: int) -> tuple[Any, NDArray[Any]]:
         """Return the validation sets as `SetQDA` takes them, with their positions in `classes_`."""
         labels = _one_label_each(y_val)
+        unknown = labels[~np.isin(labels, self.classes_)].tolist()
+        if unknown:
+            raise ValueError(
+                f"y_val holds the label {unknown[0]!r}, which y lacks. Leave those validation sets "
+                "out, or add sets of that class to X."
+            )
         return _rows_first(X_val, n_channels), class_indices(self.classes_, labels)
+
+
+def _warn_if_groups_look_like_weights(groups: Any) -> None:
+    """Warn of ids with fractions, since most estimators take weights as their third argument."""
+    ids = np.asarray(as_array(groups))
+    if ids.dtype.kind == "f" and (np.modf(np.abs(ids))[0] > 0).any():
+        warn(
+            "groups, the third argument of fit, holds ids that are not whole numbers. If they are "
+            "weights, pass them as sample_weight=."
+        )
 
 
 def _one_label_each(y: Any) -> NDArray[Any]:
@@ -544,7 +561,7 @@ def _one_label_each(y: Any) -> NDArray[Any]:
 
 def _rows_first(X: Any, n_channels: int | None = None) -> Any:
     """Turn sets of channels by rows into sets of rows by channels, as `SetQDA` takes them."""
-    if is_ragged(X):
+    if is_ragged(X) or is_uneven_series(X):
         sets = [as_tensor("X", one_set) for one_set in X]
         _check_set_shapes({tuple(one_set.shape) for one_set in sets}, n_channels)
         return [one_set.T for one_set in sets]
@@ -561,7 +578,10 @@ def _check_set_shapes(shapes: set[tuple[int, ...]], n_channels: int | None) -> N
             return
     n = n_channels or "n"
     examples = ", ".join(map(str, sorted(shapes)[:3]))
-    raise ValueError(
+    message = (
         f"X must have shape (sets, {n}, M), or be a list of ({n}, M), with the channels before "
         f"the rows; got sets of shape {examples}"
     )
+    if all(len(shape) == 1 for shape in shapes):
+        message += ". A series of one channel needs that axis too, as in series[None, :]."
+    raise ValueError(message)

@@ -59,7 +59,12 @@ def test_values_for_each_class_go_by_label_and_weigh_validation_sets_too():
     assert "<td>b</td>" in estimator.report_._repr_html_()
     assert not (SetQDAClassifier(class_weight={"a": 0}).fit(X, names).predict(X) == "a").any()
     rare = (y > 0) | (torch.arange(150) < 30)
-    for options in {"class_weight": "balanced"}, {"priors": dict.fromkeys("abc", 2)}:
+    equal = (
+        {"class_weight": "balanced"},
+        {"priors": "balanced"},
+        {"priors": dict.fromkeys("abc", 2)},
+    )
+    for options in equal:
         close(SetQDAClassifier(**options).fit(X[rare], names[rare]).model_.priors, [1 / 3] * 3)
 
 
@@ -75,3 +80,25 @@ def test_a_subclass_may_add_a_parameter_and_a_failed_fit_changes_nothing():
     with pytest.raises(ValueError, match=r"^data: .*row 3 of set 70 "):
         estimator.fit(xs.mT, y + 5)
     assert estimator.classes_.tolist() == [0, 1, 2]
+
+
+def test_weights_given_as_the_third_argument_get_a_warning_and_real_ids_get_none():
+    xs, y, _ = signals(30)
+    ids = np.arange(30) // 6
+    with pytest.warns(UserWarning, match="not whole numbers.*sample_weight="):
+        SetQDAClassifier().fit(xs.mT, y, list(0.5 + ids))
+    for groups in ids.astype(float), [f"{k}.5" for k in ids]:
+        assert "by their 5 groups" in str(SetQDAClassifier().fit(xs.mT, y, groups).report_)
+
+
+@pytest.mark.parametrize("lengths", [[20] * 6, [20, 21] * 3], ids=["equal", "unequal"])
+def test_series_without_an_axis_of_channels_are_told_to_add_one(lengths):
+    series = [np.ones(length) for length in lengths]
+    with pytest.raises(ValueError, match=r"one channel.*series\[None, :\]"):
+        SetQDAClassifier().fit(series, [0, 1] * 3)
+
+
+def test_a_validation_label_that_the_training_sets_lack_is_named():
+    X = signals(6)[0].mT
+    with pytest.raises(ValueError, match="y_val holds the label 'c', which y lacks. Leave"):
+        SetQDAClassifier().fit(X, list("ababab"), X_val=X, y_val=list("abcabc"))

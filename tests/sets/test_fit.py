@@ -186,6 +186,7 @@ XS, Y = torch.randn(6, 5, 2, generator=torch.Generator().manual_seed(0)), torch.
         (([*XS[:5], XS[0, :0]], Y), {}, "set 5 is empty"),
         ((XS, Y), {"mask": XS[..., 0] > 9}, "set 0 is empty"),
         (([*XS[:5], XS[0].T], Y), {}, "with the same n"),
+        (([XS[k, k:, 0] for k in range(6)], Y), {}, r"one channel.*series\[:, None\]"),
         ((XS.where(XS[1, 2, 0] != XS, math.inf), Y), {}, "row 2 of set 1 is not"),
         ((0 * XS, Y), {}, "at least one column must vary"),
         ((XS, Y), {"weight": Y}, "class 0 has no sets"),
@@ -247,7 +248,7 @@ def test_rare_targets_are_found_with_equal_priors():
     xs = torch.randn(3000, 8, 2) + 0.3 * y[:, None, None]
     log_ratio = 0.3 * xs.sum((1, 2)) - 16 * 0.3**2 / 2
     weight = 1 + 8.0 * y[:2000]
-    for options, prior in ({}, 0.1), ({"priors": [1, 1]}, 0.5), ({"weight": weight}, 0.5):
+    for options, prior in ({}, 0.1), ({"priors": "balanced"}, 0.5), ({"weight": weight}, 0.5):
         model = SetQDA.from_data(xs[:2000], y[:2000], **options)
         close(model.priors, [1 - prior, prior], 1e-6)
         best = torch.stack([0 * log_ratio, log_ratio + math.log(prior / (1 - prior))], 1)

@@ -194,3 +194,5 @@ def test_a_class_of_prior_zero_never_wins_and_keeps_the_loss_finite():
     assert model.evaluate(xs, [1] * 9) == (0, math.inf)
     with pytest.raises(ValueError, match=r"priors must have shape \(3,\)"):
         SetQDA(4, 3, priors=[1, 1])
+    with pytest.raises(ValueError, match="priors, if not numbers, must be one of 'balanced'"):
+        SetQDA(4, 3, priors="equal")

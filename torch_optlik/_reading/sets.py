@@ -105,10 +105,20 @@ class SetReader(Walk[SetBatch]):
 
 def is_ragged(xs: Any) -> bool:
     """Whether these are sets one by one, which may differ in length."""
+    return _is_list_of_arrays(xs, ndim=2)
+
+
+def is_uneven_series(xs: Any) -> bool:
+    """Return whether these are series of unequal lengths, which lack an axis of channels."""
+    return _is_list_of_arrays(xs, ndim=1) and len({np.shape(series) for series in xs}) > 1
+
+
+def _is_list_of_arrays(xs: Any, ndim: int) -> bool:
+    """Return whether `xs` is a list whose first item is an array of numbers with `ndim` axes."""
     is_list = isinstance(xs, list | tuple) or (isinstance(xs, np.ndarray) and xs.dtype == object)
     try:
-        return is_list and len(xs) > 0 and as_tensor("each set", xs[0]).ndim == 2
-    except TypeError:  # texts, say, which a backbone may take
+        return is_list and len(xs) > 0 and as_tensor("each set", xs[0]).ndim == ndim
+    except TypeError:  # The items may be texts, say, which a backbone takes.
         return False
 
 
@@ -132,6 +142,11 @@ def cuts(sets: Any) -> Iterator[slice]:
 
 def padded(xs: Any, mask: Any = None) -> tuple[Tensor, Tensor | None]:
     """A tensor (..., M, n) and its mask, from anything like one, or from a list of sets."""
+    if is_uneven_series(xs):
+        raise ValueError(
+            "every set must have shape (M, n); got series of one axis and unequal lengths. A "
+            "series of one channel needs that axis too, as in series[:, None]."
+        )
     if not is_ragged(xs):
         xs = as_tensor("xs", xs)
         return xs, None if mask is None else as_mask(mask).to(xs.device)

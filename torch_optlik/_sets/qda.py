@@ -59,7 +59,8 @@ class SetQDA(SetClassifier, Fittable):
         ordered: the rows follow each other at equal steps of time. This adds linear terms for the
             covariances in bands of frequency, and for the slow course of the window. Padding must
             then come last. Without it, the order of the rows never matters.
-        priors: a weight for each class. By default, the class frequencies of the fit.
+        priors: a weight for each class, or "balanced" for equal ones. By default, the class
+            frequencies of the fit.
 
     Attributes:
         head: the `KLHead` or `FisherRaoHead`. After a fit, it sees the channels in its own units.
@@ -90,7 +91,7 @@ class SetQDA(SetClassifier, Fittable):
         divergence: str = "kl",
         covariance_type: str = "full",
         ordered: bool = False,
-        priors: Sequence[float] | Tensor | None = None,
+        priors: Sequence[float] | Tensor | str | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -105,6 +106,9 @@ class SetQDA(SetClassifier, Fittable):
         self.head = kind(n, n_classes, radius, covariance_type=covariance_type, **like)
         self.in_features, self.n_classes = n, self.head.n_classes
         self.ordered = as_flag("ordered", ordered)
+        if isinstance(priors, str):
+            check_choice("priors, if not numbers,", priors, ("balanced",))
+            priors = [1.0] * self.n_classes
         if priors is not None:
             self._given_priors = as_priors(priors, self.n_classes).tolist()
         self._register_buffers(self.head.base_radius)
