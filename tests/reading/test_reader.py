@@ -97,6 +97,20 @@ def test_a_soft_label_counts_for_each_class_by_its_share(data):
     close(model(x), fitted(stats)(x), 1e-6)
 
 
+@pytest.mark.parametrize(("rows", "labels"), [(128, 130), (130, 128)])
+def test_labels_of_another_length_are_refused_before_the_backbone_runs(rows, labels):
+    """Whole data are cut into batches of 128, so spare labels would be dropped unseen."""
+    seen = []
+
+    def backbone(x):
+        seen.append(x)
+        return x
+
+    with pytest.raises(ValueError, match=f"y must have one entry for each of {rows} rows; got"):
+        fitted(torch.randn(rows, 4), torch.arange(labels) % 3, backbone=backbone)
+    assert not seen
+
+
 def test_a_third_item_that_looks_like_weights_gets_a_warning(data):
     with pytest.warns(UserWarning, match="looks like weights.*ClassStatistics"):
         fitted([(*data, torch.rand(60))])
