@@ -1,13 +1,23 @@
 """Optimistic Gaussian likelihoods for PyTorch."""
 
-from . import estimators, functional, geometry
+import importlib as _importlib
+import sys as _sys
+import typing as _typing
+
+from . import estimators, functional
 from ._classifier.qda import FlexibleQDA
 from ._fit.store.statistics import ClassStatistics
 from ._heads.ball import GaussianBall
 from ._heads.log_odds import LogOddsHead
 from ._heads.trainable import FisherRaoHead, KLHead
 from ._old_names import register_old_names as _register_old_names
-from ._sets.qda import SetQDA
+from ._support import matrix_functions as _matrix_functions
+
+# _sets/tangent.py still takes `whitened_log` from `geometry._spd`, which would load geoopt.
+_sys.modules["torch_optlik.geometry._spd"] = _matrix_functions
+from ._sets.qda import SetQDA  # noqa: E402
+
+del _sys.modules["torch_optlik.geometry._spd"]
 
 _register_old_names()
 
@@ -25,3 +35,16 @@ __all__ = [
     "functional",
     "geometry",
 ]
+
+if _typing.TYPE_CHECKING:
+    from . import geometry
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import `geometry` at its first use. It loads geoopt, which takes about a second."""
+        if name != "geometry":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return _importlib.import_module(".geometry", __name__)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -13,11 +13,8 @@ from ._heads.trainable import FisherRaoHead, KLHead
 from ._held_out.report import Report
 from ._reading.evaluation import Evaluation
 from ._saving.linear_layers import FrozenLinear
-from .geometry import DescentConstants, DescentResult, FisherRaoBall
 
 _MOVED: dict[str, dict[str, type]] = {
-    "_ball": {"FisherRaoBall": FisherRaoBall},
-    "_descent": {"DescentConstants": DescentConstants, "DescentResult": DescentResult},
     "_fit.selection.report": {"Report": Report},
     "_fitting.statistics": {"ClassStatistics": ClassStatistics},
     "_heads": {"FisherRaoHead": FisherRaoHead, "KLHead": KLHead},
@@ -35,9 +32,30 @@ _MOVED: dict[str, dict[str, type]] = {
     "_store.statistics": {"ClassStatistics": ClassStatistics},
 }
 
+# These modules' classes are now in `geometry`. Importing that loads geoopt, so they are looked up
+# only when a pickle asks for one.
+_MOVED_TO_GEOMETRY = ("_ball", "_descent")
+_GEOMETRY_CLASSES = ("DescentConstants", "DescentResult", "FisherRaoBall")
+
 
 def register_old_names() -> None:
+    """Put the old modules into `sys.modules`, where `pickle` looks for them."""
     for name, classes in _MOVED.items():
-        # `_heads` names a package today.
-        path = f"torch_optlik.{name}"
-        vars(sys.modules.setdefault(path, ModuleType(path))).update(classes)
+        vars(_old_module(name)).update(classes)
+    for name in _MOVED_TO_GEOMETRY:
+        vars(_old_module(name))["__getattr__"] = _geometry_class
+
+
+def _old_module(name: str) -> ModuleType:
+    """Return the module of this name. It is made anew unless, like `_heads`, it exists today."""
+    path = f"torch_optlik.{name}"
+    return sys.modules.setdefault(path, ModuleType(path))
+
+
+def _geometry_class(name: str) -> type:
+    """Return a class of `geometry`. This is the `__getattr__` of the modules that once held it."""
+    if name not in _GEOMETRY_CLASSES:
+        raise AttributeError(name)
+    from . import geometry
+
+    return getattr(geometry, name)

@@ -10,7 +10,6 @@ from .._solvers import scalar, spectral
 from .._solvers.table import Table, tabulate
 from .._support.derivatives import first_order_only
 from .._support.numerics import row_blocks
-from ..geometry._descent import geodesic_spectral_solver
 from .base import Gaussians
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -26,6 +25,9 @@ class Ball(NamedTuple):
 
     def spectral_solver(self) -> spectral.SpectralSolver:
         if self.solver == "geodesic":
+            # Importing `geometry` loads geoopt, which no other solver needs.
+            from ..geometry._descent import geodesic_spectral_solver
+
             return geodesic_spectral_solver
         return spectral.kl if self.divergence == "kl" else spectral.fisher_rao
 

@@ -7,19 +7,10 @@ from torch import Tensor
 
 from .._support.checks import as_radius, is_symmetric
 from .._support.decompositions import narrowed, widened
+from .._support.matrix_functions import relative_log, sym_exp, unwhiten, whiten
 from .._support.numerics import SQRT2, from_spectrum, symmetrise
-from ._spd import (
-    MAX_BALL_RADIUS,
-    SymmetricPositiveDefinite,
-    checked_factors,
-    fisher_rao_distance,
-    geodesic,
-    project_to_ball,
-    relative_log,
-    sym_exp,
-    unwhiten,
-    whiten,
-)
+from ._geoopt import SymmetricPositiveDefinite
+from ._spd import MAX_BALL_RADIUS, checked_factors, fisher_rao_distance, geodesic, project_to_ball
 
 # A longer step could make the next point too ill-conditioned to project.
 _LONGEST_STEP = 4.0
@@ -35,6 +26,8 @@ class FisherRaoBall(SymmetricPositiveDefinite):
 
     A parameter's manifold is not part of its module's `state_dict`. To save the centre and the
     radius too, also make the ball an attribute of the module.
+
+    On a torch without TorchScript, such as 2.16, import `torch_optlik.geometry` before geoopt.
 
     Args:
         center: covariances (..., n, n).

@@ -18,15 +18,10 @@ from .._support.checks import (
     warn,
 )
 from .._support.decompositions import narrowed, widened
+from .._support.matrix_functions import unwhiten, whiten
 from .._support.numerics import SQRT2, from_spectrum, symmetrise, working_dtype
-from ._spd import (
-    SymmetricPositiveDefinite,
-    check_square,
-    clip_to_ball,
-    unwhiten,
-    whiten,
-    with_radii,
-)
+from ._geoopt import SymmetricPositiveDefinite
+from ._spd import check_square, clip_to_ball, with_radii
 
 _MANIFOLD = SymmetricPositiveDefinite()
 _CHUNK_ELEMENTS = 2**19

@@ -1,22 +1,13 @@
 """Distances, geodesics and projections between covariance matrices, with safe gradients."""
 
-import math
-import warnings
-
 import torch
 from torch import Tensor
 
 from .._support.checks import as_radius, check_tensor, checked_cholesky
-from .._support.decompositions import eigh, invert_lower, narrowed, solve_lower, svd, widened
-from .._support.derivatives import first_order_only
-from .._support.numerics import SQRT2, from_spectrum, ignores_autocast, symmetrise, working_dtype
-
-with warnings.catch_warnings():
-    # geoopt 0.5 uses TorchScript, and our users can do nothing about that.
-    warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
-    from geoopt import SymmetricPositiveDefinite
-
-__all__ = ["SymmetricPositiveDefinite"]
+from .._support.decompositions import solve_lower
+from .._support.matrix_functions import relative_log, sym_exp, unwhiten
+from .._support.matrix_functions import whitened_log as whitened_log  # for _sets/tangent.py
+from .._support.numerics import SQRT2, ignores_autocast, symmetrise, working_dtype
 
 MAX_BALL_RADIUS = 1e6
 
@@ -29,7 +20,7 @@ def fisher_rao_distance(a: Tensor, b: Tensor) -> Tensor:
         `a` and `b` are covariances (..., n, n) that broadcast. The result is (...).
 
     Example:
-        >>> round(fisher_rao_distance(torch.eye(2), torch.eye(2) * math.e).item(), 4)
+        >>> round(fisher_rao_distance(torch.eye(2), torch.eye(2) * torch.e).item(), 4)
         1.0
     """
     factor_a, factor_b = checked_factors(a=a, b=b)
@@ -115,57 +106,3 @@ def checked_factors(**matrices: Tensor) -> list[Tensor]:
     check_square(**matrices)
     dtype = working_dtype(*matrices.values())
     return [checked_cholesky(name, matrix.to(dtype)) for name, matrix in matrices.items()]
-
-
-def whiten(matrix: Tensor, factor: Tensor) -> Tensor:
-    half = solve_lower(factor, matrix)
-    return symmetrise(solve_lower(factor, half.mT))
-
-
-def unwhiten(matrix: Tensor, factor: Tensor) -> Tensor:
-    return symmetrise(factor @ matrix @ factor.mT)
-
-
-def sym_exp(matrix: Tensor) -> Tensor:
-    logs, vectors = eigh(matrix.detach())
-    return _with_derivative(from_spectrum(logs.exp(), vectors), matrix, logs, vectors, power=1)
-
-
-def relative_log(factor: Tensor, center_factor: Tensor) -> Tensor:
-    """The logarithm of a whitened covariance. The SVD of a root keeps its small eigenvalues."""
-    root = solve_lower(center_factor, factor)
-    vectors, singular, _ = svd(root.detach())
-    logs = 2 * singular.log()
-    return _with_derivative(from_spectrum(logs, vectors), root @ root.mT, logs, vectors, power=-1)
-
-
-def whitened_log(matrix: Tensor, center_factor: Tensor) -> Tensor:
-    """`relative_log` from the covariance itself. It is quicker, and float64 keeps the digits."""
-    inverse = invert_lower(widened(center_factor))
-    values, vectors = torch.linalg.eigh(inverse @ widened(matrix.detach()) @ inverse.mT)
-    wide = values.clamp(min=1e-16 * values[..., -1:]).log(), vectors, inverse
-    logs, vectors, inverse = (narrowed(part, matrix.dtype, matrix.device) for part in wide)
-    return _with_derivative(from_spectrum(logs, vectors), matrix, logs, vectors, -1, inverse)
-
-
-def _with_derivative(
-    value: Tensor,
-    matrix: Tensor,
-    logs: Tensor,
-    vectors: Tensor,
-    power: int,
-    whitener: Tensor | None = None,
-) -> Tensor:
-    """Give exp (power 1) or log (power -1) of a matrix its Daleckii-Krein derivative.
-
-    Autograd would differentiate the eigenvectors, which gives NaN at repeated eigenvalues.
-    """
-    matrix = first_order_only(matrix, "the Fisher-Rao geometry")
-    if not torch.is_grad_enabled():
-        return value
-    row, column = logs.unsqueeze(-1), logs.unsqueeze(-2)
-    gap = (row - column).abs().clamp(min=math.sqrt(torch.finfo(logs.dtype).tiny))
-    divided_difference = torch.maximum(row, column).exp() * -(-gap).expm1() / gap
-    basis = vectors if whitener is None else whitener.mT @ vectors
-    change = basis.mT @ (matrix - matrix.detach()) @ basis
-    return value + vectors @ (change * divided_difference**power) @ vectors.mT
