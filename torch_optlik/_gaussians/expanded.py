@@ -86,7 +86,9 @@ class ExpandedGaussians(Gaussians):
     def _with_overflows(self, q: Tensor, x: Tensor) -> Tensor:
         """An overflow can give NaN on its way. Only NaN in a row or a parameter should."""
         is_plain = (q > -math.inf) | self.mean_norms.isnan()
-        return torch.where(is_plain, q, math.inf).clamp_min(0) + (x.detach() * 0).sum(-1)
+        q = torch.where(is_plain, q, math.inf)
+        # This is no clamp, whose gradient at a row on a class's mean would be 0 from torch 2.14 on.
+        return q.masked_fill(q < 0, 0) + (x.detach() * 0).sum(-1)
 
 
 def center_of(loc: Tensor) -> Tensor:

@@ -143,7 +143,9 @@ class OptimisticHead(Scorer, TrainableModule):
         if self.learn_radius:  # far beyond the cap it would overflow, and its gradient be NaN
             base, log_gain = base.clone(), log_gain.clamp_max(80)  # a copy, as in `parameters_of`
         radius = base * log_gain.to(working_dtype(log_gain)).exp()
-        return radius.clamp_max(max_radius(self.divergence, self.ambiguity))
+        # From torch 2.14 on, a clamp would give no gradient to a radius that starts at the cap.
+        cap = max_radius(self.divergence, self.ambiguity)
+        return radius.masked_fill(radius > cap, cap)
 
     @radius.setter
     def radius(self, radius: Radius | str) -> None:

@@ -110,8 +110,11 @@ def log1p(x: Tensor) -> Tensor:
 def unit_rows(rows: Tensor) -> Tensor:
     """Scaled to length 1, whatever their units. A row of zeros stays as it is."""
     largest = rows.detach().abs().amax(-1, keepdim=True)
-    scaled = rows / torch.where(largest > 0, largest, 1)
-    return scaled * (scaled * scaled).sum(-1, keepdim=True).clamp_min(1).rsqrt()
+    is_nonzero = largest > 0
+    scaled = rows / torch.where(is_nonzero, largest, 1)
+    squared_length = (scaled * scaled).sum(-1, keepdim=True)
+    # A clamp at 1 would give a row with one nonzero entry a wrong gradient, from torch 2.14 on.
+    return scaled * torch.where(is_nonzero, squared_length, 1).rsqrt()
 
 
 def oblique_axis(n: int) -> Tensor:
