@@ -16,7 +16,13 @@ from .._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, Request
 from .._fit.store.gathering import Source
 from .._gaussians import DEFAULT_RANK, STRUCTURES
 from .._gaussians.base import Parameters
-from .._heads.trainable import Device, OptimisticHead, head_of, parameters_of
+from .._heads.trainable import (
+    DEFAULT_COVARIANCE_TYPE,
+    Device,
+    OptimisticHead,
+    head_of,
+    parameters_of,
+)
 from .._held_out.novelty import NoveltyCalibration
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation
@@ -53,7 +59,8 @@ class FlexibleQDA(Classifier, Fittable):
         covariance_estimator: "auto", "ledoit_wolf", "empirical", or one of `estimators`.
         pooling: from 0 to 1, how far each covariance moves to the pooled within-class one.
         temperature: above 0. "auto" is 1 until a fit.
-        covariance_type: "full", "tied", "diag" or "lowrank".
+        covariance_type: "full", "tied", "diag" or "lowrank". If none is given, and full
+            covariances take over 10 million parameters, a warning says so.
         rank: how many directions each class has, if "lowrank".
         normalize: subtract the training mean, and scale each row to unit length.
         linear: add a linear function of the row to the logits.
@@ -101,7 +108,7 @@ class FlexibleQDA(Classifier, Fittable):
         covariance_estimator: Estimator = "auto",
         pooling: float | str = "auto",
         temperature: float | str = "auto",
-        covariance_type: str = "full",
+        covariance_type: str = DEFAULT_COVARIANCE_TYPE,
         rank: int = DEFAULT_RANK,
         normalize: bool = False,
         linear: bool = False,
@@ -121,7 +128,7 @@ class FlexibleQDA(Classifier, Fittable):
             covariance_estimator=covariance_estimator,
             pooling=pooling,
             temperature=temperature,
-            covariance_type=covariance_type,
+            covariance_type=str(covariance_type),  # as plain text, which a pickle can hold
             normalize=normalize,
             linear=linear,
             kernel=kernel,
@@ -129,6 +136,8 @@ class FlexibleQDA(Classifier, Fittable):
             kept_bytes=kept_bytes,
             wild_rows=wild_rows,
         ).for_classes(as_count("n_classes", n_classes))
+        if rule == "paper":  # The rule names the structure, so the head does not warn of its size.
+            covariance_type = str(covariance_type)
         self.head = head_of(divergence)(
             in_features,
             n_classes,

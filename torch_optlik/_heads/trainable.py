@@ -30,6 +30,7 @@ from .._support.checks import (
     check_memory,
     check_rows,
     max_radius,
+    warn,
 )
 from .._support.numerics import without_autocast, working_dtype
 from .._support.text import summary
@@ -38,6 +39,16 @@ from .frozen import FrozenHead
 from .parameters import fresh_scales, fresh_variance, robust_radius, rounded_parameters
 
 Device = torch.device | str | int | None
+
+# Default covariances with more parameters than this get a warning.
+_MOST_UNASKED_PARAMETERS = 10_000_000
+
+
+class _Default(str):
+    """A default argument that reads as its text, but that `is` tells from a user's own."""
+
+
+DEFAULT_COVARIANCE_TYPE = _Default("full")
 
 
 class OptimisticHead(Scorer, TrainableModule):
@@ -62,7 +73,7 @@ class OptimisticHead(Scorer, TrainableModule):
         radius: Radius | str = 0.5,
         *,
         ambiguity: str = "covariance",
-        covariance_type: str = "full",
+        covariance_type: str = DEFAULT_COVARIANCE_TYPE,
         rank: int = DEFAULT_RANK,
         learn_radius: bool = False,
         device: Device = None,
@@ -75,7 +86,7 @@ class OptimisticHead(Scorer, TrainableModule):
         self.rank = as_count("rank", rank)
         shapes = structure_of(covariance_type).parameter_shapes(self.n_classes, n, self.rank)
         self.ambiguity = ambiguity
-        self.covariance_type = covariance_type
+        self.covariance_type = str(covariance_type)  # a pickle must not name `_Default`
         self.learn_radius = learn_radius
         like = torch.empty(0, device=device, dtype=dtype)
         if not like.is_floating_point():
@@ -84,6 +95,8 @@ class OptimisticHead(Scorer, TrainableModule):
             elements = max(map(math.prod, shapes.values()))
             subject = f"A head of {n_classes} classes and {n} features"
             check_memory(subject, 2 * elements * like.element_size())
+        if covariance_type is DEFAULT_COVARIANCE_TYPE:
+            _warn_if_huge(n, self.n_classes)
         for name in PARAMETER_NAMES:
             empty = nn.Parameter(like.new_empty(shapes[name])) if name in shapes else None
             setattr(self, name, empty)
@@ -107,7 +120,7 @@ class OptimisticHead(Scorer, TrainableModule):
         The means stay in the data's units, and so do an optimiser's steps on them. To train on,
         standardise the features first, or use `FlexibleQDA.from_data`, which rescales them.
         """
-        covariance_type = options.get("covariance_type", "full")
+        covariance_type = options.setdefault("covariance_type", "full")
         dtype = check_moments(loc, covariance, covariance_type)
         moments = loc.detach().cpu(), covariance.detach().cpu()
         gaussians = from_moments(*moments, covariance_type, torch.float64)
@@ -221,6 +234,18 @@ class OptimisticHead(Scorer, TrainableModule):
         return own | super()._initial_buffers(like)
 
 
+def _warn_if_huge(n: int, n_classes: int) -> None:
+    """Warn if the full covariances that a user gets by default would be very large."""
+    count = n_classes * n * n
+    if count > _MOST_UNASKED_PARAMETERS:
+        warn(
+            f"the default full covariances of {n_classes} classes in {n} features take "
+            f"{count / 1e6:.0f} million parameters, and will be slow. For the features of a "
+            'network, use covariance_type="lowrank". To keep them without this warning, give '
+            'covariance_type="full".'
+        )
+
+
 def parameter_names(head: OptimisticHead) -> list[str]:
     """Of its Gaussians, as the constructor made them, whatever has wrapped them since."""
     return [name for name in PARAMETER_NAMES if getattr(head, name) is not None]
@@ -249,7 +274,8 @@ class FisherRaoHead(OptimisticHead):
             `head.radius = value` changes it later.
         ambiguity: what may move: "covariance", "mean" or "joint".
         covariance_type: the structure of the estimated covariances: "full", "tied", "diag", or
-            "lowrank", which is one shared covariance plus a few directions for each class.
+            "lowrank", which is one shared covariance plus a few directions for each class. If none
+            is given, and full covariances take over 10 million parameters, a warning says so.
         rank: how many directions each class has, if "lowrank".
         learn_radius: train the logarithm of each radius too.
         solver: "exact", or "geodesic" for the paper's far slower Algorithm 1.
@@ -279,7 +305,7 @@ class FisherRaoHead(OptimisticHead):
         radius: Radius = 0.5,
         *,
         ambiguity: str = "covariance",
-        covariance_type: str = "full",
+        covariance_type: str = DEFAULT_COVARIANCE_TYPE,
         rank: int = DEFAULT_RANK,
         learn_radius: bool = False,
         solver: str = "exact",
