@@ -78,3 +78,14 @@ def test_it_scores_the_sets_that_a_classifier_hands_it(covariance_type):
     head, xs = random_head(4, 3, covariance_type).float(), torch.randn(5, 6, 4)
     sets = Sets.of(xs, torch.ones(5, 6, dtype=torch.bool))
     close(head.freeze()(sets), head.set_log_prob(xs) / 6, 1e-5)
+
+
+@every_structure
+def test_a_frozen_head_has_the_originals_methods(covariance_type):
+    head = random_head(4, 3, covariance_type).float()
+    frozen, xs = head.freeze(), torch.randn(5, 6, 4)
+    mask = torch.arange(6) < torch.arange(2, 7)[:, None]
+    close(frozen.set_log_prob(xs, mask), head.set_log_prob(xs, mask), 1e-5)
+    close(frozen.covariance, head.covariance, 1e-5)
+    for method in "optimistic_gaussian", "optimistic_set_gaussian":
+        close(*(getattr(form, method)(xs).covariance_matrix for form in (frozen, head)), 1e-4)

@@ -4,11 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import MultivariateNormal
 
 from .._gaussians import STRUCTURES, scoring
 from .._gaussians.base import Gaussians
-from .._gaussians.set_scoring import log_prob_of_sets
-from .._gaussians.sets import Sets
+from .._gaussians.maximiser import maximiser
+from .._gaussians.set_scoring import log_prob_of_sets, set_log_prob
+from .._gaussians.sets import Sets, checked_mask
 from .._saving.versioned import VersionedModule
 from .._support.checks import check_rows
 from .._support.numerics import without_autocast, working_dtype
@@ -34,12 +36,45 @@ class Scorer(VersionedModule):
         with without_autocast(loc.device):
             return self._score(x, working_dtype(x, loc))
 
+    @property
+    def covariance(self) -> Tensor:
+        """The estimated covariances: (C, n, n); (n, n) if tied; variances (C, n) if diagonal."""
+        with without_autocast(self.loc.device):
+            return nominal_gaussians(self).covariance()
+
+    def set_log_prob(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The joint optimistic log-density of each set: (..., M, n) -> (..., C).
+
+        `mask` (..., M) is True for the rows that count, for sets of unequal size.
+        """
+        with without_autocast(self.loc.device):
+            return set_log_prob(xs, mask, *self._set_problem(xs))
+
+    def optimistic_gaussian(self, x: Tensor) -> MultivariateNormal:
+        """The Gaussians that attain `self(x)`, with batch shape (..., C) and no gradient."""
+        check_rows("x", x, self.in_features)
+        return self.optimistic_set_gaussian(x.unsqueeze(-2))
+
+    @torch.no_grad()
+    def optimistic_set_gaussian(self, xs: Tensor, mask: Tensor | None = None) -> MultivariateNormal:
+        """The Gaussians that attain `set_log_prob`, with batch shape (..., C) and no gradient."""
+        with without_autocast(self.loc.device):
+            gaussians, ball = self._set_problem(xs)
+            if mask is not None:
+                mask = checked_mask(xs, mask, self.in_features).unsqueeze(-2)
+            return maximiser(xs.unsqueeze(-3), mask, gaussians.loc, gaussians.scale_tril(), ball)
+
     def extra_repr(self) -> str:
         options = self._options() | ({} if self.solver == "exact" else {"solver": self.solver})
         return ", ".join(f"{key}={value!r}" for key, value in options.items())
 
     def _score(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return scoring.log_prob(x, self._gaussians(dtype), self._ball(dtype))
+
+    def _set_problem(self, xs: Tensor) -> tuple[Gaussians, scoring.Ball]:
+        check_rows("xs", xs, self.in_features, is_set=True)
+        dtype = working_dtype(xs, self.loc)
+        return self._gaussians(dtype), self._ball(dtype)
 
     def _gaussians(self, dtype: torch.dtype) -> Gaussians:
         raise NotImplementedError

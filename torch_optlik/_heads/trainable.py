@@ -5,20 +5,15 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import MultivariateNormal
 
 from .._gaussians import (
     DEFAULT_RANK,
     STRUCTURES,
     check_moments,
     from_moments,
-    scoring,
     structure_of,
 )
 from .._gaussians.base import PARAMETER_NAMES, Gaussians, Parameters
-from .._gaussians.maximiser import maximiser
-from .._gaussians.set_scoring import set_log_prob
-from .._gaussians.sets import checked_mask
 from .._saving.hugging_face import TrainableModule
 from .._support.checks import (
     DIVERGENCES,
@@ -28,13 +23,12 @@ from .._support.checks import (
     check_ball,
     check_choice,
     check_memory,
-    check_rows,
     max_radius,
     warn,
 )
-from .._support.numerics import without_autocast, working_dtype
+from .._support.numerics import working_dtype
 from .._support.text import summary
-from .base import Scorer, nominal_gaussians
+from .base import Scorer
 from .frozen import FrozenHead
 from .parameters import fresh_scales, fresh_variance, robust_radius, rounded_parameters
 
@@ -167,37 +161,9 @@ class OptimisticHead(Scorer, TrainableModule):
             self.base_radius.copy_(self.base_radius.new_tensor(self._initial_radius))
             self.log_radius_gain.zero_()
 
-    @property
-    def covariance(self) -> Tensor:
-        """The estimated covariances: (C, n, n); (n, n) if tied; variances (C, n) if diagonal."""
-        with without_autocast(self.loc.device):
-            return nominal_gaussians(self).covariance()
-
     def freeze(self) -> FrozenHead:
         """A `FrozenHead` for serving: the same scores, from constants that are computed once."""
         return FrozenHead(self)
-
-    def set_log_prob(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:
-        """The joint optimistic log-density of each set: (..., M, n) -> (..., C).
-
-        `mask` (..., M) is True for the rows that count, for sets of unequal size.
-        """
-        with without_autocast(self.loc.device):
-            return set_log_prob(xs, mask, *self._set_problem(xs))
-
-    def optimistic_gaussian(self, x: Tensor) -> MultivariateNormal:
-        """The Gaussians that attain `self(x)`, with batch shape (..., C) and no gradient."""
-        check_rows("x", x, self.in_features)
-        return self.optimistic_set_gaussian(x.unsqueeze(-2))
-
-    @torch.no_grad()
-    def optimistic_set_gaussian(self, xs: Tensor, mask: Tensor | None = None) -> MultivariateNormal:
-        """The Gaussians that attain `set_log_prob`, with batch shape (..., C) and no gradient."""
-        with without_autocast(self.loc.device):
-            gaussians, ball = self._set_problem(xs)
-            if mask is not None:
-                mask = checked_mask(xs, mask, self.in_features).unsqueeze(-2)
-            return maximiser(xs.unsqueeze(-3), mask, gaussians.loc, gaussians.scale_tril(), ball)
 
     def extra_repr(self) -> str:
         radius = "" if self.base_radius.is_meta else f", radius={summary(self.base_radius)}"
@@ -215,11 +181,6 @@ class OptimisticHead(Scorer, TrainableModule):
                 "radius must be above 0 with learn_radius=True, which scales it; got 0"
             )
         return radii.tolist()
-
-    def _set_problem(self, xs: Tensor) -> tuple[Gaussians, scoring.Ball]:
-        check_rows("xs", xs, self.in_features, is_set=True)
-        dtype = working_dtype(xs, self.loc)
-        return self._gaussians(dtype), self._ball(dtype)
 
     def _gaussians(self, dtype: torch.dtype) -> Gaussians:
         return STRUCTURES[self.covariance_type].from_parameters(parameters_of(self, dtype))
