@@ -3,7 +3,7 @@ import io
 import pytest
 import torch
 
-from torch_optlik import FlexibleQDA
+from torch_optlik import FlexibleQDA, KLHead, LogOddsHead, SetQDA
 from torch_optlik._gaussians.sets import Sets
 
 from ..helpers import HEADS, Operations, blobs, close, every_ball, every_structure, random_head
@@ -89,3 +89,25 @@ def test_a_frozen_head_has_the_originals_methods(covariance_type):
     close(frozen.covariance, head.covariance, 1e-5)
     for method in "optimistic_gaussian", "optimistic_set_gaussian":
         close(*(getattr(form, method)(xs).covariance_matrix for form in (frozen, head)), 1e-4)
+
+
+@pytest.mark.parametrize("kind", [KLHead, LogOddsHead, FlexibleQDA, SetQDA])
+def test_every_frozen_model_refuses_a_radius(kind):
+    model = kind(4, 3)
+    frozen = model.freeze()
+    for radius in 2, "robust", model.radius + 1:
+        with pytest.raises(AttributeError, match="frozen model keeps its radius"):
+            frozen.radius = radius
+    head = getattr(frozen, "head", frozen)
+    with pytest.raises(AttributeError, match="frozen model keeps its radius"):
+        head.radius *= 2
+    close(head.radius, model.radius, 0)
+
+
+def test_a_frozen_radius_can_still_be_loaded_and_cast():
+    frozen, other, x = KLHead(4, 3).freeze(), KLHead(4, 3, 2).freeze(), torch.randn(5, 4)
+    frozen.load_state_dict(other.state_dict(), assign=True)
+    for name, buffer in list(frozen.named_buffers()):
+        setattr(frozen, name, buffer.double())
+    close(frozen.radius, [2] * 3)
+    close(frozen(x.double()), other(x), 1e-5)

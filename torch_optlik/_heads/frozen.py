@@ -19,7 +19,6 @@ from .base import Scorer, nominal_gaussians
 class FrozenHead(ConstantsModule, Scorer):
     """What `freeze` makes of a head. It gives the same scores, and later training passes it by."""
 
-    radius: Tensor
     _others: dict[str, Any]  # the constants that are no tensors
 
     @torch.no_grad()
@@ -40,12 +39,16 @@ class FrozenHead(ConstantsModule, Scorer):
         self._table_names = [f"table_{name}" for name in Table._fields] if table else []
         self._keep(dict(zip(self._table_names, table or (), strict=True)), gaussians.loc)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "radius" and not isinstance(value, Tensor):  # loading may assign a tensor
-            raise AttributeError(
-                "a frozen head keeps its radius. Set the original's, and freeze it."
-            )
-        super().__setattr__(name, value)
+    @property
+    def radius(self) -> Tensor:
+        """The radius of each class, (C,). This is a copy, and no other can be assigned."""
+        return self._stored_radius().clone()
+
+    def _stored_radius(self) -> Tensor:
+        radius = self._buffers.get("radius")
+        if radius is None:  # `register_buffer` first makes sure that there is no such attribute.
+            raise AttributeError("radius")
+        return radius
 
     def _score(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         buffers: dict[str, Any] = self._buffers

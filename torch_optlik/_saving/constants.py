@@ -18,6 +18,23 @@ def check_can_be_frozen(module: nn.Module) -> None:
 
 
 class ConstantsModule(VersionedModule):
+    _is_loading = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Refuse a new radius, since the other constants were computed for the old one."""
+        if name == "radius" and not (self._is_loading or self._is_own_radius(value)):
+            raise AttributeError(
+                "a frozen model keeps its radius. Set the original's, and freeze it anew."
+            )
+        super().__setattr__(name, value)
+
+    def _is_own_radius(self, value: Any) -> bool:
+        """Say if `value` is the radius, moved or cast, as `nn.DataParallel` assigns it."""
+        own = self._buffers.get("radius")
+        if own is None or not isinstance(value, Tensor) or not value.is_floating_point():
+            return False
+        return value.equal(own.to(value))
+
     def _keep(self, tensors: dict[str, Tensor], like: Tensor) -> None:
         for name, tensor in tensors.items():
             copy = tensor.detach().to(like, copy=True, memory_format=torch.contiguous_format)
@@ -38,7 +55,11 @@ class ConstantsModule(VersionedModule):
             )
         for key in saved - own:  # they serve float32 alone
             del state[key]
-        super()._load_from_state_dict(*args, **kwargs)
+        self._is_loading = True  # With assign=True, torch assigns the saved radius.
+        try:
+            super()._load_from_state_dict(*args, **kwargs)
+        finally:
+            del self._is_loading
         self._derive()
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
