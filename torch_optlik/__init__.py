@@ -5,16 +5,21 @@ import sys as _sys
 import typing as _typing
 
 from . import estimators, functional
+from ._classifier.frozen import FrozenQDA
 from ._classifier.qda import FlexibleQDA
 from ._fit.store.statistics import ClassStatistics
 from ._heads.ball import GaussianBall
-from ._heads.log_odds import LogOddsHead
+from ._heads.frozen import FrozenHead
+from ._heads.log_odds import FrozenLogOdds, LogOddsHead
 from ._heads.trainable import FisherRaoHead, KLHead
+from ._held_out.report import Report
 from ._old_names import register_old_names as _register_old_names
+from ._reading.evaluation import Evaluation
 from ._support import matrix_functions as _matrix_functions
 
 # _sets/tangent.py still takes `whitened_log` from `geometry._spd`, which would load geoopt.
 _sys.modules["torch_optlik.geometry._spd"] = _matrix_functions
+from ._sets.frozen import FrozenSetQDA  # noqa: E402
 from ._sets.qda import SetQDA  # noqa: E402
 
 del _sys.modules["torch_optlik.geometry._spd"]
@@ -25,11 +30,17 @@ __version__ = "0.5.0"
 
 __all__ = [
     "ClassStatistics",
+    "Evaluation",
     "FisherRaoHead",
     "FlexibleQDA",
+    "FrozenHead",
+    "FrozenLogOdds",
+    "FrozenQDA",
+    "FrozenSetQDA",
     "GaussianBall",
     "KLHead",
     "LogOddsHead",
+    "Report",
     "SetQDA",
     "estimators",
     "functional",
