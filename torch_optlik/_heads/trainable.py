@@ -146,12 +146,14 @@ class OptimisticHead(Scorer, TrainableModule):
         That takes what the constructor does, and writes in place, so an optimiser can go on. A
         learnt radius starts again from there, and `reset_parameters` returns to it.
         """
-        base, log_gain = self.base_radius, self.log_radius_gain
-        if self.learn_radius:  # far beyond the cap it would overflow, and its gradient be NaN
-            base, log_gain = base.clone(), log_gain.clamp_max(80)  # a copy, as in `parameters_of`
-        radius = base * log_gain.to(working_dtype(log_gain)).exp()
-        # From torch 2.14 on, a clamp would give no gradient to a radius that starts at the cap.
         cap = max_radius(self.divergence, self.ambiguity)
+        log_gain = self.log_radius_gain.to(working_dtype(self.log_radius_gain))
+        if not self.learn_radius:
+            return (self.base_radius * log_gain.exp()).clamp_max(cap)
+        # Far beyond the cap the gain would overflow, and its gradient be NaN. The buffer is copied
+        # for the reason that `parameters_of` gives.
+        radius = self.base_radius.clone() * log_gain.clamp_max(80).exp()
+        # From torch 2.14 on, a clamp would give no gradient to a radius that starts at the cap.
         return radius.masked_fill(radius > cap, cap)
 
     @radius.setter
