@@ -1,14 +1,16 @@
-"""Tensors in words."""
+"""Short descriptions of tensors, for a module's `repr`."""
 
 from torch import Tensor
 
+_MOST_LISTED = 5  # More values than this are shown as a range.
+
 
 def summary(values: Tensor) -> str:
-    """For a `repr`: one number if all agree, a short list, or else their range."""
+    """Return one number if all the values agree, a list if they are few, or else their range."""
     numbers = values.flatten().tolist()
     texts = [f"{number:.3g}" for number in numbers]
     if len(set(texts)) == 1:
         return texts[0]
-    return (
-        f"[{', '.join(texts)}]" if len(texts) <= 5 else f"{min(numbers):.3g} to {max(numbers):.3g}"
-    )
+    if len(texts) <= _MOST_LISTED:
+        return f"[{', '.join(texts)}]"
+    return f"{min(numbers):.3g} to {max(numbers):.3g}"
