@@ -1,43 +1,65 @@
 """Checks of a state's entries, before any of them is loaded."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._support.checks import first_failure, warn
 
-_ABOVE_ZERO = "finite and above 0", lambda value: value.isfinite() & (value > 0)
-_NOT_NEGATIVE = "finite and not negative", lambda value: value.isfinite() & (value >= 0)
-_RULES: dict[str, tuple[str, Callable[[Tensor], Tensor]]] = {
+
+class _BufferRule(NamedTuple):
+    """What a buffer's values must be: in words, and as a test of each entry."""
+
+    text: str
+    holds: Callable[[Tensor], Tensor]
+
+
+_ABOVE_ZERO = _BufferRule("finite and above 0", lambda value: value.isfinite() & (value > 0))
+_NOT_NEGATIVE = _BufferRule(
+    "finite and not negative", lambda value: value.isfinite() & (value >= 0)
+)
+_SHARES = _BufferRule(
+    "finite, not negative and not all 0", lambda value: _NOT_NEGATIVE.holds(value) & value.any()
+)
+_NO_NAN = _BufferRule("free of NaN", lambda value: ~value.isnan())
+# A buffer whose name is not listed must only be free of NaN.
+_RULES = {
     "temperature": _ABOVE_ZERO,
     "_pace": _ABOVE_ZERO,
     "base_radius": _NOT_NEGATIVE,
     "radius": _NOT_NEGATIVE,
-    "priors": ("finite, not negative and not all 0", lambda p: _NOT_NEGATIVE[1](p) & p.any()),
+    "priors": _SHARES,
 }
-_ANY_OTHER = "free of NaN", lambda value: value == value
 
 
 def check_buffers(module: nn.Module, state: Mapping[str, Any], prefix: str = "") -> None:
-    """Parameters may hold any value, as in any layer: NaN there gives NaN scores."""
+    """Raise if the state holds an impossible value for one of the module's buffers.
+
+    Parameters may hold any value, as in any layer. A NaN in one of them gives NaN scores.
+    """
     for name, _ in module.named_buffers():
-        value = state.get(prefix + name)
-        if isinstance(value, Tensor) and value.is_floating_point():
-            rule, holds = _RULES.get(name.rpartition(".")[2], _ANY_OTHER)
-            if (index := first_failure(torch.atleast_1d(holds(value)))) is not None:
-                found = torch.atleast_1d(value)[tuple(index)].item()
-                raise ValueError(
-                    f"the state is damaged: {prefix + name!r} must be {rule}, but holds {found:g}"
-                )
+        key = prefix + name
+        value = state.get(key)
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            continue
+        value = torch.atleast_1d(value)
+        rule = _RULES.get(name.split(".")[-1], _NO_NAN)
+        index = first_failure(rule.holds(value))
+        if index is not None:
+            found = value[tuple(index)].item()
+            raise ValueError(
+                f"the state is damaged: {key!r} must be {rule.text}, but holds {found:g}"
+            )
 
 
 def warn_of_missing_buffers(module: nn.Module, state: Mapping[str, Any], prefix: str) -> None:
-    """The covariances' parameters mean nothing without the buffers that scale them."""
-    own = module.named_buffers(recurse=False)
-    missing = [prefix + name for name, _ in own if prefix + name not in state and name != "_header"]
-    if missing and {prefix + "log_scale", prefix + "head.log_scale"} & state.keys():
+    """Warn if the state has the covariances' parameters, but not the buffers that scale them."""
+    keys = [prefix + name for name, _ in module.named_buffers(recurse=False) if name != "_header"]
+    missing = [key for key in keys if key not in state]
+    has_covariances = prefix + "log_scale" in state or prefix + "head.log_scale" in state
+    if missing and has_covariances:
         warn(
             f"the state has the parameters of a {type(module).__name__}, but not its buffers "
             f"{', '.join(missing)}. A fit and from_moments set those too, so the scores are wrong "

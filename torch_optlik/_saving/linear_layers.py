@@ -7,7 +7,7 @@ from .._support.numerics import without_autocast
 
 
 class FrozenLinear(nn.Module):
-    """A linear map that is held in buffers."""
+    """A linear layer whose weight and bias are buffers, so that nothing trains them."""
 
     weight: Tensor
     bias: Tensor
@@ -22,16 +22,23 @@ class FrozenLinear(nn.Module):
 
 
 def linear_layer(n: int, n_classes: int, like: Tensor) -> nn.Linear:
+    """Return a new `nn.Linear` with the dtype and the device of `like`."""
     layer = nn.Linear(n, n_classes, device=like.device, dtype=like.dtype)
-    # Or Hugging Face's `post_init` would draw it anew, and leave the rest of a fitted model.
+    # Without this flag, Hugging Face's `post_init` would draw the layer's weights anew, while the
+    # rest of a fitted model stayed as it was.
     vars(layer)["_is_hf_initialized"] = True
     return layer
 
 
 def linear_logits(layer: nn.Module, rows: Tensor) -> Tensor:
-    """It calls the module, so that hooks and wrappers work. A quantised one takes float32."""
+    """Return the layer's output in the dtype of `rows`, whatever the layer's own dtype is.
+
+    The layer is called as a module, so that hooks and wrappers work.
+    """
     tensors = [getattr(layer, "weight", None), *layer.parameters()]
     dtypes = [t.dtype for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
+    # A quantised layer has no floating-point tensors, and takes float32.
+    layer_dtype = dtypes[0] if dtypes else torch.float32
     with without_autocast(rows.device):
-        logits: Tensor = layer(rows.to(dtypes[0] if dtypes else torch.float32))
+        logits: Tensor = layer(rows.to(layer_dtype))
     return logits.to(rows.dtype)
