@@ -19,14 +19,22 @@ from .staleness import Condition, changes_since, present_condition
 
 
 class Fittable(Predictor, TrainableModule):
+    """A classifier with parameters, which a fit sets and which training may then change.
+
+    A subclass runs its own fit, and hands the result to `_install`.
+    """
+
     head: OptimisticHead
-    _mark: Tensor  # a row for each parameter, which shows if it has changed since the fit
-    _report: tuple[Any, ...] | None = None  # plain values, so that a pickle names no private class
-    _name: str  # the public class's
+    # Each row is a parameter's fingerprint, which shows whether it has changed since the fit.
+    _mark: Tensor
+    # The report's fields are held as plain values, so that a pickle names no further class.
+    _report: tuple[Any, ...] | None = None
+    # Messages call the model by this name of its public class, also in a user's subclass.
+    _name: str
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> Self:
-        """The model that gave this `state_dict`, with its options, dtype and device.
+        """Return the model that gave this `state_dict`, with its options, dtype and device.
 
         A later `fit` counts the priors, and the settings of a `FlexibleQDA`, as not given.
         """
@@ -36,14 +44,18 @@ class Fittable(Predictor, TrainableModule):
                 f"state must come from {cls._name}.state_dict(), with the keys '_header', 'priors' "
                 "and 'head.loc'. From a larger network's state, remove the prefix of the keys."
             )
-        if (name := "SetQDA" if "tangent.weight" in state else "FlexibleQDA") != cls._name:
+        name = "SetQDA" if "tangent.weight" in state else "FlexibleQDA"
+        if name != cls._name:
             raise ValueError(f"state is of a {name}. Load it with {name}.from_state_dict.")
         if "head.log_scale" not in state:
             raise ValueError("state is of a frozen model. Save the original's, and freeze it anew.")
-        options, loc = cls._arguments(header.decode(found)[1]), state["head.loc"]
-        model = writing.blank(cls, options | {"dtype": loc.dtype}, loc.device)
+        _, saved_options = header.decode(found)
+        loc = state["head.loc"]
+        arguments = cls._arguments(saved_options) | {"dtype": loc.dtype}
+        model = writing.blank(cls, arguments, loc.device)
         model.load_state_dict(state)
         if not loc.is_meta:
+            # `reset_parameters` should return to the saved radii, and not to the default.
             model.head._initial_radius = model.head.base_radius.tolist()
         model._after_from_state_dict()
         return model
@@ -57,7 +69,8 @@ class Fittable(Predictor, TrainableModule):
     def radius(self) -> Tensor:
         """The radius of each class, (C,). This is a copy: to change it, assign to `radius`.
 
-        The new radius then counts as given, for later fits and resets.
+        The new radius then counts as given, for later fits and resets. A Series or dict with the
+        keys 0 to C - 1 goes by label.
         """
         return self.head.radius
 
@@ -75,32 +88,43 @@ class Fittable(Predictor, TrainableModule):
 
     @classmethod
     def _arguments(cls, saved: dict[str, Any]) -> dict[str, Any]:
-        """The constructor's, from the options in a header."""
+        """Return the constructor's arguments, given the options in a saved header."""
         raise NotImplementedError
 
     def _after_from_state_dict(self) -> None:
-        """Set the attributes that follow from the values."""
+        """Set the plain attributes that a state does not hold, but that follow from its values."""
 
     def _keep_radius(self) -> None:
-        """Count the head's radius as given."""
+        """Count the head's present radius as given, so that a later fit does not choose one."""
         raise NotImplementedError
 
     def _linear_layers(self) -> list[str]:
+        """Return the dotted names of the model's linear layers."""
         raise NotImplementedError
 
     def _parameter_names(self) -> list[str]:
-        """As the constructor made them, whatever has wrapped them since."""
-        of_layers = (f"{k}.{name}" for k in self._linear_layers() for name in ("weight", "bias"))
-        return [*(f"head.{name}" for name in parameter_names(self.head)), *of_layers]
+        """Return the parameters' names as the constructor made them, even if they were wrapped.
+
+        The saved fingerprints are in this order.
+        """
+        names = [f"head.{name}" for name in parameter_names(self.head)]
+        for layer in self._linear_layers():
+            names += [f"{layer}.weight", f"{layer}.bias"]
+        return names
 
     def _check_can_be_fitted(self) -> None:
+        """Raise, before any data are read, if a fit could not write its result into this model."""
         writing.check_writable(self, [*initial_state(self), *self._parameter_names()])
 
     def _install(self, state: dict[str, Tensor], report: Report) -> None:
-        """Buffers that the fit's `state` leaves out take their initial values."""
+        """Write a fit's result into the model, and take the fingerprints of its parameters.
+
+        Buffers that `state` leaves out take their initial values.
+        """
         writing.write(self, initial_state(self) | state)
-        marks = [fingerprint_of(writing.tensor_at(self, name)) for name in self._parameter_names()]
-        writing.write(self, {"_mark": torch.stack([mark.to(self._mark) for mark in marks])})
+        parameters = [writing.tensor_at(self, name) for name in self._parameter_names()]
+        fingerprints = [fingerprint_of(parameter).to(self._mark) for parameter in parameters]
+        writing.write(self, {"_mark": torch.stack(fingerprints)})
         self._report = astuple(report)
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
@@ -118,8 +142,10 @@ class Fittable(Predictor, TrainableModule):
         state, prefix, *_ = args
         super()._load_from_state_dict(*args, **kwargs)
         if prefix + "head.loc" in state:
+            # The report describes the values that have just been replaced.
             self._report = None
 
     def _present_condition(self) -> Tensor:
+        """Return the `Condition` that the fit left, or one that says what was trained since."""
         changes = changes_since(self, self._parameter_names(), self._mark)
         return present_condition(self._condition, changes)

@@ -19,29 +19,44 @@ from .staleness import Condition, warn_of
 
 
 class Predictor(VersionedModule):
+    """A classifier of rows or of sets, whose head scores the classes. It may be frozen."""
+
     head: Scorer
     priors: Tensor
     temperature: Tensor
-    _center: Tensor  # of the data. The head sees a linear map of the rows' differences from it.
+    # This is the centre of the data. The head sees a linear map of the rows' differences from it.
+    _center: Tensor
+    # This is the number of the `Condition` that the fit left.
     _condition: Tensor
 
     def _present_condition(self) -> Tensor:
+        """Return the model's `Condition` as a number. That of a frozen model never changes."""
         return self._condition
 
     def _calibration(self) -> NoveltyCalibration:
+        """Return the calibration of `familiarity`, which is held in buffers."""
         return NoveltyCalibration(*records.from_buffers(records.NOVELTY, self))
 
     def _warn_unless_calibrated(self) -> None:
+        """Warn, with the reason, if the p-values of `familiarity` cannot be trusted."""
         faults = (condition for condition in Condition if condition != Condition.FITTED)
         warn_of(self._present_condition(), "familiarity", *faults)
 
     def _balls_in_data_units(self, undo: Callable[[Tensor, Tensor], Any]) -> GaussianBall:
-        """`undo` takes the head's means and Cholesky factors back through that map, in float64."""
-        head, n, dtype = self.head, self.in_features, working_dtype(self.head.loc)
-        needed = 4 * self.n_classes * n * n * dtype.itemsize
+        """Return each class's ball in the units of the data, and not in those that the head sees.
+
+        `undo` takes the head's means and Cholesky factors, in float64, back through the linear map
+        that leads from centred data to the head. The result stays in float64 if the model's dtype
+        cannot hold it.
+        """
+        head = self.head
+        dtype = working_dtype(head.loc)
+        device = self._center.device
+        needed = 4 * self.n_classes * self.in_features**2 * dtype.itemsize
         check_memory("One dense covariance for each class", needed, "Score with the model's head")
-        with without_autocast(device := self._center.device):
-            gaussians, radius = nominal_gaussians(head), widened(head.radius)
+        with without_autocast(device):
+            gaussians = nominal_gaussians(head)
+            radius = widened(head.radius)
             loc, scale = undo(widened(gaussians.loc), widened(gaussians.scale_tril()))
             loc = loc + widened(self._center)
             if _survives_rounding(loc, scale, dtype):
@@ -50,13 +65,22 @@ class Predictor(VersionedModule):
 
 
 def lowest_logits(priors: Tensor) -> Tensor:
-    """A floor (C,): finite, to keep losses free of NaN, and lower for classes of prior 0."""
+    """Return a floor for each class's logit, (C,), which is twice as low if its prior is 0.
+
+    The floor is finite, which keeps losses free of NaN, and leaves room to sum many of them.
+    """
     lowest = torch.finfo(priors.dtype).min / 2e3
+    # This is 2 · lowest - sign(prior) · lowest, in one operation.
     return torch.rsub(priors.sign(), 2 * lowest, alpha=lowest)
 
 
 def _survives_rounding(loc: Tensor, scale: Tensor, dtype: torch.dtype) -> bool:
-    """Whether no mean moves by a thousandth of a deviation, and every variance stays in range."""
+    """Return whether `dtype` can hold the Gaussians with these means and Cholesky factors.
+
+    No mean may move by a thousandth of a deviation, and every variance must stay in range.
+    """
     is_near = (loc.to(dtype) - loc).abs() <= 1e-3 * scale.diagonal(dim1=-2, dim2=-1)
-    variances, limits = torch.linalg.vector_norm(scale, dim=-1).square(), torch.finfo(dtype)
-    return first_failure(is_near & (variances > limits.tiny) & (variances < limits.max)) is None
+    variances = torch.linalg.vector_norm(scale, dim=-1).square()
+    limits = torch.finfo(dtype)
+    is_in_range = (variances > limits.tiny) & (variances < limits.max)
+    return first_failure(is_near & is_in_range) is None

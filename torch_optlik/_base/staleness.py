@@ -11,7 +11,7 @@ from .._support.checks import first_failure, warn
 
 
 class Condition(IntEnum):
-    """It is saved as a number, so only ever add to these."""
+    """What has happened to a classifier. A state saves the number, so only ever add to these."""
 
     UNFITTED = 0
     FITTED = 1
@@ -21,10 +21,16 @@ class Condition(IntEnum):
     LINEAR_TRAINED = 5  # the linear term has changed, but the Gaussians have not
 
 
+# A parameter belongs to the linear term, or to the model of the classes, if its name starts so.
+# The kernel step is in neither, because no score but the logits depends on it.
+_LINEAR_PARTS = ("linear.",)
+_MODEL_PARTS = ("head.", "tangent.", "_views.")
+
 _SECOND_HEAD = (
     "Fit the model, or keep it for classifying and fit a second one on the same features, with "
     "from_data(loader, backbone=network)."
 )
+# Each of these ends a sentence that starts with "this model".
 _COMPLAINTS = {
     Condition.UNFITTED: f"has not been fitted, so the score says little. {_SECOND_HEAD}",
     Condition.TRAINED: (
@@ -47,39 +53,47 @@ _COMPLAINTS = {
 
 
 def warn_of(condition: Tensor, score: str, *faults: Condition) -> None:
-    """It stays silent where values cannot be read, as in a traced graph."""
+    """Warn that the method `score` is unreliable if the condition is one of the `faults`.
+
+    There is no warning where values cannot be read, as in a traced graph.
+    """
     if condition.is_meta:
         return
     for fault in faults:
-        if first_failure(condition.round()[None] != int(fault)) is not None:
+        is_free_of_fault = condition.round()[None] != int(fault)
+        if first_failure(is_free_of_fault) is not None:
             warn(f"{score}: this model {_COMPLAINTS[fault]}")
 
 
 def present_condition(saved: Tensor, changes: dict[str, Tensor]) -> Tensor:
-    """From the condition that the fit left, and whether each parameter has changed, by name.
+    """Return today's condition, from the one that the fit left and the `changes_since` then.
 
-    No score but the logits depends on the kernel step, so its changes do not count.
+    It uses tensor operations alone, so that a traced graph can hold it.
     """
     condition = saved.round()
     is_calibrated = condition == Condition.FITTED.value
     was_fitted = is_calibrated | (condition == Condition.UNCALIBRATED.value)
-    for parts, applies, result in (
-        (("linear.",), is_calibrated, Condition.LINEAR_TRAINED),
-        (("head.", "tangent.", "_views."), was_fitted, Condition.TRAINED),
-    ):
-        for name, changed in changes.items():
-            if name.startswith(parts):
-                condition = torch.where(applies & changed, result.value, condition)
+    for name, changed in changes.items():
+        if name.startswith(_LINEAR_PARTS):
+            spoils_calibration = is_calibrated & changed
+            condition = torch.where(spoils_calibration, Condition.LINEAR_TRAINED.value, condition)
+    # A change to the model of the classes is the graver one, so it is applied last.
+    for name, changed in changes.items():
+        if name.startswith(_MODEL_PARTS):
+            condition = torch.where(was_fitted & changed, Condition.TRAINED.value, condition)
     return condition
 
 
-def changes_since(model: nn.Module, names: list[str], marks: Tensor) -> dict[str, Tensor]:
-    """A wrapped, quantised or offloaded parameter cannot be read, and is left out."""
+def changes_since(model: nn.Module, names: list[str], fingerprints: Tensor) -> dict[str, Tensor]:
+    """Return, by name, whether each parameter has changed since its fingerprint was taken.
+
+    A wrapped, quantised or offloaded parameter cannot be read, and is left out.
+    """
     changes = {}
-    for name, mark in zip(names, marks, strict=True):
+    for name, fingerprint in zip(names, fingerprints, strict=True):
         found: Any = model
         for step in name.split("."):
             found = getattr(found, step, None)
         if isinstance(found, Tensor) and found.is_floating_point() and not found.is_meta:
-            changes[name] = has_changed(found, mark)
+            changes[name] = has_changed(found, fingerprint)
     return changes
