@@ -9,7 +9,10 @@ from .._support.inputs import SEVERAL_LABELS, as_batch, as_tensor
 from .groups import group_codes
 from .rows import Rows, block_rows
 
+# A label must lie below this while the number of classes is still unknown.
 MOST_CLASSES = 2**24
+# Soft labels must sum to 1 within this, which allows for shares that were rounded.
+_SUM_TOLERANCE = 0.02
 _SEVERAL_ROWS = (
     "To give a whole image or sequence one label, flatten it, pass a backbone that pools it, or "
     "use SetQDA."
@@ -17,7 +20,10 @@ _SEVERAL_ROWS = (
 
 
 def backbone_features(output: Any, fits: Callable[[Tensor], bool], wanted: str) -> Tensor:
-    """The one tensor in the output that `fits`, once trailing axes of size 1 are dropped."""
+    """Return the one tensor in a backbone's output that `fits`, or raise if there is not just one.
+
+    Trailing axes of size 1 are dropped where that helps. `wanted` describes a shape that fits.
+    """
     if isinstance(output, Mapping):
         items = dict(output)
     elif isinstance(output, tuple | list) and any(isinstance(item, Tensor) for item in output):
@@ -27,13 +33,14 @@ def backbone_features(output: Any, fits: Callable[[Tensor], bool], wanted: str) 
     else:
         items = {}
     tensors = {key: item for key, item in items.items() if isinstance(item, Tensor)}
-    readings = [x for x in (squeezed(tensor, fits) for tensor in tensors.values()) if fits(x)]
-    if len(readings) == 1:
-        return readings[0]
+    candidates = [squeezed(tensor, fits) for tensor in tensors.values()]
+    matches = [x for x in candidates if fits(x)]
+    if len(matches) == 1:
+        return matches[0]
     shapes = {key: tuple(tensor.shape) for key, tensor in tensors.items()}
     raise ValueError(
         f"the backbone must return features of shape {wanted}, but its {type(output).__name__} "
-        f"holds {len(readings)} such, among {shapes}. Pass a function that picks, pools or "
+        f"holds {len(matches)} such, among {shapes}. Pass a function that picks, pools or "
         "reorders them, such as backbone=lambda **batch: net(**batch).last_hidden_state[:, 0], or "
         "lambda x: net(x.to(device)).mean((2, 3)), or for pixels .movedim(1, -1) in place of the "
         "mean."
@@ -41,7 +48,10 @@ def backbone_features(output: Any, fits: Callable[[Tensor], bool], wanted: str) 
 
 
 def squeezed(x: Tensor, fits: Callable[[Tensor], bool]) -> Tensor:
-    """(B, n, 1, 1) -> (B, n), unless it fits as it is."""
+    """Drop trailing axes of size 1 until `x` fits, as from pooled maps (B, n, 1, 1) to (B, n).
+
+    If it never fits, it is returned unchanged.
+    """
     smaller = x
     while not fits(smaller) and smaller.ndim > 2 and smaller.shape[-1] == 1:
         smaller = smaller.squeeze(-1)
@@ -49,50 +59,69 @@ def squeezed(x: Tensor, fits: Callable[[Tensor], bool]) -> Tensor:
 
 
 def matches_labels(x: Tensor, y: Tensor) -> bool:
-    """Whether y has a label, or a share for each class, for each row of x (..., n)."""
+    """Return whether `y` has a label, or a share for each class, for each row of `x` (..., n)."""
+    if x.ndim == 0:
+        return False
     rows = x.shape[:-1]
-    if x.ndim == 0 or y.shape in (rows, (*rows, 1)):
-        return x.ndim > 0
+    if y.shape in (rows, (*rows, 1)):
+        return True
     return y.shape[:-1] == rows and _is_distribution(y)
 
 
 def labelled_rows(
     x: Tensor, y: Tensor, n: int, n_classes: int | None, ignore_index: int, ids: Any = None
 ) -> Iterator[Rows]:
-    """Rows of the label `ignore_index` are dropped unread, and soft labels become weights."""
+    """Yield the features `x` (..., n) as checked rows, with their labels and their groups' `ids`.
+
+    A row whose label is `ignore_index` is dropped unread, so it may hold NaN. A row with a soft
+    label appears once for each class, with that class's share as its weight.
+    """
     if x.ndim == 0 or x.shape[-1] != n:
         raise ValueError(f"x must have shape (rows, {n}), for {n} features; got {tuple(x.shape)}")
     if not matches_labels(x, y):
-        remedy = _SEVERAL_ROWS if y.ndim < x.ndim - 1 else SEVERAL_LABELS * (y.ndim >= x.ndim)
+        remedy = ""
+        if y.ndim < x.ndim - 1:
+            remedy = _SEVERAL_ROWS
+        elif y.ndim >= x.ndim:
+            remedy = SEVERAL_LABELS
         raise ValueError(
             f"y must have shape {tuple(x.shape[:-1])}, one label for each row of x, or one more "
             f"axis of shares that sum to 1; got shape {tuple(y.shape)}. {remedy}".rstrip()
         )
-    count, groups = x.shape[:-1].numel(), None if ids is None else group_codes(ids, x.shape[:-1])
-    x, y = x.detach().reshape(count, n), y.detach().cpu()
+    count = x.shape[:-1].numel()
+    groups = None if ids is None else group_codes(ids, x.shape[:-1])
+    x = x.detach().reshape(count, n)
+    y = y.detach().cpu()
     if y.numel() > count:
-        yield from _by_shares(x, y.reshape(count, -1).double(), n_classes, groups)
+        yield from _softly_labelled_rows(x, y.reshape(count, -1).double(), n_classes, groups)
         return
-    y, used = y.flatten(), y.flatten().double() != ignore_index
-    if not used.all():  # zeros stand in, so that an error still names the right row
-        x, y = x.masked_fill(~used.to(x.device).unsqueeze(1), 0), y.masked_fill(~used, 0)
-    rows = Rows.single(*as_batch(x, y, None, n, n_classes or MOST_CLASSES), groups)
-    yield rows.take(used.nonzero()[:, 0])  # a copy, since the loader may reuse its buffers
+    y = y.flatten()
+    used = y.double() != ignore_index
+    if not used.all():
+        # Zeros stand in for the ignored rows during the checks, so an error names the right row.
+        x = x.masked_fill(~used.to(x.device).unsqueeze(1), 0)
+        y = y.masked_fill(~used, 0)
+    x, labels, weights = as_batch(x, y, None, n, n_classes or MOST_CLASSES)
+    # `take` makes a copy even of all rows, which is needed since a loader may reuse its buffers.
+    yield Rows.single(x, labels, weights, groups).take(used.nonzero()[:, 0])
 
 
-def _by_shares(
+def _softly_labelled_rows(
     x: Tensor, shares: Tensor, n_classes: int | None, groups: Tensor | None
 ) -> Iterator[Rows]:
-    if shares.shape[1] != (n_classes or shares.shape[1]):
+    """Yield a weighted row for each of the `shares` (m, C) above 0, in blocks of a bounded size."""
+    if n_classes is not None and shares.shape[1] != n_classes:
         raise ValueError(f"soft labels must have {n_classes} shares a row; got {shares.shape[1]}")
+    # Only the features need checking, so the labels that go with them here are all 0.
     x, _, _ = as_batch(x, shares.new_zeros(len(x)), None, x.shape[1], 1)
     for pairs in shares.nonzero().split(block_rows(x.shape[1])):
         row, label = pairs.unbind(1)
-        yield Rows.single(
-            x[row], label, shares[row, label], None if groups is None else groups[row]
-        )
+        own_groups = None if groups is None else groups[row]
+        yield Rows.single(x[row], label, shares[row, label], own_groups)
 
 
 def _is_distribution(y: Tensor) -> bool:
+    """Return whether the last axis holds shares that are not negative and sum to 1."""
     shares = y.cpu().double()
-    return bool((shares >= 0).all() and ((shares.sum(-1) - 1).abs() < 0.02).all())
+    sums_to_one = (shares.sum(-1) - 1).abs() < _SUM_TOLERANCE
+    return bool((shares >= 0).all() and sums_to_one.all())

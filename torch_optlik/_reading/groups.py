@@ -1,4 +1,7 @@
-"""From the ids of rows' groups to numbers that are the same in every process."""
+"""From the ids of rows' groups to codes, which are numbers that are the same in every process.
+
+A group is a set of rows that must be held out together, such as the rows of one patient.
+"""
 
 import hashlib
 from numbers import Integral
@@ -8,17 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-NO_GROUP = 0
+NO_GROUP = 0  # This is the code of a row that was given no group.
 
 
 def is_key(groups: Any) -> bool:
-    """Whether it says where a batch holds the ids, and is not the ids themselves."""
+    """Return whether the argument is a key or a position in a batch, and not the ids themselves."""
     return isinstance(groups, str | Integral)
 
 
 def group_codes(ids: Any, shape: tuple[int, ...]) -> Tensor:
-    """One for each row of features (*shape, n). An id may stand for all tokens of its text."""
-    values = np.asarray(ids.detach().cpu().tolist() if isinstance(ids, Tensor) else ids, object)
+    """Return a code for each row of features (*shape, n), in flattened order.
+
+    The ids may lack the last axes of `shape`. So one id can stand for all the tokens of a text.
+    """
+    if isinstance(ids, Tensor):
+        ids = ids.detach().cpu().tolist()
+    values = np.asarray(ids, object)
     if values.shape == (*shape, 1):
         values = values[..., 0]
     if values.ndim == 0 or values.shape != shape[: values.ndim]:
@@ -28,13 +36,16 @@ def group_codes(ids: Any, shape: tuple[int, ...]) -> Tensor:
     flat = [value.item() if hasattr(value, "item") else value for value in values.flat]
     known = {value: _code(value) for value in set(flat)}
     codes = torch.tensor([known[value] for value in flat], dtype=torch.long, device="cpu")
-    return codes.view(*values.shape, *[1] * (len(shape) - values.ndim)).expand(shape).flatten()
+    lacking_axes = (1,) * (len(shape) - values.ndim)
+    return codes.view(values.shape + lacking_axes).expand(shape).flatten()
 
 
 def _code(value: Any) -> int:
+    """Return a 64-bit hash of one id. Python's own `hash` of a string differs between processes."""
     if isinstance(value, float) and value.is_integer():
-        value = int(value)
+        value = int(value)  # The ids 3.0 and 3 name the same group.
     elif value is None or repr(value) in ("nan", "<NA>", "NaT"):
         raise ValueError(f"groups must not have missing ids; got {value!r}")
     digest = hashlib.sha256(repr(value).encode()).digest()
-    return int.from_bytes(digest[:8], "little", signed=True) | 1  # odd, so never NO_GROUP
+    # An odd code can never be NO_GROUP.
+    return int.from_bytes(digest[:8], "little", signed=True) | 1

@@ -14,7 +14,11 @@ _SECONDS_BEFORE_SHOWING = 2
 
 
 class _Bar(tqdm):  # type: ignore[type-arg]
-    # tqdm's own lock also serves processes, and making it fixes their start method for good.
+    """A tqdm bar whose lock serves threads alone.
+
+    tqdm's own lock also serves processes, and making it fixes their start method for good.
+    """
+
     _lock = threading.RLock()
 
 
@@ -49,7 +53,10 @@ class _SafeStream:
 
 
 def progress_bar(text: str, total: int, progress: bool | None) -> "tqdm[Any]":
-    """With `progress=None`, it appears only on a terminal, and once the work has proved long."""
+    """Return a bar of `total` steps, which is shown or hidden as `progress` says.
+
+    If `progress` is None, it appears only on a terminal, and once the work has proved long.
+    """
     stream = _SafeStream(sys.stderr)
     options: dict[str, Any] = {"desc": text, "total": total, "file": stream, "dynamic_ncols": True}
     if progress is not None:
@@ -60,15 +67,21 @@ def progress_bar(text: str, total: int, progress: bool | None) -> "tqdm[Any]":
 
 
 def shown(batches: Iterable[Any], text: str, progress: bool | None) -> Iterator[Any]:
-    """The batches, under a bar. If their number is unknown, its total is the one pass."""
+    """Yield the batches under a progress bar.
+
+    If their number is unknown, the bar has one step for the whole pass, and counts them beside it.
+    """
     try:
         length: int | None = len(batches)  # type: ignore[arg-type]
-    except TypeError:  # a DataLoader on a stream has the method, but no length
+    except TypeError:  # A DataLoader on a stream has the method, but no length.
         length = None
     with progress_bar(text, length or 1, progress) as bar:
         for index, batch in enumerate(batches):
             yield batch
             if length is None:
                 bar.set_postfix_str(f"{index + 1} batches", refresh=False)
-            bar.update(length is not None)
-        bar.update(length is None)
+                bar.update(0)  # This redraws the bar, if it is time to.
+            else:
+                bar.update(1)
+        if length is None:
+            bar.update(1)
