@@ -1,6 +1,6 @@
 """The thing to plot, whether a torch module, the estimator or a pipeline, with its names."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
@@ -14,7 +14,7 @@ from .._support.inputs import class_indices
 from ..sklearn import FlexibleQDAClassifier
 from .pipelines import Preprocessing, split_pipeline
 
-Model = FlexibleQDA | FlexibleQDAClassifier | Pipeline
+Model: TypeAlias = FlexibleQDA | FlexibleQDAClassifier | Pipeline
 
 
 class Subject:
