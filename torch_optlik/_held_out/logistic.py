@@ -1,6 +1,11 @@
-"""Ridge logistic regression, for several weightings of the same rows at once."""
+"""Ridge logistic regression, for several weightings of the same rows at once.
+
+A fit needs one regression for each fold. A fold is just a weighting in which its held-out rows have
+the weight 0, so all F of them share the same matrix products.
+"""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,94 +14,155 @@ from torch import Tensor
 
 from .._support.decompositions import principal_axes
 
-_STEPS, _MEMORY, _TOLERANCE = 50, 6, 3e-3
+_STEPS = 50  # L-BFGS takes at most this many steps.
+_MEMORY = 6  # It learns the curvature from this many of its latest steps.
+_TOLERANCE = 3e-3  # It stops once a step promises less than this share of the loss.
+_HALVINGS = 20  # The line search tries this many lengths, each half the last.
+_SUFFICIENT_DECREASE = 1e-4  # A step must gain this share of what its slope promises (Armijo).
 
 
 class Affine(NamedTuple):
+    """A linear function from rows to logits."""
+
     weight: Tensor  # (C, n)
     bias: Tensor  # (C,)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """(m, n) -> (C, m)."""
+        """Return the logits (C, m) of the rows (m, n)."""
         return torch.addmm(self.bias.unsqueeze(1), self.weight, x.T)
 
     @classmethod
     def weighted_sum(cls, terms: Sequence[tuple[float, "Affine"]]) -> "Affine":
-        scaled = ((factor * weight, factor * bias) for factor, (weight, bias) in terms)
-        return cls(*(torch.stack(parts).sum(0) for parts in zip(*scaled, strict=True)))
+        """Return the one function that is the sum of these, each times its factor."""
+        weights = torch.stack([factor * term.weight for factor, term in terms])
+        biases = torch.stack([factor * term.bias for factor, term in terms])
+        return cls(weights.sum(0), biases.sum(0))
+
+
+class _CurvaturePair(NamedTuple):
+    """What L-BFGS remembers of one step."""
+
+    step: Tensor
+    change: Tensor  # of the gradient, over that step
+    product: float  # the dot product of the two
 
 
 class Logistic:
-    """It works along the rows' principal axes, where the Hessian is nearly diagonal."""
+    """A solver for the regressions on one set of rows, under any penalties and weightings.
+
+    It works along the rows' principal axes, where the Hessian is nearly diagonal. Its coefficients
+    have the shape (F, C, 1 + r): for each weighting and class, a bias and a weight for each axis.
+    """
 
     def __init__(self, rows: Tensor, labels: Tensor, priors: Tensor) -> None:
-        """`rows` (N, n) are centred. The logits get the log `priors` (C,) as a fixed offset."""
+        """Prepare the centred `rows` (N, n). The logits get the log `priors` (C,) added."""
         values, self._axes = principal_axes(rows, only_real=True)
         self._labels = labels
-        self._z = torch.nn.functional.pad(rows @ self._axes.T, (1, 0), value=1.0)
+        # The first column is all ones, and carries the bias.
+        self._design = torch.nn.functional.pad(rows @ self._axes.T, (1, 0), value=1.0)
         self._variances = torch.cat([values.new_ones(1), values / len(rows)])
         self._log_prior = priors.log().clamp(min=-60).to(rows).unsqueeze(1)
-        self._solved: dict[float, Tensor] = {}
+        self._solutions: dict[float, Tensor] = {}  # by penalty
 
     def solve(self, penalty: float, weights: Tensor) -> list[Affine]:
-        """One map for each row of `weights` (F, N). It starts from the nearest earlier solution."""
-        w = self._z.new_zeros(1, len(self._log_prior), self._z.shape[1])
-        if self._solved:
-            w = self._solved[min(self._solved, key=lambda other: abs(math.log(other / penalty)))]
-        w = w if len(w) == len(weights) else w.mean(0).repeat(len(weights), 1, 1)
-        w = self._solved[penalty] = self._minimise(w, penalty, weights.to(w).unsqueeze(1))
-        return list(map(Affine, (w[..., 1:] @ self._axes).double(), w[..., 0].double()))
+        """Return the regression for each of the weightings (F, N), in float64."""
+        start = self._start(penalty, len(weights))
+        coefficients = self._minimise(start, penalty, weights.to(start).unsqueeze(1))
+        self._solutions[penalty] = coefficients
+        matrices = (coefficients[..., 1:] @ self._axes).double()
+        biases = coefficients[..., 0].double()
+        return [Affine(matrix, bias) for matrix, bias in zip(matrices, biases, strict=True)]
 
-    def _minimise(self, w: Tensor, penalty: float, weights: Tensor) -> Tensor:
-        """By L-BFGS. torch's own has neither the preconditioner nor the cheap line search."""
-        z, labels = self._z, self._labels.expand_as(weights)
+    def _start(self, penalty: float, n_weightings: int) -> Tensor:
+        """Return the earlier solution whose penalty is nearest, or zeros if there is none."""
+        if not self._solutions:
+            return self._design.new_zeros(n_weightings, len(self._log_prior), len(self._variances))
+        nearest = min(self._solutions, key=lambda other: abs(math.log(other / penalty)))
+        solution = self._solutions[nearest]
+        if len(solution) == n_weightings:
+            return solution
+        return solution.mean(0).repeat(n_weightings, 1, 1)
 
-        def loss_at(logits: Tensor, w: Tensor) -> tuple[float, Tensor]:
+    def _minimise(self, coefficients: Tensor, penalty: float, weights: Tensor) -> Tensor:
+        """Return the coefficients of least penalised loss, by L-BFGS from the given ones.
+
+        torch's own L-BFGS has neither the diagonal preconditioner nor the cheap line search, which
+        moves the logits without a further matrix product. `weights` has the shape (F, 1, N).
+        """
+        labels = self._labels.expand_as(weights)
+
+        def loss_and_log_proba(logits: Tensor, coefficients: Tensor) -> tuple[float, Tensor]:
             log_proba = logits.log_softmax(1)
-            return penalty / 2 * _dot(w, w) - _dot(log_proba.gather(1, labels), weights), log_proba
+            log_likelihood = _dot(log_proba.gather(1, labels), weights)
+            return penalty / 2 * _dot(coefficients, coefficients) - log_likelihood, log_proba
 
-        logits = w @ z.T + self._log_prior
-        loss, log_proba = loss_at(logits, w)
-        history: list[tuple[Tensor, Tensor, float]] = []
-        last = None
+        logits = coefficients @ self._design.T + self._log_prior
+        loss, log_proba = loss_and_log_proba(logits, coefficients)
+        history: deque[_CurvaturePair] = deque(maxlen=_MEMORY)
+        last_step = last_gradient = None
         for _ in range(_STEPS):
-            proba = log_proba.clamp_(min=-30).exp_()  # denormal numbers would slow the product
-            spread = ((1 - (proba * proba).sum(1, keepdim=True)) * weights).sum(2, keepdim=True)
-            curvature = spread.clamp_(min=0) / w.shape[1] * self._variances + penalty
-            slopes = proba.mul_(weights).scatter_add_(1, labels, -weights)
-            gradient = (slopes @ z).add_(w, alpha=penalty)
-            if last is not None and (product := _dot(last[0], change := gradient - last[1])) > 0:
-                history = [*history[1 - _MEMORY :], (last[0], change, product)]
+            # The floor keeps denormal numbers, which are slow, out of the products.
+            proba = log_proba.clamp_(min=-30).exp_()
+            curvature = self._hessian_diagonal(proba, weights) + penalty
+            residuals = proba.mul_(weights).scatter_add_(1, labels, -weights)
+            gradient = (residuals @ self._design).add_(coefficients, alpha=penalty)
+            if last_step is not None and last_gradient is not None:
+                change = gradient - last_gradient
+                product = _dot(last_step, change)
+                if product > 0:
+                    history.append(_CurvaturePair(last_step, change, product))
+
             direction = _quasi_newton_direction(gradient, curvature, history)
             slope = _dot(gradient, direction)
-            if not slope < 0 or (-slope < _TOLERANCE * loss and len(history) > 1):
+            has_converged = -slope < _TOLERANCE * loss and len(history) > 1
+            if has_converged or not slope < 0:  # A slope of NaN ends the search too.
                 break
-            shift = direction @ z.T
-            for length in (2.0**-k for k in range(20)):
-                moved = logits.add(shift, alpha=length), w.add(direction, alpha=length)
-                new_loss, log_proba = loss_at(*moved)
-                if new_loss <= loss + 1e-4 * length * slope:
+
+            logit_direction = direction @ self._design.T
+            for halvings in range(_HALVINGS):
+                length = 2.0**-halvings
+                new_logits = logits.add(logit_direction, alpha=length)
+                new_coefficients = coefficients.add(direction, alpha=length)
+                new_loss, log_proba = loss_and_log_proba(new_logits, new_coefficients)
+                if new_loss <= loss + _SUFFICIENT_DECREASE * length * slope:
                     break
             else:
-                break
-            (logits, w), loss, last = moved, new_loss, (length * direction, gradient)
-        return w
+                return coefficients  # No length lowers the loss enough.
+            logits = new_logits
+            coefficients = new_coefficients
+            loss = new_loss
+            last_step = length * direction
+            last_gradient = gradient
+        return coefficients
+
+    def _hessian_diagonal(self, proba: Tensor, weights: Tensor) -> Tensor:
+        """Estimate the diagonal of the loss's Hessian, (F, 1, 1 + r), alike for all classes."""
+        # A row adds p (1 - p) for each class, and that sums to 1 - Σ p² over the classes.
+        uncertainty = 1 - (proba * proba).sum(1, keepdim=True)
+        total = (uncertainty * weights).sum(2, keepdim=True).clamp_(min=0)
+        return total / proba.shape[1] * self._variances
 
 
 def _quasi_newton_direction(
-    gradient: Tensor, curvature: Tensor, history: list[tuple[Tensor, Tensor, float]]
+    gradient: Tensor, curvature: Tensor, history: Sequence[_CurvaturePair]
 ) -> Tensor:
-    """The two loops of L-BFGS, over steps, their changes of the gradient, and their products."""
-    direction, parts = -gradient, []
-    for step, change, product in reversed(history):
-        parts.append(_dot(step, direction) / product)
-        direction.sub_(change, alpha=parts[-1])
+    """Return the direction of descent, by the two loops of L-BFGS.
+
+    `curvature` is the diagonal from which the estimate of the Hessian starts.
+    """
+    direction = -gradient
+    alphas = []
+    for pair in reversed(history):
+        alpha = _dot(pair.step, direction) / pair.product
+        direction.sub_(pair.change, alpha=alpha)
+        alphas.append(alpha)
     direction /= curvature
     if history:
-        _, change, product = history[-1]
-        direction *= product / _dot(change, change / curvature)
-    for (step, change, product), part in zip(history, reversed(parts), strict=True):
-        direction.add_(step, alpha=part - _dot(change, direction) / product)
+        latest = history[-1]
+        direction *= latest.product / _dot(latest.change, latest.change / curvature)
+    for pair, alpha in zip(history, reversed(alphas), strict=True):
+        beta = _dot(pair.change, direction) / pair.product
+        direction.add_(pair.step, alpha=alpha - beta)
     return direction
 
 
