@@ -11,8 +11,10 @@ import torch.distributed as dist
 from .gathering import Gathered
 
 _Result = TypeVar("_Result")
+# While the first rank works, it tells the others this often that it is still busy.
 _SECONDS_BETWEEN_SIGNS_OF_LIFE = 0.25
-_NOT_A_MEMBER = -100  # what `new_group` gives the other ranks
+# `new_group` returns this number, in place of a group, on the ranks that are outside it.
+_NOT_A_MEMBER = -100
 
 
 def fit_on_all_ranks(
@@ -21,8 +23,34 @@ def fit_on_all_ranks(
     options: dict[str, Any],
     group: Any,
 ) -> _Result:
-    """`finish` of the merged `gather()` of all ranks of the group, on each of them."""
-    if hasattr(group, "__len__") or isinstance(group, int) and group != _NOT_A_MEMBER:
+    """Return, on every rank of the group, the one result of a fit to the data of them all.
+
+    Each rank reads its own data with `gather`. The first rank merges them, and fits with `finish`.
+    All ranks must have the same `options`. If any of them fails, all raise.
+    """
+    _check_group(group)
+    ranks = _Ranks(group)
+    mine = ranks.fail_together(gather)
+    models, layouts = zip(*ranks.from_all((options, mine.layout())), strict=True)
+    known_layouts = {layout for layout in layouts if layout is not None}
+    if any(other != options for other in models) or len(known_layouts) > 1:
+        raise ValueError(
+            "every rank must fit the same model to the same kind of data; "
+            f"got {models} and {layouts}"
+        )
+
+    # The merge works on a copy, because the rows may be the caller's own `ClassStatistics`.
+    merged = ranks.on_first(partial(copy.deepcopy, mine), broadcast=False)
+    for source in ranks.members[1:]:
+        theirs = ranks.to_first(mine, source)
+        ranks.on_first(partial(Gathered.merge, merged, theirs), broadcast=False)
+    return ranks.on_first(partial(finish, merged), broadcast=True)
+
+
+def _check_group(group: Any) -> None:
+    """Raise unless this process belongs to the group, for which None means all processes."""
+    is_number = isinstance(group, int) and group != _NOT_A_MEMBER
+    if is_number or hasattr(group, "__len__"):
         raise TypeError(
             f"group must be a process group of torch.distributed; got {type(group).__name__}. "
             "For the ids of rows that belong together, pass groups= instead."
@@ -31,34 +59,24 @@ def fit_on_all_ranks(
         raise RuntimeError("distributed=True needs torch.distributed.init_process_group() first")
     if dist.get_rank(group) < 0:
         raise ValueError("group must contain this process: call fit only on the group's ranks")
-    ranks = _Ranks(group)
-    mine = ranks.fail_together(gather)
-    models, data = zip(*ranks.from_all((options, mine.layout())), strict=True)
-    kinds = {layout for layout in data if layout is not None}
-    if any(other != options for other in models) or len(kinds) > 1:
-        raise ValueError(
-            f"every rank must fit the same model to the same kind of data; got {models} and {data}"
-        )
-
-    merged = ranks.on_first(partial(copy.deepcopy, mine), broadcast=False)  # it may be the caller's
-    for source in ranks.members[1:]:
-        theirs = ranks.to_first(mine, source)
-        ranks.on_first(partial(Gathered.merge, merged, theirs), broadcast=False)
-    return ranks.on_first(partial(finish, merged), broadcast=True)
 
 
 class _Ranks:
+    """The processes of a group. All of them must call the same methods, in the same order."""
+
     def __init__(self, group: Any) -> None:
         self._group = group
         self.members = dist.get_process_group_ranks(group or dist.group.WORLD)
         self._first = self.members[0]
 
     def from_all(self, value: Any) -> list[Any]:
+        """Return every rank's value, in the order of `members`."""
         values = [None] * len(self.members)
         dist.all_gather_object(values, value, self._group)
         return values
 
     def to_first(self, value: Any, source: int) -> Any:
+        """Return the value of the rank `source` on the first rank, and None on the others."""
         received = [None]
         if dist.get_rank() == source:
             dist.send_object_list([value], self._first, self._group)
@@ -67,7 +85,10 @@ class _Ranks:
         return received[0]
 
     def fail_together(self, work: Callable[[], _Result]) -> _Result:
-        """If `work` raises on one rank, raise on all, so that none waits for ever."""
+        """Return this rank's result of `work`.
+
+        If it raises on one rank, this raises on all, so that none of them waits for ever.
+        """
         try:
             result = work()
         except Exception as error:
@@ -79,20 +100,27 @@ class _Ranks:
         return result
 
     def on_first(self, work: Callable[[], Any], broadcast: bool) -> Any:
-        """Work on the first rank, which keeps telling the others so, lest their wait time out."""
+        """Return the result of `work`, which runs on the first rank alone.
+
+        The other ranks get the result too if `broadcast` is true, and None if not. The work runs in
+        a thread, so that the first rank can keep telling them that it is busy. A single long wait
+        would time out.
+        """
         if dist.get_rank() != self._first:
             while not self._from_first(None):
-                pass
+                pass  # The first rank is not done yet.
             result = self.fail_together(lambda: None)
         else:
             with ThreadPoolExecutor(1) as thread:
-                future, is_done = thread.submit(work), False
+                future = thread.submit(work)
+                is_done = False
                 while not self._from_first(is_done):
                     is_done = bool(wait([future], _SECONDS_BETWEEN_SIGNS_OF_LIFE).done)
             result = self.fail_together(future.result)
         return self._from_first(result) if broadcast else result
 
     def _from_first(self, value: Any) -> Any:
+        """Return the first rank's value on every rank."""
         values = [value]
         dist.broadcast_object_list(values, self._first, self._group)
         return values[0]

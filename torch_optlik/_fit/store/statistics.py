@@ -1,4 +1,4 @@
-"""What a fit needs from the data, gathered in one pass."""
+"""`ClassStatistics`, the public form of a `Store`: all that a fit needs from the data."""
 
 import copy
 import math
@@ -58,9 +58,11 @@ class ClassStatistics:
         check_choice("wild_rows", wild_rows, WILD_ROWS)
         self.in_features = as_count("in_features", in_features)
         self.covariance_type = covariance_type
-        options = covariance_type, int(as_number("kept_bytes", kept_bytes)), wild_rows
+        budget = int(as_number("kept_bytes", kept_bytes))
         n_classes = as_count("n_classes", n_classes)
-        self._store = Store(self.in_features, n_classes, *options, ledoit_wolf=True)
+        self._store = Store(
+            self.in_features, n_classes, covariance_type, budget, wild_rows, ledoit_wolf=True
+        )
 
     @property
     def wild_rows(self) -> str:
@@ -77,12 +79,16 @@ class ClassStatistics:
 
     @property
     def means(self) -> Tensor:
-        """(C, n), with zeros for a class without rows."""
+        """The mean of each class, (C, n), with zeros for a class without rows."""
         return self._store.training().summary.mean
 
     @property
     def scatter(self) -> Tensor:
-        """The weighted sum of (x - mean)(x - mean)ᵀ: (C, n, n); (C, n) if diag; else (n, n)."""
+        """The weighted sum of (x - mean)(x - mean)ᵀ over the rows of each class.
+
+        Its shape is (C, n, n) for "full" statistics. "diag" ones have the diagonals alone, (C, n).
+        "tied" and "lowrank" ones have the total over the classes, (n, n).
+        """
         structure = self._store.structure
         return structure.unstack(self._store.training().moments(structure).scatter)
 
@@ -106,14 +112,17 @@ class ClassStatistics:
             raise TypeError(f"other must be a ClassStatistics; got {type(other).__name__}")
         options = self._options()
         if classes is not None:
-            classes, options["n_classes"] = _as_labels(classes, math.inf), other.n_classes
+            classes = _as_labels(classes, math.inf)
+            del options["n_classes"]  # The two need not agree in it.
             if len(classes) != other.n_classes:
                 raise ValueError(
                     f"classes must have a label for each of the other's {other.n_classes} classes; "
                     f"got {len(classes)}: {classes}"
                 )
         check_same_options(other._options(), options, "other")
-        self._store.merge(copy.deepcopy(other._store) if other is self else other._store, classes)
+        # A store must not be read while it changes.
+        source = copy.deepcopy(other._store) if other is self else other._store
+        self._store.merge(source, classes)
         return self
 
     def select_classes(self, classes: Any) -> "ClassStatistics":
@@ -124,7 +133,8 @@ class ClassStatistics:
         often each column is not zero, and, with a warning, a "tied" or "lowrank" scatter.
         """
         labels = _as_labels(classes, self.n_classes)
-        if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        repeated = [label for label, count in Counter(labels).items() if count > 1]
+        if repeated:
             raise ValueError(f"classes must name each label once, but it repeats {repeated}")
         self._store.select(labels)
         return self
@@ -135,14 +145,16 @@ class ClassStatistics:
         return self
 
     def state_dict(self) -> dict[str, Tensor]:
-        """A copy of the state as plain tensors, for `torch.save` or safetensors."""
+        """Return a copy of the state as plain tensors, for `torch.save` or safetensors."""
         return saved_statistics.write(self._store)
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> "ClassStatistics":
         """Replace the state with one of the same options. It warns if `kept_bytes` changes."""
         loaded = ClassStatistics.from_state_dict(state)
         check_same_options(loaded._options(), self._options(), "the saved state")
-        if (theirs := loaded._store.kept.budget) != (own := self._store.kept.budget):
+        theirs = loaded._store.kept.budget
+        own = self._store.kept.budget
+        if theirs != own:
             warn(
                 f"the saved state has kept_bytes={theirs}, which replaces kept_bytes={own}. To "
                 "keep yours, use merge(ClassStatistics.from_state_dict(state))."
@@ -152,17 +164,21 @@ class ClassStatistics:
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> "ClassStatistics":
-        """Statistics with the options and the contents of a saved state."""
+        """Return statistics with the options and the contents of a saved state."""
         statistics = cls.__new__(cls)
         statistics._adopt(saved_statistics.read(state))
         return statistics
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the store as its `state_dict`, so that the pickle names no private class."""
         attributes = {name: value for name, value in vars(self).items() if name != "_store"}
         return attributes | {"state": self.state_dict()}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        state = attributes.pop("state", None) or saved_statistics.pop_format_1(attributes)
+        if "state" in attributes:
+            state = attributes.pop("state")
+        else:
+            state = saved_statistics.pop_format_1(attributes)
         vars(self).update(attributes)
         self._adopt(saved_statistics.read(state))
 
@@ -172,31 +188,37 @@ class ClassStatistics:
         return f"ClassStatistics({', '.join(f'{key}={value!r}' for key, value in shown.items())})"
 
     def _adopt(self, store: Store) -> None:
-        self.in_features, self.covariance_type, self._store = store.n, store.structure.name, store
+        """Hold this store, and take its options."""
+        self.in_features = store.n
+        self.covariance_type = store.structure.name
+        self._store = store
 
     def _options(self) -> dict[str, Any]:
+        """Return the options in which statistics must agree to be merged or loaded."""
         keys = "in_features", "n_classes", "covariance_type", "wild_rows"
         return {key: getattr(self, key) for key in keys}
 
 
 def _as_labels(classes: Any, limit: float) -> list[int]:
+    """Return the argument `classes` as a list of whole labels below `limit`."""
     given = np.asarray(as_array(classes), object)
     if given.ndim != 1 or len(given) == 0:
         raise ValueError(f"classes must be a sequence of at least one label; got {classes!r}")
     for label in given:
         is_whole = isinstance(label, Real) and not isinstance(label, bool) and label % 1 == 0
         if not (is_whole and 0 <= label < limit):
-            most = f" to {limit - 1}" * (limit < math.inf)
+            most = f" to {limit - 1}" if limit < math.inf else ""
             raise ValueError(f"classes must hold whole labels from 0{most}; got {label!r}")
     return [int(label) for label in given]
 
 
 def store_of(statistics: ClassStatistics) -> Store:
+    """Return the statistics' own store, for a fit to read. Users have no method for this."""
     return statistics._store
 
 
 def add_rows(statistics: ClassStatistics, x: Any, y: Any, weight: Any, groups: Any = None) -> None:
-    """`update`, with the ids of the rows' groups."""
-    batch = as_batch(x, y, weight, statistics.in_features, statistics.n_classes)
+    """Add rows as `ClassStatistics.update` does, but also take the ids of their groups."""
+    x, labels, weights = as_batch(x, y, weight, statistics.in_features, statistics.n_classes)
     codes = None if groups is None else group_codes(groups, (len(x),))
-    statistics._store.add(Rows.single(*batch, codes))
+    statistics._store.add(Rows.single(x, labels, weights, codes))

@@ -20,7 +20,19 @@ _POOLED = (
 
 
 class Store:
-    """Every row is either in `kept` or in `summed`, so a fold is never subtracted from a sum."""
+    """All the labelled rows that have been read, each of them either kept or summed.
+
+    No row is both, so a fold is never subtracted from a sum that may still hold copies of its rows.
+    The methods leave inference mode, because tensors that were made in it could not be added to
+    later.
+
+    Attributes:
+        n, n_classes: the numbers of features and of labels so far.
+        structure: the covariance structure whose scatter the sums hold.
+        higher: whether the sums also hold the third and fourth moments that Ledoit-Wolf needs.
+        kept: the rows that are kept as they came.
+        summed: the moments of all other rows, or None if there are none.
+    """
 
     def __init__(
         self,
@@ -32,7 +44,8 @@ class Store:
         *,
         ledoit_wolf: bool,
     ) -> None:
-        self.n, self.structure = n, structure_of(covariance_type)
+        self.n = n
+        self.structure = structure_of(covariance_type)
         self.higher = ledoit_wolf and self.structure is Full
         self.kept = KeptRows(n, budget, wild_rows)
         self.summed: Moments | None = None
@@ -44,31 +57,27 @@ class Store:
         """Make room for this many labels."""
         if n_classes <= self.n_classes:
             return
-        # The sums, the two working copies that a fit makes of the scatter, and a block of rows
-        stack = math.prod(self.structure.stack_shape(n_classes, self.n))
-        elements = (5 if self.higher else 3) * stack + 3 * (n_classes + 4096) * self.n
-        subject = (
-            f"Fitting {n_classes} classes of {self.n} features, with labels up to {n_classes - 1},"
-        )
-        remedy = f"If few of those occur, number the labels from 0. {LIGHTER_STRUCTURES}"
-        check_memory(subject, 8 * elements, remedy)
-        narrow, self.summed, self.n_classes = self.summed, None, n_classes
-        if narrow is not None:
-            self._sums().add(narrow, torch.arange(len(narrow.weight), device="cpu"))
+        self._check_memory(n_classes)
+        old_sums = self.summed
+        self.summed = None
+        self.n_classes = n_classes
+        if old_sums is not None:
+            self._sums().add(old_sums, torch.arange(len(old_sums.weight), device="cpu"))
 
     @torch.inference_mode(False)
     def add(self, rows: Rows) -> None:
         """Copy rows in. Labels beyond the present ones add classes."""
         for block in rows.blocks():
-            self.widen(int(block.labels[-1]) + 1)
+            self.widen(int(block.labels[-1]) + 1)  # A block is sorted by label.
             self._add_to_sums(self.kept.add(block, self.summed))
 
     @torch.inference_mode(False)
     def merge(self, other: "Store", classes: Sequence[int] | None = None) -> None:
-        """`classes` has the label here of each of the other's classes."""
+        """Add the rows of another store. `classes` has the label here of each of its classes."""
         classes = classes or range(other.n_classes)
         self.widen(max(classes) + 1)
-        theirs, labels = other.training(), torch.tensor(classes, device="cpu")
+        theirs = other.training()
+        labels = torch.tensor(classes, device="cpu")
         if theirs.summed is not None:
             self._sums().add(theirs.summed, labels)
         self.add(theirs.rows._replace(labels=labels[theirs.rows.labels]))
@@ -76,30 +85,42 @@ class Store:
     @torch.inference_mode(False)
     def select(self, classes: Sequence[int]) -> None:
         """Keep these classes, numbered from 0 in this order."""
-        stored = self.training()
-        left = stored.of_classes(torch.tensor(classes, device="cpu"), stored.names)
-        before, after = stored.summed, left.summed
-        if (
-            before
-            and after
-            and self.structure.is_shared
-            and (after.scatter != before.scatter).any()
-        ):
-            warn(_POOLED)
+        before = self.training()
+        after = before.of_classes(torch.tensor(classes, device="cpu"), before.names)
+        if self.structure.is_shared and before.summed is not None and after.summed is not None:
+            was_scaled = (after.summed.scatter != before.summed.scatter).any()
+            if was_scaled:
+                warn(_POOLED)
         self.kept = KeptRows(self.n, self.kept.budget, self.kept.wild_rows)
-        self.summed, self.n_classes = left.summed, len(classes)
-        self.add(left.rows)
+        self.summed = after.summed
+        self.n_classes = len(classes)
+        self.add(after.rows)
 
     @torch.inference_mode(False)
     def training(self) -> FitRows:
+        """Return all the rows as a fit takes them, after settling any that were still waiting."""
         self._add_to_sums(self.kept.settle(self.summed))
         return FitRows(self.kept.rows, self.summed, range(self.n_classes))
+
+    def _check_memory(self, n_classes: int) -> None:
+        """Raise if a fit of so many classes would exceed the limit on memory."""
+        # A fit makes two working copies of the scatter, and the higher moments take two more. It
+        # also holds about three copies of the means and of a block of rows.
+        scatters = 5 if self.higher else 3
+        scatter_elements = math.prod(self.structure.stack_shape(n_classes, self.n))
+        elements = scatters * scatter_elements + 3 * (n_classes + 4096) * self.n
+        subject = (
+            f"Fitting {n_classes} classes of {self.n} features, with labels up to {n_classes - 1},"
+        )
+        remedy = f"If few of those occur, number the labels from 0. {LIGHTER_STRUCTURES}"
+        check_memory(subject, elements * torch.float64.itemsize, remedy)
 
     def _add_to_sums(self, rows: Rows | None) -> None:
         if rows is not None:
             self._sums().add_rows(rows)
 
     def _sums(self) -> Moments:
+        """Return `summed`, which is made when it is first needed."""
         if self.summed is None:
             self.summed = Moments.empty(self.structure, self.n, self.n_classes, self.higher)
         return self.summed
