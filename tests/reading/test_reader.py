@@ -167,6 +167,7 @@ def rows_in_every_form(x):
     return column["rows"], column.with_format("torch")["rows"], *lists, *others
 
 
+@pytest.mark.slow
 def test_anything_like_an_array_serves_for_every_argument_of_both_interfaces():
     x, y = blobs([8, 8], 3)
     x, options = x.bfloat16().float(), {"covariance_type": "tied", "linear": False, "kernel": False}

@@ -134,6 +134,7 @@ def run_rank(rank, store):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_gloo_processes(tmp_path):
     torch.multiprocessing.spawn(run_rank, (tmp_path / "store",), nprocs=2)
 
@@ -143,6 +144,7 @@ def test_a_process_group_is_required():
         FlexibleQDA(2, 2).fit([], distributed=True)
 
 
+@pytest.mark.slow
 def test_the_torchrun_example():
     script = Path(__file__).parents[3] / "examples" / "distributed.py"
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
