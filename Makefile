@@ -5,7 +5,7 @@ BIN := .venv/bin
 OLDEST_PEERS := accelerate datasets loralib matplotlib mpmath pandas pyriemann pytest \
 	pytest-xdist skops transformers
 
-.PHONY: demo test test-oldest lint notebooks docs
+.PHONY: demo test test-oldest test-newest lint notebooks docs
 
 demo: .venv/package
 	$(BIN)/python -m torch_optlik
@@ -23,6 +23,17 @@ test-oldest:
 	SCIPY_ARRAY_API=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -n 2 \
 		--dist worksteal -k "not (onnx or notebook or page or lightning or speed or compile_forward)" \
 		--ignore tests/test_examples.py
+
+# The newest release of everything, as a new user gets it. The environment is made afresh, and by
+# uv, which knows nothing of any constraints that pip has been configured with.
+test-newest:
+	$(PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --disable-pip-version-check --quiet uv
+	.venv-newest/bin/uv pip install --python .venv-newest --quiet --upgrade --compile-bytecode \
+		--editable ".[test]"
+	.venv-newest/bin/uv pip show --python .venv-newest torch geoopt scikit-learn numpy \
+		| grep -E "^(Name|Version)" | paste - -
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-newest/bin/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/ready
 	$(BIN)/ruff check .
