@@ -135,6 +135,7 @@ def test_an_ensemble_of_large_heads_maps_without_gradients(rows):
     close(found, torch.stack([head(x) for head in heads]), 1e-5)
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no TorchScript")
 @pytest.mark.filterwarnings("ignore")
 def test_jit_trace():
     model, x = fitted()

@@ -13,6 +13,16 @@ from ..helpers import close, every_structure, random_head
 pytestmark = every_structure
 
 
+class Floor(torch.nn.Linear):
+    """The clamp that ends a classifier. The length of its derivative depends on torch's version."""
+
+    def __init__(self):
+        super().__init__(1, 1)
+
+    def forward(self, x):
+        return x.clamp_min(self.bias.detach())
+
+
 def traced(head):
     torch.compiler.reset()
     return torch.compile(head, fullgraph=True, backend="eager")
@@ -34,8 +44,8 @@ def test_an_eager_step_on_a_device_is_lean(covariance_type, divergence, monkeypa
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
     device = counted(model, 64)
     assert device.flops <= 1.5 * cpu.flops and device.kept_bytes <= 1.5 * cpu.kept_bytes
-    most = {"diag": 180, "tied": 193, "lowrank": 260, "full": 152}
-    assert device.operations <= most[covariance_type]
+    most = {"diag": 174, "tied": 187, "lowrank": 254, "full": 146}
+    assert device.operations - counted(Floor(), 64).operations <= most[covariance_type]
     assert device.read_backs <= 1
 
 

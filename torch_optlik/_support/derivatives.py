@@ -13,8 +13,15 @@ _Function = Callable[..., Tensor]
 
 
 def is_transformed() -> bool:
-    """Whether `torch.func` or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    """Say if `torch.func` or forward-mode differentiation is at work.
+
+    torch tells that only by private names. If a release drops one, the answer is yes, which costs
+    the shortcuts of an ordinary backward pass but keeps every result right.
+    """
+    try:
+        return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    except AttributeError:
+        return True
 
 
 def may_branch(tensor: Tensor) -> bool:
