@@ -23,6 +23,7 @@ from .report import print_table
 
 Shape = tuple[int, int, int]  # rows, classes, features
 DIVERGENCES = ("fisher_rao", "kl")
+TURN_SECONDS = 0.05
 PAPER_RULE: dict[str, Any] = {
     "radius": 0.5,
     "covariance_estimator": "ledoit_wolf",
@@ -32,21 +33,42 @@ PAPER_RULE: dict[str, Any] = {
 
 
 def race(work: Mapping[str, Callable[[], object]], seconds: float) -> dict[str, float]:
-    """Median milliseconds of each job, taking turns so that all meet the same noise."""
+    """Return the median milliseconds of each job. They take turns, to meet the same noise."""
     times: dict[str, list[float]] = {name: [] for name in work}
     for job in work.values():
         job()
-    # On one thread, processor time leaves out the waits of a shared machine.
-    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     deadline, rounds = time.perf_counter() + seconds, 0
     while rounds < 3 or time.perf_counter() < deadline:
         rounds += 1
-        # A job pays for the caches and the heap that the one before it leaves.
         for name in random.sample(list(work), len(work)):
-            start = clock()
-            work[name]()
-            times[name].append(clock() - start)
+            times[name].append(_turn(work[name], min(TURN_SECONDS, seconds)))
     return {name: 1e3 * statistics.median(values) for name, values in times.items()}
+
+
+def _turn(job: Callable[[], object], seconds: float) -> float:
+    """Repeat a job for that long, and return the median seconds of a call.
+
+    The first call pays for the caches and the heap that another job left. That would weigh most on
+    the quickest job, so it counts only if there is no time for a second.
+    """
+    # On one thread, processor time leaves out the waits of a shared machine.
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    calls: list[float] = []
+    while not calls or sum(calls) < seconds:
+        start = clock()
+        job()
+        calls.append(clock() - start)
+    return statistics.median(calls[1:] or calls)
+
+
+def keep_the_heap() -> None:
+    """Start again with a heap that keeps its large blocks, unless this process has one.
+
+    Otherwise glibc hands them back after each call, and the next one pays for the page faults.
+    """
+    heap = dict.fromkeys(["MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"], "1000000000")
+    if not heap.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, os.environ | heap)
 
 
 def make_rows(rows: int, n_classes: int, n: int) -> tuple[Tensor, Tensor]:
@@ -203,8 +225,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    # Or glibc hands large blocks back after each call, and the peers pay for the page faults.
-    heap = dict.fromkeys(["MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"], "1000000000")
-    if not heap.items() <= os.environ.items():
-        os.execve(sys.executable, sys.orig_argv, os.environ | heap)
+    keep_the_heap()
     main()

@@ -5,6 +5,7 @@ import importlib.util
 import sys
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -14,13 +15,14 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_optlik import FlexibleQDA
+from torch_optlik import FisherRaoHead, FlexibleQDA
 
 from .report import print_table
-from .speed import DIVERGENCES, Shape, label, race, step
+from .speed import DIVERGENCES, Shape, keep_the_heap, label, race, step
 
 STRUCTURES = ("diag", "tied", "lowrank", "full")
 RANK = 8
+COMPILED_SHAPES = [(64, 100, 512), (256, 1000, 768)]
 
 
 class Cost(NamedTuple):
@@ -102,6 +104,25 @@ def times(structure: str, shape: Shape, older: Any, seconds: float) -> Iterator[
         yield [f"{structure}, {divergence}", f"{ms['ours']:.3g}", ratio, f"{floor:.1f}", change]
 
 
+def compiled_times(structure: str, shape: Shape, older: Any, seconds: float) -> list[str]:
+    """Time a head's step with and without `torch.compile`."""
+    rows, n_classes, n = shape
+    x, y = torch.randn(rows, n, requires_grad=True), torch.arange(rows) % n_classes
+    torch.compiler.reset()
+    head = FisherRaoHead(n, n_classes, covariance_type=structure)
+    compile_whole = partial(torch.compile, fullgraph=True, dynamic=False)
+    models: dict[str, Any] = {"eager": head, "compiled": compile_whole(head)}
+    if older:
+        other = older.FisherRaoHead(n, n_classes, covariance_type=structure)
+        models["older"] = compile_whole(other)
+    work = {name: partial(step, m, list(m.parameters()), x, y) for name, m in models.items()}
+    ms = race(work, seconds)
+    ratios = (
+        f"{ms[name] / ms['eager']:.2f}" if name in ms else "" for name in ("compiled", "older")
+    )
+    return [structure, label(shape), f"{ms['eager']:.3g}", *ratios]
+
+
 def _other_version(checkout: Path) -> Any:
     """Under another name, so that both can take turns in one process."""
     spec = importlib.util.spec_from_file_location("older", checkout / "torch_optlik/__init__.py")
@@ -115,10 +136,19 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", type=Path, help="a checkout of another version, to time too")
     parser.add_argument("--quick", action="store_true", help="one tiny shape")
+    parser.add_argument(
+        "--compiled", nargs="+", choices=STRUCTURES, help="time these under torch.compile instead"
+    )
     options = parser.parse_args(arguments)
     torch.set_num_threads(1)
     counts_at, timed = [(8, 20, 16)] * 2 if options.quick else [(1024, 20, 768), (64, 100, 512)]
     older, seconds = options.against and _other_version(options.against), 8 * (not options.quick)
+    if options.compiled:
+        shapes = [timed] if options.quick else COMPILED_SHAPES
+        jobs = product(options.compiled, shapes)
+        header = ["structure", "shape", "eager, ms", "compiled, ×", "the other version compiled, ×"]
+        print_table("Compiled steps", header, (compiled_times(*j, older, seconds) for j in jobs))
+        return
 
     header = ["structure", "floor, GFLOP", "CPU, GFLOP", "CPU, MiB kept"]
     header += ["GPU: FLOPs, memory ×", "graph: FLOPs, memory ×", "operations: Fisher-Rao, KL"]
@@ -129,4 +159,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    keep_the_heap()
     main()
