@@ -29,7 +29,7 @@ _TINY = 2**10  # rows × classes × features, for which a device takes every pai
 class Expansion(NamedTuple):
     distances: Tensor  # (C, b)
     terms: Tensor  # the size of those that cancelled in them
-    # Each row's distance to one class (b,), with no further matrix product. Its error grows as the
+    # Each row's distance to some classes (k, b), with no further matrix product. Its error grows as the
     # distance from the centre, where that of `distances` grows as the square.
     remeasure: Callable[[Tensor], Tensor]
     log_det: Tensor
@@ -71,13 +71,13 @@ class ExpandedGaussians(Gaussians):
         count = min(self.mended_classes or _RECOMPUTED_CLASSES, q.shape[0])
         worst = (terms / q.abs()).detach().nan_to_num(0.0).topk(count, dim=0).indices
         if self.mended_classes or is_transformed():
-            better = [self._exact(x, classes) for classes in worst.unbind()]
+            better = torch.stack([self._exact(x, classes) for classes in worst.unbind()])
         else:  # a training step, which can afford neither eight whitenings nor their memory
-            better = [_without_keeping(remeasure, classes) for classes in worst.unbind()]
+            better = _without_keeping(remeasure, worst)
             with torch.no_grad():
                 correction = self._exact(x, worst[0]) - better[0]
-            better[0] = better[0] + correction
-        return q.scatter(0, worst, torch.stack(better))
+            better = torch.cat([better[:1] + correction, better[1:]])
+        return q.scatter(0, worst, better)
 
     def _exact(self, x: Tensor, classes: Tensor) -> Tensor:
         white = self._whiten_pairs(x - self.loc[classes], classes)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.derivatives import is_plain_autograd
+from .._support.derivatives import is_plain_autograd, is_transformed
 from .._support.numerics import ignores_autocast
 
 _LEAST_BANDED = 128  # features. With fewer, further products cost more than the zeros they skip.
@@ -30,7 +30,7 @@ class Factored(NamedTuple):
         cls, coupling: Tensor, log_scale: Tensor, scale: Tensor | float, count: int
     ) -> "Factored":
         """`count` bands serve the CPU. Graphs and other devices pay more for each, so take half."""
-        count = count if coupling.is_cpu and is_plain_autograd() else count // 2
+        count = count if coupling.is_cpu and not is_transformed() else count // 2
         count = count if coupling.shape[-1] >= _LEAST_BANDED else 1
         is_detached = count > 1 and is_plain_autograd()
         bands = _bands(coupling.detach() if is_detached else coupling, scale, count)

@@ -118,7 +118,7 @@ class LowRank(Tied):
         else:
             own = sum_of_squares(_along(white, *constants))
         q = shared - own
-        return Expansion(q, terms, lambda c: remeasure(c) - own.gather(0, c[None])[0], log_det)
+        return Expansion(q, terms, lambda c: remeasure(c) - own.gather(0, c), log_det)
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         white = super()._whiten_pairs(differences, classes).unsqueeze(1)

@@ -84,7 +84,7 @@ class Tied(ExpandedGaussians):
 
     def _expand_shared(self, white: Tensor) -> Expansion:
         def remeasure(classes: Tensor) -> Tensor:
-            return (white.T - self.means[classes]).square().sum(1)
+            return (white.T - self.means[classes]).square().sum(-1)
 
         norms = self.mean_norms + torch.linalg.vecdot(white, white, dim=0)
         q = torch.addmm(norms, self.means, white, alpha=-2)
