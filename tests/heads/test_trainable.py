@@ -200,7 +200,7 @@ def test_the_robust_radius_is_refused_elsewhere(make):
         make(radius="robust")
 
 
-@pytest.mark.parametrize(("n_classes", "radius"), [(1, 35.302), (2, 35.302), (100, 2.7544)])
+@pytest.mark.parametrize(("n_classes", "radius"), [(1, 5.0178), (9, 5.0178), (100, 2.7544)])
 def test_the_robust_radius_follows_its_formula(n_classes, radius):
     head = KLHead(128, n_classes, covariance_type="diag", ambiguity="joint")
     head.radius = "robust"
@@ -209,6 +209,13 @@ def test_the_robust_radius_follows_its_formula(n_classes, radius):
         close(found, [radius] * n_classes, 1e-4)
     with pytest.raises(ValueError, match="'robust'; got 'auto'"):
         head.radius = "auto"
+
+
+def test_a_saved_head_keeps_the_robust_radius_of_its_day():
+    saved, x = KLHead(128, 2, 35.302, covariance_type="diag"), torch.randn(5, 128)
+    head = KLHead(128, 2, "robust", covariance_type="diag")
+    head.load_state_dict(saved.state_dict())
+    close(head(x), saved(x), 0)
 
 
 @every_structure

@@ -138,3 +138,17 @@ def test_the_robust_radius_is_slow_to_learn_wrong_labels_by_heart():
 
     robust, plain = (accuracy(KLHead(64, 6, r, covariance_type="diag")) for r in ("robust", 0))
     assert robust > max(plain, accuracy(nn.Linear(64, 6))) + 0.07
+
+
+def test_the_robust_radius_lets_a_head_be_sure_of_two_classes():
+    y = torch.arange(1280) % 2
+    x = torch.randn(1280, 16) + y[:, None]
+    head = KLHead(128, 2, "robust", covariance_type="diag")
+    network = nn.Sequential(nn.Linear(16, 128), nn.BatchNorm1d(128), nn.ReLU(), head)
+    optimiser = torch.optim.SGD(network.parameters(), 0.1, momentum=0.9)
+    for batch in torch.randperm(64 * 150).remainder(640).split(64):
+        optimiser.zero_grad()
+        cross_entropy(network(x[batch]), y[batch]).backward()
+        optimiser.step()
+    confidence = network.eval()(x[640:]).softmax(1).amax(1)
+    assert confidence.median() > 0.9

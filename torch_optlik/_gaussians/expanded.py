@@ -29,8 +29,8 @@ _TINY = 2**10  # rows × classes × features, for which a device takes every pai
 class Expansion(NamedTuple):
     distances: Tensor  # (C, b)
     terms: Tensor  # the size of those that cancelled in them
-    # Each row's distance to some classes (k, b), with no further matrix product. Its error grows as the
-    # distance from the centre, where that of `distances` grows as the square.
+    # Each row's distance to some classes (k, b), with no further matrix product. Its error grows
+    # as the distance from the centre, where that of `distances` grows as the square.
     remeasure: Callable[[Tensor], Tensor]
     log_det: Tensor
 

@@ -19,6 +19,10 @@ from .._support.checks import check_no_overflow, warn
 from .._support.numerics import working_dtype
 
 _LEAST_VARIANCE = 0.01  # of a fresh head, however large its ball
+_STRONGEST_BRAKE = 12  # the most by which `fresh_scales` slows the covariances of a narrow head
+# Fewer classes get the robust radius of this many. Their own would flatten the scores so much that
+# no probability of two classes could exceed about 0.8.
+_LEAST_ROBUST_CLASSES = 10
 
 
 def fresh_scales(n: int, is_shared: bool) -> tuple[float, float]:
@@ -31,7 +35,7 @@ def fresh_scales(n: int, is_shared: bool) -> tuple[float, float]:
     There is no brake on 4 features or fewer, as so few ReLUs die under `nn.Linear` too.
     The constants come from trials: about the least brake that ties `nn.Linear` under SGD at 0.1.
     """
-    brake = 1 if is_shared else max(min((n / 4) ** 4, 12, (64 / n) ** 2), 1)
+    brake = 1 if is_shared else max(min((n / 4) ** 4, _STRONGEST_BRAKE, (64 / n) ** 2), 1)
     return n**-0.5 / brake**0.25, n**-0.5 / brake
 
 
@@ -42,7 +46,7 @@ def fitted_parameter_scale(n: int) -> float:
 
 def robust_radius(n: int, n_classes: int) -> float:
     """The KL radius for labels that may be wrong. docs/mathematics.md explains its two terms."""
-    return 2 + n / (8 * math.log(max(n_classes, 2)) ** 2)
+    return 2 + n / (8 * math.log(max(n_classes, _LEAST_ROBUST_CLASSES)) ** 2)
 
 
 @lru_cache(maxsize=64)
