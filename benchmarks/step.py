@@ -104,23 +104,19 @@ def times(structure: str, shape: Shape, older: Any, seconds: float) -> Iterator[
         yield [f"{structure}, {divergence}", f"{ms['ours']:.3g}", ratio, f"{floor:.1f}", change]
 
 
-def compiled_times(structure: str, shape: Shape, older: Any, seconds: float) -> list[str]:
+def compiled_times(structure: str, shape: Shape, seconds: float) -> list[str]:
     """Time a head's step with and without `torch.compile`."""
     rows, n_classes, n = shape
     x, y = torch.randn(rows, n, requires_grad=True), torch.arange(rows) % n_classes
     torch.compiler.reset()
     head = FisherRaoHead(n, n_classes, covariance_type=structure)
-    compile_whole = partial(torch.compile, fullgraph=True, dynamic=False)
-    models: dict[str, Any] = {"eager": head, "compiled": compile_whole(head)}
-    if older:
-        other = older.FisherRaoHead(n, n_classes, covariance_type=structure)
-        models["older"] = compile_whole(other)
-    work = {name: partial(step, m, list(m.parameters()), x, y) for name, m in models.items()}
+    models: dict[str, Any] = {
+        "eager": head,
+        "compiled": torch.compile(head, fullgraph=True, dynamic=False),
+    }
+    work = {name: partial(step, m, list(head.parameters()), x, y) for name, m in models.items()}
     ms = race(work, seconds)
-    ratios = (
-        f"{ms[name] / ms['eager']:.2f}" if name in ms else "" for name in ("compiled", "older")
-    )
-    return [structure, label(shape), f"{ms['eager']:.3g}", *ratios]
+    return [structure, label(shape), f"{ms['eager']:.3g}", f"{ms['compiled'] / ms['eager']:.2f}"]
 
 
 def _other_version(checkout: Path) -> Any:
@@ -146,8 +142,8 @@ def main(arguments: list[str] | None = None) -> None:
     if options.compiled:
         shapes = [timed] if options.quick else COMPILED_SHAPES
         jobs = product(options.compiled, shapes)
-        header = ["structure", "shape", "eager, ms", "compiled, ×", "the other version compiled, ×"]
-        print_table("Compiled steps", header, (compiled_times(*j, older, seconds) for j in jobs))
+        header = ["structure", "shape", "eager, ms", "compiled, ×"]
+        print_table("Compiled steps", header, (compiled_times(*job, seconds) for job in jobs))
         return
 
     header = ["structure", "floor, GFLOP", "CPU, GFLOP", "CPU, MiB kept"]
