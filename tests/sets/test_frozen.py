@@ -22,6 +22,7 @@ def test_it_scores_as_the_original_did(covariance_type, differ_in):
     loaded = SetQDA(3, 2, **options).freeze()
     loaded.load_state_dict(model.freeze().state_dict())
     for frozen in pickle.loads(pickle.dumps(model.freeze())), loaded:
+        close(frozen(xs), model(xs), 1e-4)
         close(frozen.predict_proba(sets), model.predict_proba(sets), 1e-5)
         close(frozen.familiarity(sets), model.familiarity(sets), 1e-3)
         assert not list(frozen.parameters())

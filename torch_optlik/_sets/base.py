@@ -85,9 +85,9 @@ class SetClassifier(Predictor):
     def _options(self) -> dict[str, Any]:
         return options_of(self.head) | {"ordered": self.ordered}
 
-    def _counted_terms(self) -> tuple[list[str], Tensor]:
-        """Those that must be computed, with their weights."""
-        return ["head", *linear_terms(self.ordered)], self._term_weights
+    def _counted_terms(self) -> list[str]:
+        """Return the terms that must be computed. The others score 0 for every class."""
+        return ["head", *linear_terms(self.ordered)]
 
     def _constant(self, name: str, dtype: torch.dtype) -> Tensor:
         """A copy, as DistributedDataParallel may write into a buffer that autograd has saved."""
@@ -101,7 +101,7 @@ class SetClassifier(Predictor):
         xs, mask = xs.reshape(-1, size, n), None if mask is None else whole.reshape(-1, size)
         if self.ordered and mask is not None:
             xs = xs.where(check_no_gaps(mask)[:, None, None], torch.nan)  # a graph cannot raise
-        names, weights = self._counted_terms()
+        names, weights = self._counted_terms(), self._term_weights
         linear = [name for name in names if name != "head"]
         elements = max(size * n, self._reference.numel()) * (BANDS if self.ordered else 1)
         with without_autocast(xs.device):
@@ -119,7 +119,9 @@ class SetClassifier(Predictor):
             sets = Sets(*(found[field] for field in Sets._fields))
             if "head" in names:  # on all sets at once, so that it builds its constants once
                 found["head"] = self.head(sets) / self._constant("temperature", dtype)
-            terms = floored(torch.stack([found[name] for name in names], 1), self._floor.to(dtype))
+            zeros = torch.zeros_like(found[names[0]])
+            scores = [found.get(name, zeros) for name in ("head", *linear_terms(self.ordered))]
+            terms = floored(torch.stack(scores, 1), self._floor.to(dtype))
             total = (terms * weights.to(dtype, copy=True).unsqueeze(1)).sum(1)
             # A set that is not finite must score NaN, whichever terms count.
             total = torch.add(total, sets.shift.detach().sum(1, keepdim=True), alpha=0)

@@ -33,7 +33,7 @@ class FrozenSetQDA(ConstantsModule, SetClassifier):
         self.register_load_state_dict_post_hook(_after_loading)
 
     def _derive(self) -> None:
-        names, weights = super()._counted_terms()
+        names, weights = super()._counted_terms(), self._term_weights
         layers = [self.get_submodule(layer_path(name)) for name in names[1:]]
         says_something = [True, *(any(b.any() for b in layer.buffers()) for layer in layers)]
         pairs = zip(says_something, weights.tolist(), strict=True)
@@ -45,11 +45,9 @@ class FrozenSetQDA(ConstantsModule, SetClassifier):
         with torch.inference_mode() if is_plain else nullcontext():
             return super()._scored(xs, mask, for_novelty)
 
-    def _counted_terms(self) -> tuple[list[str], Tensor]:
-        names, weights = super()._counted_terms()
-        if len(self._counted) == len(names):
-            return names, weights
-        return [names[k] for k in self._counted], weights[self._counted]
+    def _counted_terms(self) -> list[str]:
+        names = super()._counted_terms()
+        return [names[k] for k in self._counted]
 
     def _constant(self, name: str, dtype: torch.dtype) -> Tensor:
         constant: Tensor = self._buffers[name].to(dtype)  # type: ignore[union-attr]
