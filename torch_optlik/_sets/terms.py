@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .bands import Bands
-from .course import Course
+from .waveform import Course
 from .reduction import BANDS, COURSE
 from .tangent import Tangent
 
