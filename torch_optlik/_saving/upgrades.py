@@ -14,70 +14,92 @@ from .._gaussians import DEFAULT_RANK
 from .fingerprints import FINGERPRINTED_PARAMETERS, fingerprint_of, has_changed
 from .linear_layers import FrozenLinear
 
+# A head or a FlexibleQDA had these buffers in format 1, and gained the rest in format 2.
 _FORMAT_1_BUFFERS = {
     *("base_radius", "log_radius_gain"),
     *("priors", "temperature", "pooling", "shrinkage", "_target_index"),
 }
+# A SetQDA had these in format 4, its first.
 _FORMAT_4_SET_BUFFERS = {
     *("_header", "temperature", "priors", "_center", "_log_gain", "_used_columns", "_reference"),
 }
-# Format 1's parameters had no scale, and neither of the two recorded whether a model was fitted.
+# An added buffer takes its initial value, but for these. Format 1's parameters had no scale, and
+# neither of those two formats recorded whether a model was fitted: 4 is `Condition.UNKNOWN`.
 _IMPLIED_VALUES = {"_pace": 1, "_condition": 4}
 
 
 def lacks_buffers(version: int, buffers: Container[str]) -> bool:
-    """Whether a module has gained buffers since that version. A `_reference` marks a `SetQDA`."""
-    return version <= (4 if "_reference" in buffers else 1)
+    """Return whether the module with these buffers has gained others since that version."""
+    return version <= (4 if _is_of_sets(buffers) else 1)
+
+
+def _is_of_sets(buffers: Container[str]) -> bool:
+    """Return whether these are the buffers of a `SetQDA`, which alone has a `_reference`."""
+    return "_reference" in buffers
 
 
 def buffers_after(version: int, initial: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Of a module's `initial` buffers, those that were added later, with the values they imply."""
-    had = _FORMAT_4_SET_BUFFERS if "_reference" in initial else _FORMAT_1_BUFFERS
+    """Return those of a module's `initial` buffers that came after that version.
+
+    Each has the value under which the module computes what it did.
+    """
+    if not lacks_buffers(version, initial):
+        return {}
+    had = _FORMAT_4_SET_BUFFERS if _is_of_sets(initial) else _FORMAT_1_BUFFERS
     return {
         name: value.new_tensor(_IMPLIED_VALUES[name]) if name in _IMPLIED_VALUES else value
         for name, value in initial.items()
-        if name not in had and lacks_buffers(version, initial)
+        if name not in had
     }
 
 
 def upgrade_state(
     state: dict[str, Any], prefix: str, version: int, initial: dict[str, Tensor]
 ) -> None:
-    """In place, for the module whose keys start with `prefix`."""
+    """Bring the entries of the module whose keys start with `prefix` up to date, in place."""
     if version == 1:
         del state[prefix + "_extra_state"]
     elif version < 4 and prefix + "_mark" in state:
-        state[prefix + "_mark"] = _marks_with_checksums(state, prefix)
-    state.update({prefix + k: v for k, v in buffers_after(version, initial).items()})
+        state[prefix + "_mark"] = _fingerprints_with_checksums(state, prefix)
+    for name, value in buffers_after(version, initial).items():
+        state[prefix + name] = value
 
 
-def _marks_with_checksums(state: Mapping[str, Any], prefix: str = "") -> Tensor:
-    """Format 3's marks, renewed. One that shows a change stays, and so goes on showing it."""
+def _fingerprints_with_checksums(state: Mapping[str, Any], prefix: str = "") -> Tensor:
+    """Return format 3's fingerprints with checksums. One that shows a change stays as it is."""
     old = state[prefix + "_mark"]
     parameters = [
         state[prefix + name] for name in FINGERPRINTED_PARAMETERS if prefix + name in state
     ]
     if len(parameters) != len(old) or any(t.is_meta for t in (old, *parameters)):
-        return old  # some are wrapped or offloaded
-    pairs = zip(parameters, old, strict=True)
-    return torch.stack(
-        [mark if has_changed(p, mark) else fingerprint_of(p).to(mark) for p, mark in pairs]
-    )
+        return old  # Some parameters are wrapped or offloaded, and cannot be read.
+    renewed = []
+    for parameter, fingerprint in zip(parameters, old, strict=True):
+        if has_changed(parameter, fingerprint):
+            renewed.append(fingerprint)
+        else:
+            renewed.append(fingerprint_of(parameter).to(fingerprint))
+    return torch.stack(renewed)
 
 
 def upgrade_attributes(attributes: dict[str, Any], version: int) -> None:
-    """In place. The module must still register the `buffers_after` that version."""
+    """Bring a pickled module's attributes up to date, in place.
+
+    If it `lacks_buffers`, the module must then register the `buffers_after` that version.
+    """
     if version < 2:
-        _attributes_of_format_1(attributes)
+        _upgrade_format_1(attributes)
     if version < 3:
-        _attributes_of_format_2(attributes)
+        _upgrade_format_2(attributes)
     if version < 4:
-        _attributes_of_format_3(attributes)
+        _upgrade_format_3(attributes)
 
 
-def _attributes_of_format_1(attributes: dict[str, Any]) -> None:
+def _upgrade_format_1(attributes: dict[str, Any]) -> None:
+    """Add the options that came with format 2, in the values that switch them off."""
     buffers = attributes["_buffers"]
-    if "priors" not in buffers:  # a head
+    is_head = "priors" not in buffers
+    if is_head:
         attributes.update(rank=DEFAULT_RANK, directions=None)
         return
     request = attributes["_request"]._asdict() | {"priors": attributes.pop("_given_priors")}
@@ -85,19 +107,26 @@ def _attributes_of_format_1(attributes: dict[str, Any]) -> None:
     buffers["_target_index"] = buffers["_target_index"].to(buffers["priors"])
 
 
-def _attributes_of_format_2(attributes: dict[str, Any]) -> None:
-    if "priors" not in attributes["_buffers"]:
+def _upgrade_format_2(attributes: dict[str, Any]) -> None:
+    """Give a classifier no kernel step, and its linear term the form that came with format 3."""
+    is_head = "priors" not in attributes["_buffers"]
+    if is_head:
         return
-    attributes["kernel"], modules = None, attributes["_modules"]
-    if type(linear := modules.get("linear")) is nn.Module:  # frozen, and without a `forward`
+    attributes["kernel"] = None
+    modules = attributes["_modules"]
+    linear = modules.get("linear")
+    if type(linear) is nn.Module:  # A frozen linear term was a bare module, without a `forward`.
         modules["linear"] = FrozenLinear(**dict(linear.named_buffers()))
-    elif linear is not None:  # so that Hugging Face does not draw its weights anew
+    elif linear is not None:  # Without this flag, Hugging Face would draw its weights anew.
         vars(linear)["_is_hf_initialized"] = True
 
 
-def _attributes_of_format_3(attributes: dict[str, Any]) -> None:
-    if "_others" in attributes:  # a frozen head, which also named the constants that it lacks
-        attributes["_others"] = {k: v for k, v in attributes["_others"].items() if v is not None}
-    if "_mark" in (buffers := attributes["_buffers"]):
-        parts = nn.ModuleDict(attributes["_modules"])
-        buffers["_mark"] = _marks_with_checksums(dict(parts.named_parameters()) | buffers)
+def _upgrade_format_3(attributes: dict[str, Any]) -> None:
+    """Drop a frozen head's empty constants, and add checksums to a classifier's fingerprints."""
+    if "_others" in attributes:
+        constants = attributes["_others"].items()
+        attributes["_others"] = {name: value for name, value in constants if value is not None}
+    buffers = attributes["_buffers"]
+    if "_mark" in buffers:
+        parameters = dict(nn.ModuleDict(attributes["_modules"]).named_parameters())
+        buffers["_mark"] = _fingerprints_with_checksums(parameters | buffers)
