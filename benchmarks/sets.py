@@ -28,7 +28,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_optlik import SetQDA
-from torch_optlik._sets.held_out import HeldOut
+from torch_optlik._sets.held_out import HeldOutSets
 
 from .embedding_sets import scores
 from .report import Array, print_table
@@ -118,23 +118,23 @@ def fitted(train: Part, test: Part) -> Results:
 
 def ablated(train: Part, test: Part) -> Results:
     """The other terms are weighed anew."""
-    weigh = HeldOut.term_weights
+    weigh = HeldOutSets.term_weights
     for left_out in (
         "head",
         "tangent",
         "bands_4",
         "bands_16",
         "bands",
-        "course_4",
-        "course_16",
-        "course",
+        "waveform_4",
+        "waveform_16",
+        "waveform",
     ):
 
-        def without(self: HeldOut, terms: dict[str, Tensor], prefix: str = left_out) -> Any:
+        def without(self: HeldOutSets, terms: dict[str, Tensor], prefix: str = left_out) -> Any:
             # With logits of 0, a term gains nothing, and so gets no weight.
             return weigh(self, {k: term * (not k.startswith(prefix)) for k, term in terms.items()})
 
-        with patch.object(HeldOut, "term_weights", without):
+        with patch.object(HeldOutSets, "term_weights", without):
             yield f"without {left_out}", fit(train, ordered=True).predict_proba(test.sets), np.nan
     yield (
         "with a Fisher-Rao ball",

@@ -15,7 +15,7 @@ from torch_optlik import SetQDA
 from torch_optlik._reading.rows import Rows
 from torch_optlik._reading.sets import SetReader
 from torch_optlik._sets import gathering
-from torch_optlik._sets.held_out import HeldOut
+from torch_optlik._sets.held_out import HeldOutSets
 
 from ..helpers import Operations, assert_same_state, close, eye, randn, snapshot
 from .data import signals, weights_in
@@ -292,7 +292,7 @@ def test_a_lucky_term_is_not_trusted():
     """On noise, the best of several terms looks useful to the sets that chose it."""
     y = torch.arange(120) % 3
     rows = Rows.single(randn(120, 1), y.sort().values, torch.ones(120, dtype=torch.float64))
-    held_out = HeldOut(rows, None, torch.ones(3, dtype=torch.float64) / 3, False)
+    held_out = HeldOutSets(rows, None, torch.ones(3, dtype=torch.float64) / 3, False)
     right, others = eye(3)[held_out.labels], dict.fromkeys("abcde", 0 * randn(120, 3))
     lucky, clear = (held_out.term_weights(others | {"tangent": k * right}) for k in (0.05, 3))
     assert lucky["tangent"] < 0.7 < clear["tangent"]

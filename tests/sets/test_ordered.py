@@ -11,8 +11,8 @@ from sklearn.covariance import oas
 from torch.autograd import gradcheck
 
 from torch_optlik import SetQDA
-from torch_optlik._sets.reduction import Reduced
-from torch_optlik._sets.terms import TERMS
+from torch_optlik._sets.reduction import ReducedSets
+from torch_optlik._sets.terms import BAND_TERMS, WAVEFORM_TERMS
 
 from ..helpers import close, every_covariance_type, eye, randn, random_covariance
 from .data import weights_in, windows
@@ -24,11 +24,11 @@ pytestmark = pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("size", [17, 50, 131])
 def test_the_features_are_those_of_each_sets_own_cosine_transform(size):
     xs = 5 + 30 * randn(1, 140, 3) @ random_covariance(3)
-    sets = Reduced.of(xs, torch.arange(140)[None] < size, ordered=True)
+    sets = ReducedSets.of(xs, torch.arange(140)[None] < size, ordered=True)
     cosines = dct(xs[0, :size].numpy(), axis=0, norm="ortho")[1:]
-    course = TERMS["course_16"].features(sets, 2 * eye(3))
-    close(course[0], cosines[:15].flatten() / math.sqrt(size) / 2)
-    found = TERMS["bands_4"].features(sets, 1e-3 * eye(3).expand(4, 3, 3)).view(4, 6)
+    waveform = WAVEFORM_TERMS[1].features(sets, 2 * eye(3))
+    close(waveform[0], cosines[:15].flatten() / math.sqrt(size) / 2)
+    found = BAND_TERMS[0].features(sets, 1e-3 * eye(3).expand(4, 3, 3)).view(4, 6)
     for k, band in enumerate(np.split(cosines, np.arange(1, 4) * (size - 1) // 4)):
         values, axes = np.linalg.eigh(1e6 * oas(band, assume_centered=True)[0])
         close(found[k, :3], axes**2 @ np.log(values), 1e-4)
@@ -36,7 +36,7 @@ def test_the_features_are_those_of_each_sets_own_cosine_transform(size):
 
 @pytest.mark.parametrize(
     ("differ_in", "terms"),
-    [("frequency", "bands"), ("waveform", "course"), ("covariance", ("head", "tangent"))],
+    [("frequency", "bands"), ("waveform", "waveform"), ("covariance", ("head", "tangent"))],
 )
 def test_it_finds_how_the_classes_differ(differ_in, terms):
     xs, y = windows(differ_in, 500)

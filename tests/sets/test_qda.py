@@ -13,8 +13,8 @@ from torch.distributions import MultivariateNormal
 from torch.nn.utils import prune
 
 from torch_optlik import SetQDA
-from torch_optlik._sets.reduction import Reduced
-from torch_optlik._sets.tangent import Tangent
+from torch_optlik._sets.reduction import ReducedSets
+from torch_optlik._sets.tangent import TangentTerm
 
 from ..helpers import (
     DOUBLE,
@@ -56,10 +56,10 @@ def test_at_radius_zero_a_logit_is_the_mean_log_density():
 @pytest.mark.parametrize("size", [3, 40])
 def test_the_tangent_features_are_the_mean_and_the_logarithm_of_the_shrunk_covariance(size):
     rows = 10 * randn(size, 4) @ random_covariance(4)
-    sets = Reduced.of(rows[None], torch.ones(1, size, dtype=torch.bool), ordered=False)
+    sets = ReducedSets.of(rows[None], torch.ones(1, size, dtype=torch.bool), ordered=False)
     log = torch.tensor(logm(oas(rows.numpy())[0]))
     expected = [2 * rows.mean(0), log.diag(), math.sqrt(2) * log[*torch.tril_indices(4, 4, -1)]]
-    close(Tangent().features(sets, eye(4))[0], torch.cat(expected), 1e-4)
+    close(TangentTerm().features(sets, eye(4))[0], torch.cat(expected), 1e-4)
 
 
 @every_covariance_type

@@ -19,18 +19,26 @@ from .groups import group_codes
 from .rows import Rows
 from .walk import Walk
 
-_MOST_SETS, _MOST_ELEMENTS = 64, 2**20  # in a batch of sets that came whole
-_MOST_PARTS = 4
+# Sets that came whole are cut into batches of at most so many sets, and so many numbers.
+_MOST_SETS = 64
+_MOST_ELEMENTS = 2**20
+_MOST_PARTS = 4  # A batch's list of more arrays is taken for sets, not for parts of one input.
 
 
 class SetBatch(NamedTuple):
-    xs: Tensor  # (b, M, n), on the device where it arrived
-    mask: Tensor  # (b, M), likewise
-    about: Rows  # labels, weights and groups. Its one column is the position in the data or batch.
+    """b checked sets, padded to a common length M."""
+
+    xs: Tensor  # (b, M, n), on the device where they arrived
+    mask: Tensor  # (b, M), on that device too
+    # The labels, weights and groups. `targets.x` is each set's position in the data or its batch.
+    targets: Rows
 
 
 class SetReader(Walk[SetBatch]):
-    """Its extras are `mask`, `groups` and `weight`. Ignored and weightless sets are left unread."""
+    """A walk over labelled sets, whose extras are `mask`, `groups` and `weight`.
+
+    Sets that are ignored, or have a weight of 0, are neither checked nor passed on.
+    """
 
     noun = "sets"
 
@@ -40,71 +48,79 @@ class SetReader(Walk[SetBatch]):
     def _read(
         self, name: str, data: Any, y: Any, consume: Callable[..., object], extras: dict[str, Any]
     ) -> None:
-        if y is not None:  # the batches are not the user's, so errors must not count by them
+        if y is not None:
             if self.backbone is None and getattr(data, "ndim", 3) == 2:
                 raise ValueError(f"data must have shape (sets, M, n); got {tuple(data.shape)}")
-            name, extras = name.replace("batch {}", "data"), extras | {"position": range(len(y))}
+            # The batches of whole data are not the user's, so errors count by the sets' positions.
+            name = name.replace("batch {}", "data")
+            extras = extras | {"position": range(len(y))}
         super()._read(name, data, y, consume, extras)
 
     def _samples(
         self, batch: Any, keys: dict[str, Any], extras: dict[str, Any], run: Backbone
     ) -> Iterator[SetBatch]:
-        is_cut, first = "position" in extras, extras.get("position", [0])[0]
-        inputs, y = batch[:2] if is_cut else self._inputs_and_labels(batch, keys.get("mask"))
-        xs, mask = self._padded_features(inputs, extras.get("mask"), run, None if is_cut else y)
-        self.n, count, y = xs.shape[2], len(xs), as_tensor("y", y).detach().cpu()
+        came_whole = "position" in extras
+        if came_whole:
+            inputs, y = batch[:2]
+            first = extras["position"][0]
+        else:
+            inputs, y = self._inputs_and_labels(batch, keys.get("mask"))
+            first = 0
+        if self.backbone is None:
+            features = run(inputs)
+        elif is_ragged(inputs) and (came_whole or not _are_parts_of_one_input(inputs, y)):
+            features = _features_one_by_one(inputs, extras.get("mask"), run)
+        else:
+            features = _features(run(inputs))
+        xs, mask = self._checked_sets(features, extras.get("mask"))
+        self.n = xs.shape[2]
         self._note_arrival(xs)
-        if y.shape not in ((count,), (count, 1)):
-            raise ValueError(
-                f"y must have one label for each set, shape ({count},); got {tuple(y.shape)}. "
-                "For a label on each row, use FlexibleQDA."
-            )
-        weights = as_weights(extras.get("weight"), count, first)
-        used = (y.flatten().double() != self._ignore_index) & (weights > 0)
-        labels = as_labels(y.flatten().where(used, 0), count, self.n_classes or MOST_CLASSES, first)
-        is_finite = xs.isfinite().all(2) | ~mask | ~used.to(xs.device)[:, None]
-        if (index := first_failure(is_finite)) is not None:
-            raise ValueError(
-                f"xs must be finite, but row {index[1]} of set {first + index[0]} is not"
-            )
-        if not is_cut and "mask" not in keys:
+        targets, is_used = self._targets(y, extras, len(xs), first)
+        _check_finite(xs, mask & is_used.to(xs.device)[:, None], first)
+        if not came_whole and "mask" not in keys:
             _warn_of_unused_masks(batch, mask.shape)
-        groups = group_codes(extras["groups"], (count,)) if "groups" in extras else None
-        positions = torch.arange(first, first + count, device="cpu").unsqueeze(1)
-        # A copy, since the loader may reuse its buffers
-        about = Rows.single(positions, labels, weights, groups).take(used.nonzero()[:, 0])
-        if about.length:
-            kept = slice(None) if used.all() else used.to(xs.device)
-            yield SetBatch(xs[kept], mask[kept], about)
+        if is_used.any():
+            kept = slice(None) if is_used.all() else is_used.to(xs.device)
+            # `take` copies the targets, since the loader may reuse its buffers.
+            yield SetBatch(xs[kept], mask[kept], targets.take(is_used.nonzero()[:, 0]))
 
     def _inputs_and_labels(self, batch: Any, mask_key: Any) -> tuple[Any, Any]:
+        """Take a loader's batch apart. A backbone that takes the mask by name gets it too."""
         rest = batch[:2] if isinstance(batch, tuple | list) else self._without_extras(batch)
         inputs, y = batches.inputs_and_labels(rest)
-        is_named = isinstance(batch, Mapping) and mask_key in batch
-        if is_named and takes_keyword(self.backbone, mask_key):  # as a text encoder does
+        has_named_mask = isinstance(batch, Mapping) and mask_key in batch
+        if has_named_mask and takes_keyword(self.backbone, mask_key):
             inputs = Keywords(inputs | {mask_key: batch[mask_key]})
         return inputs, y
 
-    def _padded_features(
-        self, inputs: Any, mask: Any, run: Backbone, loaders_y: Any
-    ) -> tuple[Tensor, Tensor]:
-        if self.backbone is None:
-            features = run(inputs)
-        elif is_ragged(inputs) and (loaders_y is None or not _are_parts(inputs, len(loaders_y))):
-            # One at a time, since padding could reach the other rows
-            features = [_features(run(as_tensor("xs", rows)[None]))[0] for rows in inputs]
-            if mask is not None and list(map(len, features)) != list(map(len, inputs)):
-                _refuse_a_mask_of_the_inputs(mask, inputs, features)
-        else:
-            features = _features(run(inputs))
+    def _checked_sets(self, features: Any, mask: Any) -> tuple[Tensor, Tensor]:
+        """Return the features as a padded tensor (b, M, n), and its mask."""
         xs, mask = padded(features, mask)
         if xs.ndim != 3 or xs.shape[2] == 0:
             raise ValueError(f"xs must have shape (sets, M, n); got {tuple(xs.shape)}")
         return xs.detach(), checked_mask(xs, mask, self.n or xs.shape[2])
 
+    def _targets(
+        self, y: Any, extras: dict[str, Any], count: int, first: int
+    ) -> tuple[Rows, Tensor]:
+        """Return the targets of `count` sets from position `first` on, and whether each is used."""
+        y = as_tensor("y", y).detach().cpu()
+        if y.shape not in ((count,), (count, 1)):
+            raise ValueError(
+                f"y must have one label for each set, shape ({count},); got {tuple(y.shape)}. "
+                "For a label on each row, use FlexibleQDA."
+            )
+        y = y.flatten()
+        weights = as_weights(extras.get("weight"), count, first)
+        is_used = (y.double() != self._ignore_index) & (weights > 0)
+        labels = as_labels(y.where(is_used, 0), count, self.n_classes or MOST_CLASSES, first)
+        groups = group_codes(extras["groups"], (count,)) if "groups" in extras else None
+        positions = torch.arange(first, first + count, device="cpu").unsqueeze(1)
+        return Rows.single(positions, labels, weights, groups), is_used
+
 
 def is_ragged(xs: Any) -> bool:
-    """Whether these are sets one by one, which may differ in length."""
+    """Return whether these are sets one by one, which may differ in length."""
     return _is_list_of_arrays(xs, ndim=2)
 
 
@@ -122,13 +138,13 @@ def _is_list_of_arrays(xs: Any, ndim: int) -> bool:
         return False
 
 
-def _are_parts(inputs: Any, count: int) -> bool:
-    """Whether a batch's arrays are a few parts of one input, such as ids and segments."""
-    return 1 < len(inputs) <= _MOST_PARTS and all(len(part) == count for part in inputs)
+def _are_parts_of_one_input(inputs: Any, y: Any) -> bool:
+    """Return whether a batch's arrays are a few parts of one input, such as ids and segments."""
+    return 1 < len(inputs) <= _MOST_PARTS and all(len(part) == len(y) for part in inputs)
 
 
 def cuts(sets: Any) -> Iterator[slice]:
-    """Of whole sets, into batches that stay small once they are padded to their longest."""
+    """Cut whole sets into batches that stay small once they are padded to their longest set."""
     count = batches.length_of(sets)
     if is_ragged(sets):
         sizes = [math.prod(np.shape(rows)) for rows in sets]
@@ -136,12 +152,14 @@ def cuts(sets: Any) -> Iterator[slice]:
         sizes = [math.prod(getattr(sets, "shape", ())[1:])] * count
     for start in range(0, count, _MOST_SETS):
         stop = min(start + _MOST_SETS, count)
-        step = max(_MOST_ELEMENTS // max(*sizes[start:stop], 1), 1)
-        yield from (slice(first, min(first + step, stop)) for first in range(start, stop, step))
+        largest = max(*sizes[start:stop], 1)
+        step = max(_MOST_ELEMENTS // largest, 1)
+        for first in range(start, stop, step):
+            yield slice(first, min(first + step, stop))
 
 
 def padded(xs: Any, mask: Any = None) -> tuple[Tensor, Tensor | None]:
-    """A tensor (..., M, n) and its mask, from anything like one, or from a list of sets."""
+    """Return a tensor (..., M, n) and its mask, from anything like one, or from a list of sets."""
     if is_uneven_series(xs):
         raise ValueError(
             "every set must have shape (M, n); got series of one axis and unequal lengths. A "
@@ -154,31 +172,60 @@ def padded(xs: Any, mask: Any = None) -> tuple[Tensor, Tensor | None]:
     if len({rows.shape[1:] for rows in sets}) > 1:
         shapes = sorted({tuple(rows.shape) for rows in sets})[:5]
         raise ValueError(f"every set must have shape (M, n), with the same n; got {shapes}")
-    masks = [rows.new_ones(len(rows), dtype=torch.bool) for rows in sets]
-    if mask is not None:  # a row of it may be as long as the longest set
-        given = (as_mask(m)[: len(s)].to(s.device) for s, m in zip(sets, mask, strict=True))
-        masks = [checked_mask(s, m, s.shape[1]) for s, m in zip(sets, given, strict=True)]
-    dtype = torch.cat([rows[:0] for rows in sets]).dtype
+    if mask is None:
+        masks = [rows.new_ones(len(rows), dtype=torch.bool) for rows in sets]
+    else:
+        masks = [_mask_of_one_set(rows, own) for rows, own in zip(sets, mask, strict=True)]
+    common_dtype = torch.cat([rows[:0] for rows in sets]).dtype
+    return _stacked([rows.to(common_dtype) for rows in sets]), _stacked(masks)
 
-    def stacked(parts: list[Tensor]) -> Tensor:
-        one_row = parts[0].new_zeros(1, *parts[0].shape[1:])  # so that even empty sets have one
-        return pad_sequence([*parts, one_row], batch_first=True)[:-1]
 
-    return stacked([rows.to(dtype) for rows in sets]), stacked(masks)
+def _mask_of_one_set(rows: Tensor, mask: Any) -> Tensor:
+    """Return a set's checked mask. The given one may be as long as the longest set."""
+    own = as_mask(mask)[: len(rows)].to(rows.device)
+    return checked_mask(rows, own, rows.shape[1])
+
+
+def _stacked(parts: list[Tensor]) -> Tensor:
+    """Pad the parts with zeros to one length, of at least a row even if all are empty."""
+    one_row = parts[0].new_zeros(1, *parts[0].shape[1:])
+    return pad_sequence([*parts, one_row], batch_first=True)[:-1]
+
+
+def _check_finite(xs: Tensor, row_counts: Tensor, first: int) -> None:
+    """Raise if a row that counts is not finite. The sets are numbered from `first`."""
+    failure = first_failure(xs.isfinite().all(2) | ~row_counts)
+    if failure is not None:
+        position, row = failure
+        raise ValueError(f"xs must be finite, but row {row} of set {first + position} is not")
+
+
+def _features_one_by_one(inputs: Any, mask: Any, run: Backbone) -> list[Tensor]:
+    """Run a backbone on each set of a list alone, since padding could reach the other rows."""
+    features = [_features(run(as_tensor("xs", rows)[None]))[0] for rows in inputs]
+    if mask is not None:
+        _refuse_a_mask_of_the_inputs(mask, inputs, features)
+    return features
 
 
 def _refuse_a_mask_of_the_inputs(mask: Any, inputs: Any, features: list[Tensor]) -> None:
-    width, before, after = (max(map(len, part)) for part in (mask, inputs, features))
-    if width >= before > after:
+    """Raise if the backbone shortened the sets, but the mask is as long as they were before."""
+    mask_length = max(map(len, mask))
+    longest_input = max(map(len, inputs))
+    longest_output = max(map(len, features))
+    if mask_length >= longest_input > longest_output:
         raise ValueError(
             f"mask must be for the rows that the backbone returns, of which there are at most "
-            f"{after}; got one for {width} rows. Shorten it as the backbone shortens the sets."
+            f"{longest_output}; got one for {mask_length} rows. Shorten it as the backbone "
+            "shortens the sets."
         )
 
 
 def _warn_of_unused_masks(batch: Any, shape: torch.Size) -> None:
-    for key, item in batch.items() if isinstance(batch, Mapping) else enumerate(batch[2:], 2):
-        if getattr(item, "shape", None) != shape or not isinstance(item, Tensor | np.ndarray):
+    """Warn of each further item of a batch that looks like a mask of this shape."""
+    items = batch.items() if isinstance(batch, Mapping) else enumerate(batch[2:], 2)
+    for key, item in items:
+        if not isinstance(item, Tensor | np.ndarray) or item.shape != shape:
             continue
         if as_mask(item).dtype == torch.bool and item.any() and not item.all():
             warn(
@@ -188,4 +235,5 @@ def _warn_of_unused_masks(batch: Any, shape: torch.Size) -> None:
 
 
 def _features(output: Any) -> Tensor:
+    """Return the sets' features from whatever a backbone gave."""
     return backbone_features(output, lambda x: x.ndim == 3, "(sets, M, n)")

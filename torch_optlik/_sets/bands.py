@@ -3,37 +3,49 @@
 import torch
 from torch import Tensor
 
-from .reduction import BANDS, Reduced, band_edges
-from .tangent import factor_of_mean, logarithms, n_logs, shrunk
+from .linear_term import LinearTerm
+from .reduction import MOST_BANDS, ReducedSets, band_edges
+from .tangent import log_features, n_log_features, root_of_mean, shrunk_covariance
 
-_LEAST_IN_A_BAND = 3  # cosines
+_LEAST_COSINES_IN_A_BAND = 3  # With fewer, a band's covariance would be little but noise.
 
 
-class Bands:
-    """The cosines after the first, in `count` equal runs. See `Tangent` for the methods."""
+class BandTerm(LinearTerm):
+    """A term that cuts the spectrum into `count` equal bands, and sees the covariance in each."""
 
     sees = "spectrum"
 
     def __init__(self, count: int) -> None:
-        self.count, self.least_rows = count, 1 + _LEAST_IN_A_BAND * count
+        self.count = count
+        self.name = f"bands_{count}"
+        self.least_rows = 1 + _LEAST_COSINES_IN_A_BAND * count
+        self.layer_path = f"_views.bands_{count}"
+        self.reference_key = f"_bands_{count}_reference"
 
     def n_features(self, n: int, correlates: bool) -> int:
-        return self.count * n_logs(n, correlates)
+        return self.count * n_log_features(n, correlates)
 
     def blank_reference(self, identity: Tensor) -> Tensor:
         return torch.stack([identity] * self.count)
 
-    def reference(self, sets: Reduced, labels: Tensor, correlates: bool) -> Tensor:
-        return factor_of_mean(sets, self._rows, correlates)
+    def fit_reference(self, sets: ReducedSets, labels: Tensor, correlates: bool) -> Tensor:
+        """Return the root of the sets' mean covariance in each band."""
+        covariances = (self._covariances(block, correlates)[0] for block in sets.in_blocks())
+        return root_of_mean(covariances, len(labels), correlates)
 
-    def features(self, sets: Reduced, reference: Tensor) -> Tensor:
-        """A band for which a short set has no cosine gets zeros."""
-        (rows, counts), correlates = self._rows(sets), reference.ndim == 3
-        logs = logarithms(shrunk(rows, counts, correlates), reference, correlates)
-        return (logs * (counts > 0).unsqueeze(2)).flatten(1)
+    def features(self, sets: ReducedSets, reference: Tensor) -> Tensor:
+        """Return the logarithms, band after band. A band without cosines gets zeros."""
+        correlates = reference.ndim == 3
+        covariances, band_sizes = self._covariances(sets, correlates)
+        logs = log_features(covariances, reference, correlates)
+        return (logs * (band_sizes > 0).unsqueeze(2)).flatten(1)
 
-    def _rows(self, sets: Reduced) -> tuple[Tensor, Tensor]:
-        """Scaled so that white noise has its own variance in every band. With their numbers."""
-        counts = band_edges(sets.size, self.count).diff().to(sets.size.dtype)
-        rows = sets.bands.unflatten(1, (self.count, BANDS // self.count)).flatten(2, 3)
-        return rows * (sets.size.unsqueeze(1) / counts.clamp(min=1)).sqrt()[..., None, None], counts
+    def _covariances(self, sets: ReducedSets, correlates: bool) -> tuple[Tensor, Tensor]:
+        """Return each band's shrunk covariance, and its number of cosines.
+
+        They are scaled so that white noise has its own variance in every band.
+        """
+        band_sizes = band_edges(sets.size, self.count).diff().to(sets.size.dtype)
+        rows = sets.bands.unflatten(1, (self.count, MOST_BANDS // self.count)).flatten(2, 3)
+        scale = (sets.size.unsqueeze(1) / band_sizes.clamp(min=1)).sqrt()
+        return shrunk_covariance(rows * scale[..., None, None], band_sizes, correlates), band_sizes

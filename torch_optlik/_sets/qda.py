@@ -29,11 +29,12 @@ from .._support.inputs import as_priors
 from .._support.numerics import fitting_on_cpu
 from .._support.text import summary
 from .base import SetClassifier
-from .fit import Fit, Request
+from .fit import fit_terms
 from .frozen import FrozenSetQDA
-from .gathering import Gathered, gather
+from .gathering import GatheredSets, gather
+from .preparation import SetFitOptions, prepare
 from .scaling import Scaling
-from .terms import TERMS, layer_path, linear_terms, reference_key
+from .terms import TANGENT, linear_terms
 
 
 class SetQDA(SetClassifier, Fittable):
@@ -57,8 +58,8 @@ class SetQDA(SetClassifier, Fittable):
         covariance_type: "full", "tied" or "diag". With the last two, the linear terms see variances
             in place of covariances.
         ordered: the rows follow each other at equal steps of time. This adds linear terms for the
-            covariances in bands of frequency, and for the slow course of the window. Padding must
-            then come last. Without it, the order of the rows never matters.
+            covariances in bands of frequency, and for the window's waveform. Padding must then
+            come last. Without it, the order of the rows never matters.
         priors: a weight for each class, or "balanced" for equal ones. By default, the class
             frequencies of the fit.
 
@@ -78,7 +79,7 @@ class SetQDA(SetClassifier, Fittable):
 
     head: OptimisticHead
     _name = "SetQDA"
-    # Older pickles lack these two.
+    # Older pickles lack these two attributes, and so get these values.
     _given_priors: list[float] | None = None
     _has_auto_radius = False
 
@@ -97,14 +98,18 @@ class SetQDA(SetClassifier, Fittable):
     ) -> None:
         super().__init__()
         check_choice("covariance_type", covariance_type, ("full", "tied", "diag"))
-        kind, n = head_of(divergence), as_count("in_features", in_features)
+        head_class = head_of(divergence)
+        n = as_count("in_features", in_features)
         if isinstance(radius, str):
             refuse_robust(radius)
             check_choice("radius, if not a number,", radius, ("auto",))
-            radius, self._has_auto_radius = _auto_radius(n, divergence), True
-        like: dict[str, Any] = {"device": device, "dtype": dtype}
-        self.head = kind(n, n_classes, radius, covariance_type=covariance_type, **like)
-        self.in_features, self.n_classes = n, self.head.n_classes
+            radius = _auto_radius(n, divergence)
+            self._has_auto_radius = True
+        self.head = head_class(
+            n, n_classes, radius, covariance_type=covariance_type, device=device, dtype=dtype
+        )
+        self.in_features = n
+        self.n_classes = self.head.n_classes
         self.ordered = as_flag("ordered", ordered)
         if isinstance(priors, str):
             check_choice("priors, if not numbers,", priors, ("balanced",))
@@ -112,15 +117,9 @@ class SetQDA(SetClassifier, Fittable):
         if priors is not None:
             self._given_priors = as_priors(priors, self.n_classes).tolist()
         self._register_buffers(self.head.base_radius)
-        layers = {
-            name: linear_layer(
-                TERMS[name].n_features(n, covariance_type == "full"), n_classes, self.priors
-            )
-            for name in linear_terms(self.ordered)
-        }
-        self.tangent = layers.pop("tangent")
-        if layers:
-            self._views = nn.ModuleDict(layers)
+        for term in linear_terms(self.ordered):
+            n_features = term.n_features(n, covariance_type == "full")
+            self._add_layer(term, linear_layer(n_features, n_classes, self.priors))
         self._reset_layers()
 
     @classmethod
@@ -138,25 +137,25 @@ class SetQDA(SetClassifier, Fittable):
         progress: bool | None = None,
         **options: Any,
     ) -> Self:
-        """A fitted model, on the device of the features. The arguments are those of `fit`.
+        """Return a fitted model, on the device of the features. The arguments are those of `fit`.
 
         It finds n and C. Any argument of the constructor can be given as one of the `options`.
         """
-        n, n_classes = options.pop("in_features", None), options.pop("n_classes", None)
+        n = options.pop("in_features", None)
+        n_classes = options.pop("n_classes", None)
         device = options.pop("device", None)
-        # Wrong options should not wait for a long pass over the data.
-        shaping = {key: options[key] for key in options.keys() - {"radius", "priors"}}
-        trial = writing.blank(cls, shaping | {"in_features": 1, "n_classes": 1}, "cpu")
+        # A tiny model refuses wrong options at once, before the long pass over the data.
+        free_of_sizes = {key: options[key] for key in options.keys() - {"radius", "priors"}}
+        tiny = writing.blank(cls, free_of_sizes | {"in_features": 1, "n_classes": 1}, "cpu")
         reader = SetReader(n, n_classes, backbone, ignore_index, progress)
-        found = gather(
-            reader, data, y, validation, trial._options(), mask=mask, groups=groups, weight=weight
+        training, held_out = gather(
+            reader, data, y, validation, tiny._options(), mask=mask, groups=groups, weight=weight
         )
-        sizes = {
-            "in_features": reader.n,
-            "n_classes": n_classes or int(found[0].about.labels.max()) + 1,
-        }
+        if n_classes is None:
+            n_classes = int(training.targets.labels.max()) + 1
+        sizes = {"in_features": reader.n, "n_classes": n_classes}
         model = writing.blank(cls, options | sizes, reader.device if device is None else device)
-        return model._fit(*found, progress)
+        return model._fit(training, held_out, progress)
 
     def reset_parameters(self) -> None:
         """Forget any fit and any training."""
@@ -198,13 +197,13 @@ class SetQDA(SetClassifier, Fittable):
         """
         self._check_can_be_fitted()
         reader = SetReader(self.in_features, self.n_classes, backbone, ignore_index, progress)
-        found = gather(
+        training, held_out = gather(
             reader, data, y, validation, self._options(), mask=mask, groups=groups, weight=weight
         )
-        return self._fit(*found, progress)
+        return self._fit(training, held_out, progress)
 
     def freeze(self) -> FrozenSetQDA:
-        """A `FrozenSetQDA` for serving: the same scores, from constants that are computed once."""
+        """Return a `FrozenSetQDA` for serving: the same logits, from constants computed once."""
         return FrozenSetQDA(self, self.head.freeze())
 
     def evaluate(
@@ -218,12 +217,12 @@ class SetQDA(SetClassifier, Fittable):
         backbone: Backbone | None = None,
         progress: bool | None = None,
     ) -> Evaluation:
-        """Accuracy and log loss over sets. The arguments are those of `fit`."""
+        """Return the accuracy and the log loss over sets. The arguments are those of `fit`."""
         tally = Tally()
 
         def score(batch: SetBatch) -> None:
             logits = checked_logits(self._logits_of_any_sets(batch.xs, batch.mask), "xs", "set")
-            tally.add(logits, batch.about.labels, batch.about.weights, self.priors)
+            tally.add(logits, batch.targets.labels, batch.targets.weights, self.priors)
 
         reader = SetReader(self.in_features, self.n_classes, backbone, ignore_index, progress)
         reader.read(loader, y, score, mask=mask, weight=weight)
@@ -232,40 +231,46 @@ class SetQDA(SetClassifier, Fittable):
     def extra_repr(self) -> str:
         names = () if self.priors.is_meta else ("radius", "temperature", "priors")
         values = [f"{name}={summary(getattr(self, name))}" for name in names]
-        return ", ".join(values + ["ordered=True"] * self.ordered)
+        if self.ordered:
+            values.append("ordered=True")
+        return ", ".join(values)
 
     @classmethod
     def _arguments(cls, saved: dict[str, Any]) -> dict[str, Any]:
-        keys = "in_features", "n_classes", "divergence", "covariance_type"
-        return {key: saved[key] for key in keys} | ({"ordered": True} if saved["ordered"] else {})
+        keys = ["in_features", "n_classes", "divergence", "covariance_type"]
+        if saved["ordered"]:  # A user's subclass may be older than this argument.
+            keys.append("ordered")
+        return {key: saved[key] for key in keys}
 
     def _keep_radius(self) -> None:
         self._has_auto_radius = False
 
-    _after_from_state_dict = _keep_radius
+    def _after_from_state_dict(self) -> None:
+        self._keep_radius()
 
     def _linear_layers(self) -> list[str]:
-        return list(map(layer_path, linear_terms(self.ordered)))
+        return [term.layer_path for term in linear_terms(self.ordered)]
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        ones, structure = like.new_ones(self.in_features), self.head.covariance_type
-        names, width = (
-            linear_terms(self.ordered),
-            TERMS["tangent"].n_features(len(ones), structure == "full"),
-        )
-        identity = ones if structure == "diag" else ones.diag_embed()
-        reference = identity if structure == "full" else ones
+        """Return the buffers before a fit, under which the model is its head alone."""
+        structure = self.head.covariance_type
+        terms = linear_terms(self.ordered)
+        n_tangent_features = TANGENT.n_features(self.in_features, structure == "full")
+        ones = like.new_ones(self.in_features)
+        neutral_map = ones if structure == "diag" else ones.diag_embed()
+        neutral_reference = neutral_map if structure == "full" else ones
+        uncalibrated = NoveltyCalibration.gaussian(n_tangent_features, like)
         return super()._initial_buffers(like) | {
             "temperature": like.new_ones(()),
             "priors": like.new_tensor(self._given_priors or [1 / self.n_classes] * self.n_classes),
             "_log_gain": torch.zeros_like(ones),
             "_used_columns": ones.clone(),
-            "_term_weights": like.new_ones(1 + len(names)),
+            "_term_weights": like.new_ones(1 + len(terms)),
             "_floor": like.new_zeros(()),
-            "_class_centers": like.new_zeros(self.n_classes, width),
-            **{reference_key(name): TERMS[name].blank_reference(reference) for name in names},
-            **records.as_buffers(records.SCALING, Scaling.none(identity)),
-            **records.as_buffers(records.NOVELTY, NoveltyCalibration.gaussian(width, like)),
+            "_class_centers": like.new_zeros(self.n_classes, n_tangent_features),
+            **{term.reference_key: term.blank_reference(neutral_reference) for term in terms},
+            **records.as_buffers(records.SCALING, Scaling.neutral(neutral_map)),
+            **records.as_buffers(records.NOVELTY, uncalibrated),
         }
 
     def _reset_layers(self) -> None:
@@ -273,33 +278,45 @@ class SetQDA(SetClassifier, Fittable):
             for parameter in self.get_submodule(path).parameters():
                 nn.init.zeros_(parameter)
 
-    def _radius_of_a_fit(self, channels: int) -> list[float]:
-        """One that was changed in any way since it was "auto" counts as given."""
-        radius, divergence = self.radius.detach().cpu(), self.head.divergence
-        last = _auto_radius(int(self._used_columns.count_nonzero()), divergence)
-        if self._has_auto_radius and (self.head.base_radius.cpu() == last).all():
-            return [_auto_radius(channels, divergence)] * self.n_classes
-        return radius.tolist()
+    def _radius_for(self, n_used_channels: int) -> list[float]:
+        """Return the classes' radii for a fit that uses so many channels.
+
+        A radius that was "auto", but has been changed in any way since, counts as given.
+        """
+        divergence = self.head.divergence
+        last_auto_radius = _auto_radius(int(self._used_columns.count_nonzero()), divergence)
+        if self._has_auto_radius and (self.head.base_radius.cpu() == last_auto_radius).all():
+            return [_auto_radius(n_used_channels, divergence)] * self.n_classes
+        return self.radius.detach().cpu().tolist()
 
     def _fit(
         self,
-        training: Gathered,
-        validation: Gathered | None,
+        training: GatheredSets,
+        validation: GatheredSets | None,
         progress: bool | None,
-        factors: dict[Any, float] | None = None,
+        class_factors: dict[Any, float] | None = None,
     ) -> Self:
-        """`factors` holds the classes' names, each with a factor on the weights of its sets."""
+        """Fit the model to gathered sets, and write the result into it.
+
+        `class_factors` maps each class's name to a factor on the weights of its sets.
+        """
+        if class_factors is None:
+            class_factors = dict.fromkeys(range(self.n_classes), 1.0)
         with fitting_on_cpu(), progress_bar("Fitting", 1, progress) as bar:
-            priors = None if self._given_priors is None else as_priors(self._given_priors)
-            factors = factors or dict.fromkeys(range(self.n_classes), 1.0)
-            classes = list(factors), torch.tensor([*factors.values()], dtype=torch.float64)
-            request = Request(self.head, self._radius_of_a_fit, self.ordered, priors, *classes)
-            fit = Fit(training, validation, request)
-            for text in fit.warnings:
+            options = SetFitOptions(
+                head=self.head,
+                radius_for=self._radius_for,
+                ordered=self.ordered,
+                priors=None if self._given_priors is None else as_priors(self._given_priors),
+                class_names=list(class_factors),
+                class_factors=torch.tensor(list(class_factors.values()), dtype=torch.float64),
+            )
+            prepared = prepare(training, validation, options)
+            for text in prepared.warnings:
                 warn(text)
-            report = fit.run(bar.update)
+            state, report = fit_terms(prepared, options, bar.update)
             bar.update(1 - bar.n)
-        self._install(fit.state, report)
+        self._install(state, report)
         return self
 
 
@@ -308,18 +325,25 @@ def fit_for_estimator(
     y: Any,
     validation: Any,
     options: dict[str, Any],
-    factors: dict[Any, float],
+    class_factors: dict[Any, float],
     **extras: Any,
 ) -> SetQDA:
-    """The estimator's, in float64 on the CPU. Its classes' `factors` weigh validation sets too."""
-    options = options | {"n_classes": len(factors), "dtype": torch.float64}
-    trial = writing.blank(SetQDA, options | {"in_features": 1}, "cpu")
-    reader = SetReader(None, len(factors), progress=None)
-    training, held = gather(reader, sets, y, validation, trial._options(), **extras)
+    """Return the fitted model of a `SetQDAClassifier`, in float64 on the CPU.
+
+    `class_factors` maps each label to a factor on the weights of its training and validation sets.
+    The `extras` are the training sets' `groups` and `weight`.
+    """
+    n_classes = len(class_factors)
+    options = options | {"n_classes": n_classes, "dtype": torch.float64}
+    # A tiny model refuses wrong options at once, before the long pass over the data.
+    tiny = writing.blank(SetQDA, options | {"in_features": 1}, "cpu")
+    reader = SetReader(None, n_classes, progress=None)
+    training, held_out = gather(reader, sets, y, validation, tiny._options(), **extras)
     model = writing.blank(SetQDA, options | {"in_features": reader.n}, "cpu")
-    return model._fit(training, held, None, factors)
+    return model._fit(training, held_out, None, class_factors)
 
 
 def _auto_radius(n: int, divergence: str) -> float:
+    """Return the default radius for n channels. It grows as a divergence of n variances does."""
     radius = 0.15 * n if divergence == "kl" else math.sqrt(n) / 2
     return min(radius, max_radius(divergence, "covariance"))

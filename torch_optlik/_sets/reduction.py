@@ -1,4 +1,8 @@
-"""What the terms need of each set: its moments, and if it is ordered, its cosines along time."""
+"""What the terms need of each set: its moments, and if it is ordered, its cosines along time.
+
+The *cosines* of a set are the coefficients of its discrete cosine transform. Of M rows, cosine k
+has the frequency k / 2M, as a share of the sampling rate. A *band* is a run of cosines.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,100 +16,131 @@ from .._gaussians.set_scoring import blocks
 from .._gaussians.sets import Sets, fewer_rows
 from .._support.checks import first_failure
 
-BANDS = COURSE = 16  # the most bands of frequency, and the most slow cosines, that a term sees
+MOST_BANDS = 16  # No term cuts the spectrum more finely.
+SLOW_COSINES = 15  # No term traces the waveform with more.
 
 
-class Reduced(NamedTuple):
-    """b sets of n channels. Without an order of the rows, the last two are empty."""
+class ReducedSets(NamedTuple):
+    """b sets of n channels, in the form that the terms take.
 
-    anchor: Tensor  # these four are as in `Sets`
+    The first four fields are those of `Sets`. The others are empty for sets without an order.
+    """
+
+    anchor: Tensor
     shift: Tensor
     spread: Tensor
     size: Tensor
-    bands: Tensor  # (b, BANDS, k, n): the products rowsᵀ rows of the bands sum to the covariance
-    course: Tensor  # (b, COURSE - 1, n): the slowest cosines, without the mean
+    cosines: Tensor  # (b, SLOW_COSINES, n): the slowest ones, without the mean
+    bands: Tensor  # (b, MOST_BANDS, k, n): rowsᵀ rows is a band's part of the set's covariance
 
     @classmethod
-    def of(cls, xs: Tensor, mask: Tensor | None, ordered: bool) -> "Reduced":
-        """From rows (b, M, n) and their mask. If they are `ordered`, any padding must come last."""
+    def of(cls, xs: Tensor, mask: Tensor | None, ordered: bool) -> "ReducedSets":
+        """Reduce the rows (b, M, n) under their mask. In `ordered` sets, padding must come last."""
         anchor, shift, centred, size = Sets.of(xs, mask, reduce=False)
-        course = centred[:, :0]
-        bands = course.unsqueeze(1)
+        cosines = centred[:, :0]
+        bands = cosines.unsqueeze(1)
         if ordered:
-            cosines = cosine_transform(centred, size.long())
-            bands = _in_bands(cosines, size)
-            course = pad(cosines[:, :COURSE], (0, 0, 0, COURSE))[:, 1:COURSE]
-        return cls(anchor, shift, fewer_rows(centred), size, bands, course)
+            transform = cosine_transform(centred, size.long())
+            bands = _in_bands(transform, size)
+            slowest = transform[:, : SLOW_COSINES + 1]
+            cosines = pad(slowest, (0, 0, 0, SLOW_COSINES + 1))[:, 1 : SLOW_COSINES + 1]
+        return cls(anchor, shift, fewer_rows(centred), size, cosines, bands)
 
     @classmethod
-    def joined(cls, parts: Sequence["Reduced"]) -> "Reduced":
-        """Short sets have fewer rows of spread, and get zeros for the rest."""
-
-        def stacked(*fields: Tensor) -> Tensor:
-            if fields[0].ndim > 2:
-                most = max(field.shape[-2] for field in fields)
-                fields = tuple(pad(field, (0, 0, 0, most - field.shape[-2])) for field in fields)
-            return torch.cat(fields)
-
-        return parts[0] if len(parts) == 1 else cls(*map(stacked, *parts))
+    def joined(cls, parts: Sequence["ReducedSets"]) -> "ReducedSets":
+        """Return the sets of all the parts, one part after the other."""
+        return cls(*(joined_rows(fields) for fields in zip(*parts, strict=True)))
 
     @property
-    def sets(self) -> Sets:
+    def moments(self) -> Sets:
+        """The sets' means, covariances and sizes."""
         return Sets(self.anchor, self.shift, self.spread, self.size)
 
-    def take(self, index: Tensor | slice) -> "Reduced":
-        return Reduced(*(field[index] for field in self))
+    @property
+    def n_channels(self) -> int:
+        return self.anchor.shape[1]
 
-    def split(self) -> list["Reduced"]:
-        """Into blocks whose covariances, one for each band, have a bounded size."""
-        elements = self.bands.shape[1] * self.anchor.shape[1] ** 2
+    def take(self, index: Tensor | slice) -> "ReducedSets":
+        """Return the sets at these positions."""
+        return ReducedSets(*(field[index] for field in self))
+
+    def in_blocks(self) -> list["ReducedSets"]:
+        """Split the sets into blocks whose covariances, one for each band, have a bounded size."""
+        elements = self.bands.shape[1] * self.n_channels**2
         return [self.take(block) for block in blocks(self.size, elements)]
 
 
+def joined_rows(parts: Sequence[Tensor]) -> Tensor:
+    """Concatenate one field of several blocks of sets. Short sets are filled with rows of zeros."""
+    if len(parts) == 1:
+        return parts[0]
+    if parts[0].ndim > 2:
+        most_rows = max(part.shape[-2] for part in parts)
+        parts = [pad(part, (0, 0, 0, most_rows - part.shape[-2])) for part in parts]
+    return torch.cat(list(parts))
+
+
 def check_no_gaps(mask: Tensor, positions: Tensor | range | None = None) -> Tensor:
-    """Whether each set's padding comes last, (b,). It raises if not, wherever it can."""
-    is_whole = (mask[:, :-1] | ~mask[:, 1:]).all(1)
-    if (index := first_failure(is_whole)) is not None:
+    """Raise if a set's padding does not come last. The error names it by any `positions`.
+
+    A traced graph cannot raise, so this also returns whether each set is free of gaps, (b,).
+    """
+    has_no_gap = (mask[:, :-1] | ~mask[:, 1:]).all(1)
+    failure = first_failure(has_no_gap)
+    if failure is not None:
+        position = failure[0] if positions is None else int(positions[failure[0]])
         raise ValueError(
             "with ordered=True, the rows must follow each other, and padding must come last. The "
-            f"mask of set {index[0] if positions is None else int(positions[index[0]])} has a gap. "
-            "Fill the gap in, or cut the set there."
+            f"mask of set {position} has a gap. Fill the gap in, or cut the set there."
         )
-    return is_whole
+    return has_no_gap
+
+
+def cosine_transform(rows: Tensor, size: Tensor) -> Tensor:
+    """Return the orthonormal DCT-II along the first `size` rows of each set (b, M, n).
+
+    The rows must be centred, and rows of padding must be 0. Those stay 0.
+
+    Bluestein's identity 2kt = k² + t² - (k - t)² makes the transform a convolution with a chirp,
+    so one FFT of a common length serves sets of any lengths.
+    """
+    if rows.shape[0] == 0:  # An FFT refuses an empty batch.
+        return rows
+    padded_size = rows.shape[1]
+    size = size.clamp(min=1)[:, None, None]
+    circle = torch.arange(2 * padded_size, device=rows.device)
+    lags = torch.minimum(circle, 2 * padded_size - circle)
+    steps = circle[:padded_size]
+
+    def phase(multiples: Tensor) -> Tensor:
+        """Return exp(-iπ multiples / 2 size). Whole turns are removed first, which is exact."""
+        angle = (multiples % (4 * size)).to(rows.dtype) * (-math.pi / 2) / size
+        return torch.polar(torch.ones_like(angle), angle)
+
+    signal = torch.fft.fft(rows.mT * phase(steps * steps), 2 * padded_size)
+    chirp = torch.fft.fft(phase(-lags * lags))
+    convolution = torch.fft.ifft(signal * chirp)[..., :padded_size]
+    scale = (steps < size) * (2 / size.to(rows.dtype)).sqrt()
+    cosines: Tensor = (convolution * phase(steps * (steps + 1))).real * scale
+    return cosines.mT
 
 
 def band_edges(size: Tensor, count: int) -> Tensor:
-    """(b, count + 1): where each set's equal runs of cosines begin. The first is its mean."""
+    """Return where each set's `count` equal bands begin and end, (b, count + 1).
+
+    The first band begins at cosine 1, since cosine 0 is the mean.
+    """
     steps = torch.arange(count + 1, device=size.device)
     return 1 + steps * (size.long().unsqueeze(1) - 1).clamp(min=0) // count
 
 
-def cosine_transform(rows: Tensor, size: Tensor) -> Tensor:
-    """The orthonormal DCT-II along the first `size` rows of each set (b, M, n), which sum to 0.
-
-    Bluestein's identity 2kt = k² + t² - (k - t)² makes it a convolution with a chirp, so one FFT
-    of a common length serves sets of any lengths. Rows of padding must be 0, and stay 0.
-    """
-    if rows.shape[0] == 0:  # which an FFT refuses
-        return rows
-    most, size = rows.shape[1], size.clamp(min=1)[:, None, None]
-    steps = torch.arange(2 * most, device=rows.device)
-    lags, steps = torch.minimum(steps, 2 * most - steps), steps[:most]
-
-    def turned(whole_numbers: Tensor) -> Tensor:
-        angle = (whole_numbers % (4 * size)).to(rows.dtype) * (-math.pi / 2) / size
-        return torch.polar(torch.ones_like(angle), angle)
-
-    product = torch.fft.fft(rows.mT * turned(steps * steps), 2 * most)
-    sums = torch.fft.ifft(product * torch.fft.fft(turned(-lags * lags)))[..., :most]
-    scale = (steps < size) * (2 / size.to(rows.dtype)).sqrt()
-    cosines: Tensor = (sums * turned(steps * (steps + 1))).real * scale
-    return cosines.mT
-
-
 def _in_bands(cosines: Tensor, size: Tensor) -> Tensor:
-    most, n = cosines.shape[1:]
-    edges = band_edges(size, BANDS).unsqueeze(2)
-    index = edges[:, :-1] + torch.arange((most + BANDS - 1) // BANDS, device=size.device)
-    rows = cosines.gather(1, index.clamp(max=most - 1).flatten(1).unsqueeze(2).expand(-1, -1, n))
-    return rows.view(*index.shape, n) * (index < edges[:, 1:]).unsqueeze(3)
+    """Deal the cosines (b, M, n) into bands (b, MOST_BANDS, k, n), filled up with zeros."""
+    padded_size, n = cosines.shape[1:]
+    edges = band_edges(size, MOST_BANDS).unsqueeze(2)
+    widest = (padded_size + MOST_BANDS - 1) // MOST_BANDS
+    index = edges[:, :-1] + torch.arange(widest, device=size.device)
+    is_in_band = index < edges[:, 1:]
+    flat_index = index.clamp(max=padded_size - 1).flatten(1)
+    rows = cosines.gather(1, flat_index.unsqueeze(2).expand(-1, -1, n))
+    return rows.view(*index.shape, n) * is_in_band.unsqueeze(3)

@@ -1,12 +1,11 @@
 """The tangent term: a set's mean, and the logarithm of its own covariance.
 
-Every linear term has this one's attributes and methods. Its *reference* is a Cholesky factor, or
-several, against which it measures the sets. If that is a vector of deviations instead, the term
-takes the channels one by one.
+The logarithm maps covariances to the tangent space at a typical one, where a linear classifier
+suits them. The terms for the spectrum take it in each band, with the functions of this file.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import reduce
 
 import torch
@@ -14,71 +13,99 @@ from torch import Tensor
 
 from .._support.numerics import SQRT2
 from ..geometry._spd import whitened_log
-from .reduction import Reduced
+from .linear_term import LinearTerm
+from .reduction import ReducedSets
 
-# Both keep the logarithm finite, for channels that depend on each other or stay constant in a set.
-_LEAST_SHRINKAGE, _LEAST_VARIANCE = 1e-4, 1e-4
-_MEAN_WEIGHT = 2.0  # so that the n means count beside the n² / 2 other features
+# These two keep the logarithm finite: the first for channels that depend on each other, and the
+# second for channels that stay constant in a set.
+_LEAST_SHRINKAGE = 1e-4
+_LEAST_VARIANCE = 1e-4
+_MEAN_WEIGHT = 2.0  # This lets the n means count beside the n² / 2 other features.
 
 
-class Tangent:
-    sees, least_rows = "mean and covariance", 1
+class TangentTerm(LinearTerm):
+    """The term that sees a set's mean and covariance, whatever the order of its rows."""
+
+    name = "tangent"
+    sees = "mean and covariance"
+    least_rows = 1
+    layer_path = "tangent"
+    reference_key = "_reference"
 
     def n_features(self, n: int, correlates: bool) -> int:
-        return n + n_logs(n, correlates)
+        return n + n_log_features(n, correlates)
 
-    def blank_reference(self, identity: Tensor) -> Tensor:
-        return identity.clone()
+    def fit_reference(self, sets: ReducedSets, labels: Tensor, correlates: bool) -> Tensor:
+        """Return the root of the sets' mean covariance."""
+        blocks = sets.in_blocks()
+        covariances = (shrunk_covariance(block.spread, block.size, correlates) for block in blocks)
+        return root_of_mean(covariances, len(labels), correlates)
 
-    def reference(self, sets: Reduced, labels: Tensor, correlates: bool) -> Tensor:
-        return factor_of_mean(sets, lambda part: (part.spread, part.size), correlates)
-
-    def features(self, sets: Reduced, reference: Tensor) -> Tensor:
-        """A set of one row shows no covariance, and gets zeros for it."""
+    def features(self, sets: ReducedSets, reference: Tensor) -> Tensor:
+        """Return the means and the logarithms. A set of one row gets zeros for the latter."""
         correlates = reference.ndim == 2
-        logs = logarithms(shrunk(sets.spread, sets.size, correlates), reference, correlates)
-        return torch.cat([_MEAN_WEIGHT * sets.sets.mean, logs * (sets.size > 1).unsqueeze(1)], 1)
+        covariance = shrunk_covariance(sets.spread, sets.size, correlates)
+        logs = log_features(covariance, reference, correlates)
+        has_covariance = (sets.size > 1).unsqueeze(1)
+        return torch.cat([_MEAN_WEIGHT * sets.moments.mean, logs * has_covariance], 1)
 
 
-def n_logs(n: int, correlates: bool) -> int:
+def n_log_features(n: int, correlates: bool) -> int:
+    """Return the length of the `log_features` of n channels."""
     return n * (n + 1) // 2 if correlates else n
 
 
-def factor_of(covariance: Tensor, correlates: bool) -> Tensor:
-    return torch.linalg.cholesky(covariance) if correlates else covariance.sqrt()
+def log_features(covariance: Tensor, reference: Tensor, correlates: bool) -> Tensor:
+    """Return the logarithm of each covariance, relative to the reference, as a vector.
 
-
-def factor_of_mean(
-    sets: Reduced, rows_of: Callable[[Reduced], tuple[Tensor, Tensor]], correlates: bool
-) -> Tensor:
-    """Of the sets' `shrunk` covariances. `rows_of` gives a block's rows and their numbers."""
-    sums = (shrunk(*rows_of(part), correlates).sum(0) for part in sets.split())
-    return factor_of(reduce(torch.add, sums) / len(sets.size), correlates)
-
-
-def logarithms(covariance: Tensor, reference: Tensor, correlates: bool) -> Tensor:
-    """Relative to the reference, as a vector of the same length as the matrix."""
+    The entries below the diagonal stand for two each, so the vector has the norm of the matrix.
+    """
     if not correlates:
         return (covariance / reference.square()).log()
-    log, n = whitened_log(covariance, reference), reference.shape[-1]
+    log = whitened_log(covariance, reference)
+    n = reference.shape[-1]
     rows, columns = torch.tril_indices(n, n, -1, device=log.device)
     return torch.cat([log.diagonal(dim1=-2, dim2=-1), SQRT2 * log[..., rows, columns]], -1)
 
 
-def shrunk(rows: Tensor, size: Tensor, correlates: bool) -> Tensor:
-    """The covariances rowsᵀ rows of `size` samples, or the variances, shrunk towards a sphere."""
+def root_of(covariance: Tensor, correlates: bool) -> Tensor:
+    """Return the Cholesky factors of covariances, or else the deviations of variances."""
+    return torch.linalg.cholesky(covariance) if correlates else covariance.sqrt()
+
+
+def root_of_mean(blocks: Iterable[Tensor], count: int, correlates: bool) -> Tensor:
+    """Return the root of the mean covariance of `count` sets, which come block by block."""
+    total = reduce(torch.add, (covariances.sum(0) for covariances in blocks))
+    return root_of(total / count, correlates)
+
+
+def shrunk_covariance(rows: Tensor, size: Tensor, correlates: bool) -> Tensor:
+    """Return the covariances rowsᵀ rows, or their diagonals, shrunk towards a sphere.
+
+    `size` is the number of samples behind each. The more there are, the less it is shrunk.
+    """
     # A decomposition would raise for a set that is not finite. Its score is NaN in any case.
     is_finite = rows.detach().square().sum((-2, -1), keepdim=True).square() < math.inf
-    rows, size = torch.where(is_finite, rows, 0), size.unsqueeze(-1)
+    rows = torch.where(is_finite, rows, 0)
+    size = size.unsqueeze(-1)
     variances = rows.square().sum(-2)
-    sphere = variances.mean(-1, keepdim=True)
+    mean_variance = variances.mean(-1, keepdim=True)
     if not correlates:
-        return variances.lerp(sphere, 1 / (size + 1)) + _LEAST_VARIANCE
-    # The oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero (2010)
-    n, covariance, unit = rows.shape[-1], rows.mT @ rows, sphere + _LEAST_VARIANCE
-    relative = (torch.linalg.vector_norm(covariance, dim=(-2, -1)).unsqueeze(-1) / unit).square()
-    trace = (n * sphere / unit).square()
-    noise, signal = relative + trace, (size + 1) * (relative - trace / n)
-    shrinkage = (noise / signal.maximum(noise).clamp(min=1e-10)).clamp(min=_LEAST_SHRINKAGE)
-    target = (shrinkage * sphere + _LEAST_VARIANCE).expand_as(variances).diag_embed()
-    return torch.addcmul(target, (1 - shrinkage).unsqueeze(-1), covariance)
+        return variances.lerp(mean_variance, 1 / (size + 1)) + _LEAST_VARIANCE
+    covariance = rows.mT @ rows
+    shrinkage = _oracle_shrinkage(covariance, mean_variance, size)
+    sphere = (shrinkage * mean_variance + _LEAST_VARIANCE).expand_as(variances).diag_embed()
+    return torch.addcmul(sphere, (1 - shrinkage).unsqueeze(-1), covariance)
+
+
+def _oracle_shrinkage(covariance: Tensor, mean_variance: Tensor, size: Tensor) -> Tensor:
+    """Return the oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero (2010)."""
+    n = covariance.shape[-1]
+    unit = mean_variance + _LEAST_VARIANCE  # In this unit, the squares cannot overflow.
+    norm = torch.linalg.vector_norm(covariance, dim=(-2, -1)).unsqueeze(-1)
+    squared_norm = (norm / unit).square()
+    squared_trace = (n * mean_variance / unit).square()
+    noise = squared_norm + squared_trace
+    signal = (size + 1) * (squared_norm - squared_trace / n)
+    shrinkage: Tensor = noise / signal.maximum(noise).clamp(min=1e-10)
+    return shrinkage.clamp(min=_LEAST_SHRINKAGE)

@@ -3,42 +3,47 @@
 import torch
 from torch import Tensor
 
-from .reduction import Reduced
+from .linear_term import LinearTerm
+from .reduction import ReducedSets
 from .scaling import class_means, outer_sum
-from .tangent import factor_of
+from .tangent import root_of
 
-_SHRINKAGE = 0.1
+_SHRINKAGE = 0.1  # This share of the mean variance keeps quiet mixtures from being magnified.
 
 
-class Course:
-    """The first `count` cosines, less the mean. See `Tangent` for the methods."""
+class WaveformTerm(LinearTerm):
+    """A term that sees the first `count` cosines of each channel, less the mean."""
 
     sees = "waveform"
 
     def __init__(self, count: int) -> None:
-        self.count = self.least_rows = count
+        self.n_cosines = count - 1
+        self.name = f"waveform_{count}"
+        self.least_rows = count
+        # Saved states call the waveform a set's course.
+        self.layer_path = f"_views.course_{count}"
+        self.reference_key = f"_course_{count}_reference"
 
     def n_features(self, n: int, correlates: bool) -> int:
-        return (self.count - 1) * n
+        return self.n_cosines * n
 
-    def blank_reference(self, identity: Tensor) -> Tensor:
-        return identity.clone()
+    def fit_reference(self, sets: ReducedSets, labels: Tensor, correlates: bool) -> Tensor:
+        """Return the root of the channels' covariance about the classes' mean waveforms."""
+        cosines = sets.cosines[:, : self.n_cosines]
+        means = class_means(cosines.flatten(1), labels, cosines.new_ones(len(labels)))
+        noise = cosines - means[labels].view_as(cosines)
+        mean_variance = noise.square().mean().clamp(min=1e-12)
+        covariance = outer_sum(noise, correlates) / noise[..., 0].numel() / mean_variance
+        ones = cosines.new_ones(sets.n_channels)
+        identity = ones.diag() if correlates else ones
+        return root_of(covariance + _SHRINKAGE * identity, correlates)
 
-    def reference(self, sets: Reduced, labels: Tensor, correlates: bool) -> Tensor:
-        """The channels' covariance about the classes' mean courses, so that noise is whitened."""
-        course = sets.course[:, : self.count - 1]
-        means = class_means(course.flatten(1), labels, course.new_ones(len(labels)))
-        residuals = course - means[labels].view_as(course)
-        ones, unit = torch.ones_like(course[0, 0]), residuals.square().mean().clamp(min=1e-12)
-        covariance = outer_sum(residuals, correlates) / residuals[..., 0].numel() / unit
-        sphere = ones.diag() if correlates else ones
-        return factor_of(covariance + _SHRINKAGE * sphere, correlates)
-
-    def features(self, sets: Reduced, reference: Tensor) -> Tensor:
-        course = sets.course[:, : self.count - 1]
+    def features(self, sets: ReducedSets, reference: Tensor) -> Tensor:
+        """Return the cosines, with the channels mixed so that their noise is white."""
+        cosines = sets.cosines[:, : self.n_cosines]
         if reference.ndim == 1:
-            return (course / reference).flatten(1)
-        white: Tensor = torch.linalg.solve_triangular(
-            reference.T, course.flatten(0, 1), upper=True, left=False
+            return (cosines / reference).flatten(1)
+        whitened: Tensor = torch.linalg.solve_triangular(
+            reference.T, cosines.flatten(0, 1), upper=True, left=False
         )
-        return white.reshape(course.shape).flatten(1)
+        return whitened.reshape(cosines.shape).flatten(1)
