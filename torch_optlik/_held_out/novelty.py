@@ -105,7 +105,7 @@ class NoveltyCalibration(NamedTuple):
 
         `differs` tells whether each has a new value in a column that did not vary.
         """
-        calibration = NoveltyCalibration._make(part.to(found) for part in self)
+        calibration = NoveltyCalibration(*(part.to(found) for part in self))
         strangeness = calibration._strangeness(found, differs)
         knots = calibration.knots
         tails = calibration.tails
