@@ -67,7 +67,8 @@ def test_a_value_that_a_fit_cannot_sum_is_named_with_its_place(bad):
 
 
 def test_priors_go_by_label_and_sum_to_one():
-    close(inputs.as_priors(pd.Series([1, 1, 1, 0]).value_counts(), 2), [0.25, 0.75])
+    for labels in [1, 1, 1, 0], [True, True, True, False]:
+        close(inputs.as_priors(pd.Series(labels).value_counts(), 2), [0.25, 0.75])
     for bad in [0, 0], [-1, 2], [1, 2, 3]:
         with pytest.raises(ValueError, match="priors must"):
             inputs.as_priors(bad, 2)

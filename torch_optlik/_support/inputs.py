@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .checks import check_tensor, first_failure
+from .checks import check_tensor, first_failure, in_label_order
 from .numerics import working_dtype
 
 SEVERAL_LABELS = (
@@ -169,9 +169,7 @@ def as_mask(mask: Any) -> Tensor:
 
 
 def as_priors(priors: Any, n_classes: int | None = None) -> Tensor:
-    if hasattr(priors, "items") and set(dict(priors.items())) == set(range(len(priors))):
-        priors = [priors[c] for c in range(len(priors))]  # by label, as `value_counts` needs
-    values = as_tensor("priors", priors).detach().cpu().double()
+    values = as_tensor("priors", in_label_order(priors)).detach().cpu().double()
     if not (values.isfinite().all() and (values >= 0).all() and values.any()):
         raise ValueError(
             "priors must be finite, not negative and not all 0; got "
