@@ -11,12 +11,13 @@ from torch import Tensor
 from .checks import check_tensor, first_failure, in_label_order
 from .numerics import working_dtype
 
+# These two remedies end several error messages.
 SEVERAL_LABELS = (
     "For several labels a row, train a LogOddsHead, or fit "
     "OneVsRestClassifier(FlexibleQDAClassifier())."
 )
 _ANY_LABELS = "Number the classes from 0, or use torch_optlik.sklearn, which takes any labels."
-# For each argument, what to do about the usual reasons that it is no array of numbers
+# These are the remedies for the usual reasons that each argument is no array of numbers.
 _REMEDIES = {
     "x": "A loader goes to evaluate or fit, and sets of unequal length to SetQDA.",
     "y": _ANY_LABELS,
@@ -24,7 +25,7 @@ _REMEDIES = {
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
-    """Takes anything like an array of numbers, without rounding its floats."""
+    """Return anything like an array of numbers as a tensor, without rounding its floats."""
     if not isinstance(value, Tensor):
         if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
             raise ValueError(
@@ -32,7 +33,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
                 "out: sets may differ in length if they come as a list."
             )
         try:
-            value = _stacked(value)
+            value = _converted(value)
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"{name} must be a tensor or an array of numbers; got {type(value).__name__} "
@@ -43,58 +44,73 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 
 def on_device(x: Tensor, device: torch.device) -> Tensor:
-    """In its own dtype, except on Apple's MPS, which has no float64."""
+    """Return `x` on the device. It keeps its dtype, except on Apple's MPS, which has no float64."""
     return x.to(device, torch.float32 if device.type == "mps" else None)
 
 
 def as_array(value: Any) -> Any:
-    """For scikit-learn, which is left whatever it reads or refuses well by itself."""
-    is_table = hasattr(value, "columns") or getattr(value, "dtype", object) != object  # noqa: E721
-    if is_table and not isinstance(value, Tensor):
+    """Return the value in a form that scikit-learn reads, such as a tensor as a NumPy array.
+
+    Whatever scikit-learn reads or refuses well by itself is returned as it is.
+    """
+    is_frame = hasattr(value, "columns")
+    is_typed_array = getattr(value, "dtype", object) != object  # noqa: E721
+    if (is_frame or is_typed_array) and not isinstance(value, Tensor):
         return value
     try:
         tensor = as_tensor("X", value).detach().cpu()
     except TypeError:
         return value
-    return (tensor.to(working_dtype(tensor)) if tensor.is_floating_point() else tensor).numpy()
+    if tensor.is_floating_point():
+        tensor = tensor.to(working_dtype(tensor))  # NumPy has no bfloat16.
+    return tensor.numpy()
 
 
 def is_lazy_column(value: Any) -> bool:
-    """Whether it is a column of a Hugging Face dataset."""
+    """Return whether the value is a column of a Hugging Face dataset."""
     return hasattr(type(value), "__getitem__") and "column_name" in getattr(value, "__dict__", ())
 
 
-def _stacked(value: Any) -> Tensor:
+def _converted(value: Any) -> Tensor:
+    """Do the work of `as_tensor`, and leave the errors of NumPy and torch for it to explain."""
     if is_lazy_column(value):
-        value = value[:]  # in one go, which is far quicker
+        value = value[:]  # Reading it in one go is far quicker than row by row.
     if isinstance(value, Tensor):
         return value
     if isinstance(value, list | tuple) and _holds_tensors(value):
-        return torch.stack([_stacked(item) for item in value])
+        return torch.stack([_converted(item) for item in value])
     array = np.array(_without_mixed_types(value), order="C")
     if array.dtype == object and array.ndim > 0 and not isinstance(value, list | tuple):
-        return _stacked(array.tolist())
-    return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+        # The objects may be numbers, arrays or tensors, which a list lets us stack.
+        return _converted(array.tolist())
+    native_dtype = array.dtype.newbyteorder("=")  # torch takes only this machine's byte order.
+    return torch.from_numpy(array.astype(native_dtype, copy=False))
 
 
 def _holds_tensors(value: Any) -> bool:
+    """Return whether the first entry of these nested lists is a tensor."""
     if isinstance(value, list | tuple):
         return len(value) > 0 and _holds_tensors(value[0])
     return isinstance(value, Tensor)
 
 
 def _without_mixed_types(value: Any) -> Any:
-    """NumPy would make objects of a frame's bool or nullable columns. Missing values become NaN."""
+    """Return a pandas table of mixed or nullable numbers in float64, and anything else as it is.
+
+    NumPy would make objects of such a table. Its missing values become NaN.
+    """
     if not hasattr(value, "iloc"):
         return value
-    kinds = set(value.dtypes) if value.ndim == 2 else {value.dtype}
-    is_plain = len(kinds) == 1 and all(isinstance(kind, np.dtype) for kind in kinds)
-    if is_plain or any(kind.kind not in "biuf" for kind in kinds):
+    dtypes = set(value.dtypes) if value.ndim == 2 else {value.dtype}
+    has_one_numpy_type = len(dtypes) == 1 and all(isinstance(dtype, np.dtype) for dtype in dtypes)
+    is_numeric = all(dtype.kind in "biuf" for dtype in dtypes)  # bool, int, unsigned or float
+    if has_one_numpy_type or not is_numeric:
         return value
     return value.astype(np.float64)
 
 
 def as_column(name: str, value: Any, rows: int) -> Tensor:
+    """Return an argument that has one value for each row as a tensor (rows,)."""
     column = as_tensor(name, value)
     if column.shape not in ((rows,), (rows, 1)):
         raise ValueError(
@@ -105,24 +121,28 @@ def as_column(name: str, value: Any, rows: int) -> Tensor:
 
 
 def as_labels(y: Any, rows: int, n_classes: int, first: int = 0) -> Tensor:
-    """An error counts the rows from `first`."""
+    """Return checked class labels (rows,) as integers. An error numbers the rows from `first`."""
     given = as_column("y", y, rows)
     labels = given.long()
     valid = (labels >= 0) & (labels < n_classes)
     if given.is_floating_point():
         valid = valid & (labels == given)
     if (index := first_failure(valid)) is not None:
-        found, grow = given[index[0]].item(), "ClassStatistics.add_classes makes room for more."
+        found = given[index[0]].item()
+        remedy = _ANY_LABELS
+        if found >= n_classes:
+            remedy = "ClassStatistics.add_classes makes room for more."
         raise ValueError(
             f"y must hold whole class labels from 0 to {n_classes - 1}; got {found} in row "
-            f"{first + index[0]}. {grow if found >= n_classes else _ANY_LABELS}"
+            f"{first + index[0]}. {remedy}"
         )
     return labels
 
 
 def class_indices(classes: NDArray[Any], y: NDArray[Any]) -> NDArray[Any]:
-    """The position of each label among the sorted `classes`."""
-    if not (known := np.isin(y, classes)).all():
+    """Return the position of each label among the sorted `classes`."""
+    known = np.isin(y, classes)
+    if not known.all():
         raise ValueError(
             f"y must hold labels from {classes!r}; got {y[~known][0]!r}. To add a class later, "
             "name it in the classes= of partial_fit, or use ClassStatistics.add_classes."
@@ -131,7 +151,7 @@ def class_indices(classes: NDArray[Any], y: NDArray[Any]) -> NDArray[Any]:
 
 
 def as_batch(x: Any, y: Any, weight: Any, n: int, n_classes: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Finite rows (B, n), their labels and their float64 weights, all on the CPU."""
+    """Return finite rows (B, n), their labels and their float64 weights, all on the CPU."""
     x = as_tensor("x", x).detach().cpu()
     if x.ndim != 2 or x.shape[1] != n:
         raise ValueError(f"x must have shape (rows, {n}), for {n} features; got {tuple(x.shape)}")
@@ -149,10 +169,14 @@ def as_batch(x: Any, y: Any, weight: Any, n: int, n_classes: int) -> tuple[Tenso
 
 
 def as_weights(weight: Any, rows: int, first: int = 0) -> Tensor:
-    """One for each row, in float64 on the CPU. A number stands for all rows, and None for 1."""
+    """Return a checked weight for each row, in float64 on the CPU.
+
+    A number stands for all the rows, and None for 1. An error numbers the rows from `first`.
+    """
     given = as_tensor("weight", 1.0 if weight is None else weight)
-    weights = as_column("weight", given.expand(rows) if given.ndim == 0 else given, rows)
-    weights = weights.cpu().double()
+    if given.ndim == 0:
+        given = given.expand(rows)
+    weights = as_column("weight", given, rows).cpu().double()
     if (index := first_failure((weights >= 0) & weights.isfinite())) is not None:
         raise ValueError(
             f"weight must be finite and not negative; got {weights[index[0]]:g} in row "
@@ -162,13 +186,17 @@ def as_weights(weight: Any, rows: int, first: int = 0) -> Tensor:
 
 
 def as_mask(mask: Any) -> Tensor:
-    """Zeros and ones serve too, as tokenisers give them."""
+    """Return a mask as a tensor. Zeros and ones, which tokenisers give, become booleans.
+
+    Any other values keep their dtype, for the caller to refuse.
+    """
     found = as_tensor("mask", mask)
     is_binary = found.dtype == torch.bool or first_failure((found == 0) | (found == 1)) is None
     return found.bool() if is_binary else found
 
 
 def as_priors(priors: Any, n_classes: int | None = None) -> Tensor:
+    """Return priors that sum to 1, in float64 on the CPU. A Series or dict goes by label."""
     values = as_tensor("priors", in_label_order(priors)).detach().cpu().double()
     if not (values.isfinite().all() and (values >= 0).all() and values.any()):
         raise ValueError(
