@@ -8,6 +8,8 @@ from scipy.signal import butter, filtfilt
 from torch import nn
 
 from torch_optlik import SetQDA
+from torch_optlik._sets.reduction import ReducedSets
+from torch_optlik._sets.scaling import Standardisation
 
 from ..helpers import close, every_covariance_type
 from .data import signals, windows
@@ -26,7 +28,9 @@ def easy():
     return signals(360, 30, 6, effect=0.3)[:2]
 
 
-@pytest.mark.parametrize("glitch", [(3, 4), (3, slice(None))], ids=["one cell", "one set"])
+@pytest.mark.parametrize(
+    "glitch", [(3, 4), (3, slice(None)), (slice(6), 4)], ids=["one cell", "one set", "six sets"]
+)
 @pytest.mark.usefixtures("brief_training")
 def test_a_channel_that_is_dead_but_for_a_glitch_is_left_out(easy, glitch):
     xs, y = easy
@@ -37,6 +41,21 @@ def test_a_channel_that_is_dead_but_for_a_glitch_is_left_out(easy, glitch):
     close(model(xs), model(training), 0)
     assert "Left out channel 2," in str(model.report)
     assert model.class_balls().log_prob(xs[0, :, None]).min() > -1000
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_sparse_channels_are_used_however_small_their_share_of_the_sets():
+    """Each set has an event in one of 30 channels, and the first 15 belong to the first class."""
+    active = torch.arange(1200) % 30
+    xs = torch.randn(1200, 6, 30) * torch.eye(30)[active, None]
+    assert accuracy(xs, active // 15, covariance_type="diag") > 0.97
+
+
+def test_a_channel_that_is_rare_in_every_class_but_not_in_all_together_is_used():
+    y, xs = torch.arange(600) // 30, torch.randn(600, 5, 2)
+    xs[..., 1] *= (torch.arange(600) % 30 == 0)[:, None]
+    moments = ReducedSets.of(xs.double(), None, ordered=False).moments
+    assert Standardisation.fit(moments, y, torch.float32).is_used.all()
 
 
 def test_a_channel_that_only_one_class_uses_at_times_is_kept():

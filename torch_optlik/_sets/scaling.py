@@ -21,7 +21,9 @@ _MARGIN = 5.0  # A limit is so many times what is typical of the loudest class.
 _LEAST_LIMIT = 1e-9  # This stands for a limit of 0, whose logarithm could not be saved.
 _NO_LOG_LIMIT = 1e4  # This stands for no limit. It is finite, so that states can be averaged.
 _STRONGEST_AXIS = 10.0  # No mixture of channels keeps more times the median one's variance.
-_LEAST_SHARE = 0.1  # A channel is used if it varies in this share of some class's sets.
+# A channel is used if it varies in so many sets, or in this share of the sets of a small class.
+_ENOUGH_SETS = 10
+_ENOUGH_OF_A_SMALL_CLASS = 0.1
 
 
 class Standardisation(NamedTuple):
@@ -159,12 +161,14 @@ def _positive_median(values: Tensor) -> Tensor:
 def _typical_loudness(sizes: Tensor, labels: Tensor) -> Tensor:
     """Return the median `loudness` (2, n) of the loudest class, or 0 for a dead channel.
 
-    Only the sets in which a channel varies enter its medians.
+    Only the sets in which a channel varies enter its medians. A sparse channel may vary too seldom
+    in every single class, so all sets together count as one more class.
     """
+    classes = [sizes[labels == label] for label in labels.unique()]
     class_medians = []
-    for label in labels.unique():
-        own = sizes[labels == label]
-        varies_often = (own > 0).sum(0) >= _LEAST_SHARE * len(own)
+    for own in (*classes, sizes):
+        enough = min(_ENOUGH_SETS, _ENOUGH_OF_A_SMALL_CLASS * len(own))
+        varies_often = (own > 0).sum(0) >= enough
         class_medians.append(_positive_median(own).where(varies_often, 0))
     # What a single set shows may be a glitch, unless there are hardly any others.
     least_sets = 2 if len(labels) > 3 else 1
