@@ -23,6 +23,10 @@ from .walk import Walk
 _MOST_SETS = 64
 _MOST_ELEMENTS = 2**20
 _MOST_PARTS = 4  # A batch's list of more arrays is taken for sets, not for parts of one input.
+_UNMASKED_VALIDATION = (
+    "the training sets have a mask, but the validation sets have none, so any padding in them "
+    "counts as rows. Pass validation=(xs, y, mask), or a list of sets without padding."
+)
 
 
 class SetBatch(NamedTuple):
@@ -41,6 +45,44 @@ class SetReader(Walk[SetBatch]):
     """
 
     noun = "sets"
+    # The least and the greatest value in the rows that masks have hidden, if they hid any
+    _padding_values: frozenset[float] = frozenset()
+
+    def read_validation(self, data: Any, consume: Callable[[SetBatch], object]) -> None:
+        """Read a loader, (xs, y) or (xs, y, mask), and warn of padding that has no mask."""
+        data, y, mask = _validation_parts(data)
+        if y is not None:
+            has_mask = mask is not None or is_ragged(data)  # A list gives each set its length.
+            extras = {} if mask is None else {"mask": mask}
+        else:
+            has_mask = "mask" in self._keys
+            extras = {"mask": self._keys["mask"]} if has_mask else {}
+
+        def checked_consume(batch: SetBatch) -> None:
+            if not has_mask and self._may_be_padded(batch):
+                warn(_UNMASKED_VALIDATION)
+            consume(batch)
+
+        self._read("validation batch {}", data, y, checked_consume, extras)
+
+    def _note_padding(self, xs: Tensor, mask: Tensor) -> None:
+        """Remember what the rows hold that a user's mask hides."""
+        hidden = xs[~mask].nan_to_num()
+        if hidden.numel() and len(self._padding_values) < 2:
+            self._padding_values |= {hidden.min().item(), hidden.max().item()}
+
+    def _may_be_padded(self, batch: SetBatch) -> bool:
+        """Return whether a batch without a mask may be padded as the training sets were.
+
+        If those were padded with one value, a row of it shows. Other padding cannot be told from
+        data, as when a backbone has run on it.
+        """
+        if not self._padding_values or not batch.mask.all():
+            return False
+        if len(self._padding_values) > 1:
+            return True
+        (value,) = self._padding_values
+        return bool((batch.xs == value).all(2).any())
 
     def _cuts(self) -> batches.Cuts:
         return cuts
@@ -75,6 +117,8 @@ class SetReader(Walk[SetBatch]):
         xs, mask = self._checked_sets(features, extras.get("mask"))
         self.n = xs.shape[2]
         self._note_arrival(xs)
+        if "mask" in extras:
+            self._note_padding(xs, mask)
         targets, is_used = self._targets(y, extras, len(xs), first)
         _check_finite(xs, mask & is_used.to(xs.device)[:, None], first)
         if not came_whole and "mask" not in keys:
@@ -117,6 +161,16 @@ class SetReader(Walk[SetBatch]):
         groups = group_codes(extras["groups"], (count,)) if "groups" in extras else None
         positions = torch.arange(first, first + count, device="cpu").unsqueeze(1)
         return Rows.single(positions, labels, weights, groups), is_used
+
+
+def _validation_parts(validation: Any) -> tuple[Any, Any, Any]:
+    """Return the data, the labels and the mask. The last two are None for a loader."""
+    if isinstance(validation, tuple | list) and len(validation) == 3:
+        data, y = batches.validation_data(validation[:2])
+        if y is not None:  # Otherwise these are three batches.
+            return data, y, validation[2]
+    data, y = batches.validation_data(validation)
+    return data, y, None
 
 
 def is_ragged(xs: Any) -> bool:

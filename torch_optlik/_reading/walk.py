@@ -59,12 +59,9 @@ class Walk(Generic[_Samples]):
         self._read("batch {}", data, y, consume, extras)
 
     def read_validation(self, data: Any, consume: Callable[[_Samples], object]) -> None:
-        """Read a pair or a loader likewise. A loader holds any mask where the training one did."""
+        """Hand the samples of a pair (x, y), or of a loader, to `consume`."""
         data, y = batches.validation_data(data)
-        extras = {}
-        if y is None and "mask" in self._keys:
-            extras["mask"] = self._keys["mask"]
-        self._read("validation batch {}", data, y, consume, extras)
+        self._read("validation batch {}", data, y, consume, extras={})
 
     def _read(
         self, name: str, data: Any, y: Any, consume: Callable[..., object], extras: dict[str, Any]

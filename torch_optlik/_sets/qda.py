@@ -188,8 +188,8 @@ class SetQDA(SetClassifier, Fittable):
                 sets of a group, such as a person's, are held out together.
             weight: a number for each training set; with batches, its key or position. Within a
                 class, their ratios count. The classes' totals are the default `priors`.
-            validation: a loader, or (xs, y). These sets weigh the terms and calibrate
-                `familiarity` in place of folds, and are never fitted on.
+            validation: a loader, (xs, y), or (xs, y, mask). These sets weigh the terms and
+                calibrate `familiarity` in place of folds, and are never fitted on.
             ignore_index: sets with this label are skipped.
             backbone: a network or function that turns a batch into features (sets, M, n). It runs
                 in eval mode, without gradients.
