@@ -48,3 +48,26 @@ def test_sets_of_full_length_need_no_mask(padded):
     xs, y, mask = padded
     model = SetQDA.from_data(xs[:30], y[:30], mask=mask[:30], validation=(xs[30:, :6], y[30:]))
     close(model.report.log_loss, model.evaluate(xs[30:, :6], y[30:]).log_loss, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda xs: 1e3 * xs,
+        lambda xs: xs / 10,
+        lambda xs: xs + 273,
+        lambda xs: xs * torch.tensor([1, 1, 1, 1e3]),
+    ],
+    ids=["large units", "small units", "an offset", "one channel"],
+)
+def test_other_units_get_a_warning(change):
+    xs, y, _ = signals(60)
+    with pytest.warns(UserWarning, match="validation sets are grossly unlike"):
+        SetQDA.from_data(xs[:30], y[:30], validation=(change(xs[30:]), y[30:]))
+
+
+def test_a_louder_session_of_mostly_the_loud_class_gets_no_warning():
+    y = torch.tensor([0, 0, 1] * 10 + [0, 1, 1, 1, 1] * 6)
+    xs = torch.randn(60, 12, 3) * (1 + 30 * y[:, None, None]) * torch.tensor([1, 1, 0])
+    model = SetQDA.from_data(xs[:30], y[:30], validation=(2 * xs[30:], y[30:]))
+    assert model.report.accuracy > 0.9

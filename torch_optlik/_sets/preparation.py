@@ -15,10 +15,15 @@ from .._support.numerics import oblique_axis
 from .gathering import GatheredSets
 from .held_out import HeldOutSets
 from .reduction import ReducedSets
-from .scaling import Scaling, Standardisation, loudness
+from .scaling import Scaling, Standardisation, are_grossly_unlike, loudness
 from .terms import floor_for
 
 _WILD_LOUDNESS = 100  # A fit names the sets that are so many times as loud as is typical.
+_UNLIKE = (
+    "the validation sets are grossly unlike the training sets, so the weights and the temperature "
+    "that they choose may be useless. Give both the same units and preprocessing. In a pipeline, "
+    'pass X_val and y_val, with transform_input=["X_val"].'
+)
 
 
 class SetFitOptions(NamedTuple):
@@ -75,7 +80,12 @@ def prepare(
     targets = targets.take(order)
     sets = sets.take(order)
     if validation is not None:
-        sets = ReducedSets.joined([sets, standardisation.apply(validation.sets)])
+        held = standardisation.apply(validation.sets)
+        if are_grossly_unlike(
+            held.moments, validation.targets.labels, sets.moments, targets.labels
+        ):
+            warnings.append(_UNLIKE)
+        sets = ReducedSets.joined([sets, held])
     for_head, scaled = scaling.apply(sets)
 
     # Validation sets show the classes' shares in use, unless given priors do.

@@ -7,6 +7,7 @@ Offsets, artefacts and noise that the channels share can each be far larger than
 limits come from medians, and covariances are measured against the spread within the sets.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ _MARGIN = 5.0  # A limit is so many times what is typical of the loudest class.
 _LEAST_LIMIT = 1e-9  # This stands for a limit of 0, whose logarithm could not be saved.
 _NO_LOG_LIMIT = 1e4  # This stands for no limit. It is finite, so that states can be averaged.
 _STRONGEST_AXIS = 10.0  # No mixture of channels keeps more times the median one's variance.
+_GROSS_RATIO = 4.0  # New people and sessions seldom change all channels' sizes this much.
 # A channel is used if it varies in so many sets, or in this share of the sets of a small class.
 _ENOUGH_SETS = 10
 _ENOUGH_OF_A_SMALL_CLASS = 0.1
@@ -138,6 +140,23 @@ class Scaling(NamedTuple):
 def loudness(sets: Sets) -> Tensor:
     """Return each channel's deviation in each set, and the size of its mean there, as (b, 2, n)."""
     return torch.stack([torch.linalg.vector_norm(sets.spread, dim=1), sets.mean.abs()], 1)
+
+
+def are_grossly_unlike(sets: Sets, labels: Tensor, training: Sets, training_labels: Tensor) -> bool:
+    """Return whether most of these sets are far louder or quieter than their classes in training.
+
+    Both are standardised, so another offset shows as well as other units do.
+    """
+    if min(len(labels), len(training_labels)) < _ENOUGH_SETS:
+        return False
+    sizes = torch.linalg.vector_norm(loudness(sets), dim=1)
+    training_sizes = torch.linalg.vector_norm(loudness(training), dim=1)
+    typical = [
+        _positive_median(training_sizes[training_labels == c]) for c in training_labels.unique()
+    ]
+    # A channel that does not vary in one or the other has a ratio of NaN, and is passed over.
+    ratios = _positive_median(sizes / torch.stack(typical)[labels])
+    return bool(ratios.log().square().nanmean().sqrt() > math.log(_GROSS_RATIO))
 
 
 def class_means(values: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
