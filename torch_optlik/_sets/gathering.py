@@ -57,6 +57,7 @@ class _Collector:
         self._blocks: list[ReducedSets] = []
         self._targets: list[Rows] = []
         self._count = 0  # The training and the validation sets count together.
+        self._longest = 0
 
     def add(self, batch: SetBatch) -> None:
         """Check and reduce a batch, and keep the result."""
@@ -69,7 +70,8 @@ class _Collector:
             )
         count, padded_size, n = batch.xs.shape
         self._count += count
-        self._check_memory(padded_size, n)
+        self._longest = max(self._longest, padded_size)
+        self._check_memory(n)
         elements = padded_size * n
         if self.ordered:
             check_no_gaps(batch.mask, positions)
@@ -89,15 +91,16 @@ class _Collector:
         self._targets = []
         return gathered
 
-    def _check_memory(self, size: int, n: int) -> None:
-        """Raise if the sets so far would be too many for a fit, were all of this size."""
+    def _check_memory(self, n: int) -> None:
+        """Raise if the sets so far are too many for a fit, which pads them all to the longest."""
+        size = self._longest
         terms = linear_terms(self.ordered)
         n_features = max(term.n_features(n, self.correlates) for term in terms)
         kept_rows = min(size, n)
         if self.ordered:
             kept_rows += min(size, MOST_BANDS * n)
         bytes_a_set = n_features * _BYTES_A_FEATURE + kept_rows * n * _BYTES_A_VALUE
-        subject = f"A fit of {self._count:,} sets of {size:,} rows and {n:,} channels"
+        subject = f"A fit of {self._count:,} sets of up to {size:,} rows and {n:,} channels"
         check_memory(subject, self._count * bytes_a_set, _AXES)
 
 

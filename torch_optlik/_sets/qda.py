@@ -21,6 +21,7 @@ from .._support.checks import (
     as_count,
     as_flag,
     check_choice,
+    check_memory,
     max_radius,
     refuse_robust,
     warn,
@@ -105,12 +106,13 @@ class SetQDA(SetClassifier, Fittable):
             check_choice("radius, if not a number,", radius, ("auto",))
             radius = _auto_radius(n, divergence)
             self._has_auto_radius = True
+        self.in_features = n
+        self.n_classes = as_count("n_classes", n_classes)
+        self.ordered = as_flag("ordered", ordered)
+        self._check_memory(covariance_type == "full", torch.empty(0, device=device, dtype=dtype))
         self.head = head_class(
             n, n_classes, radius, covariance_type=covariance_type, device=device, dtype=dtype
         )
-        self.in_features = n
-        self.n_classes = self.head.n_classes
-        self.ordered = as_flag("ordered", ordered)
         if isinstance(priors, str):
             check_choice("priors, if not numbers,", priors, ("balanced",))
             priors = [1.0] * self.n_classes
@@ -272,6 +274,17 @@ class SetQDA(SetClassifier, Fittable):
             **records.as_buffers(records.SCALING, Scaling.neutral(neutral_map)),
             **records.as_buffers(records.NOVELTY, uncalibrated),
         }
+
+    def _check_memory(self, correlates: bool, like: Tensor) -> None:
+        """Refuse linear terms beyond the memory limit, before any is built. The head checks its own."""
+        if like.is_meta:
+            return
+        n = self.in_features
+        n_features = sum(term.n_features(n, correlates) for term in linear_terms(self.ordered))
+        # As for a head, the factor of 2 allows for the gradients.
+        needed = 2 * self.n_classes * n_features * like.element_size()
+        subject = f"A SetQDA of {self.n_classes:,} classes and {n:,} channels"
+        check_memory(subject, needed, 'Use covariance_type="diag" or fewer channels')
 
     def _reset_layers(self) -> None:
         for path in self._linear_layers():

@@ -1,0 +1,27 @@
+"""What a model of sets holds at once, and what it refuses to hold."""
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+from torch_optlik import SetQDA
+
+from ..helpers import Operations, close
+
+
+@pytest.mark.parametrize("place", [0, -1], ids=["first", "last"])
+def test_one_long_set_counts_against_the_limit_for_all_wherever_it_stands(place, monkeypatch):
+    monkeypatch.setenv("TORCH_OPTLIK_MAX_BYTES", "1.5e7")
+    sets = [torch.randn(4, 8) for _ in range(600)]
+    sets[place] = torch.randn(200, 8)
+    with pytest.raises(MemoryError, match="sets of up to 200 rows and 8 channels"):
+        SetQDA.from_data(sets, torch.arange(600) % 2, ordered=True)
+
+
+def test_the_constructor_refuses_linear_terms_beyond_the_limit_before_it_builds_any(monkeypatch):
+    monkeypatch.setenv("TORCH_OPTLIK_MAX_BYTES", "1e6")
+    with Operations() as operations, pytest.raises(MemoryError, match='32 channels.*"diag"'):
+        SetQDA(32, 20, ordered=True)
+    assert operations.largest == 0
+    assert SetQDA(32, 20, ordered=True, covariance_type="diag").ordered
+    assert SetQDA(32, 20, ordered=True, device="meta").ordered
