@@ -25,3 +25,20 @@ def test_the_constructor_refuses_linear_terms_beyond_the_limit_before_it_builds_
     assert operations.largest == 0
     assert SetQDA(32, 20, ordered=True, covariance_type="diag").ordered
     assert SetQDA(32, 20, ordered=True, device="meta").ordered
+
+
+@pytest.mark.parametrize("factor", [1, 2], ids=["a hook that watches", "one that acts"])
+def test_freezing_shows_a_hooked_layer_a_bounded_number_of_rows(factor):
+    model, xs, shown = SetQDA(20, 2, ordered=True), torch.randn(3, 50, 20), []
+    widest = model._views["bands_16"]
+    torch.nn.init.normal_(widest.weight, std=0.01)
+
+    def hook(_, inputs, output):
+        shown.append(len(inputs[0]))
+        return factor * output
+
+    widest.register_forward_hook(hook)
+    frozen = model.freeze()
+    assert max(shown) < widest.in_features / 2
+    assert sum(shown) < 10 or factor != 1
+    close(frozen(xs), model(xs), 1e-4)
