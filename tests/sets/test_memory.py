@@ -42,3 +42,26 @@ def test_freezing_shows_a_hooked_layer_a_bounded_number_of_rows(factor):
     assert max(shown) < widest.in_features / 2
     assert sum(shown) < 10 or factor != 1
     close(frozen(xs), model(xs), 1e-4)
+
+
+class Decompositions(TorchFunctionMode):
+    """Counts the matrices in each call of a decomposition."""
+
+    def __init__(self):
+        super().__init__()
+        self.batches = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function.__name__ in ("linalg_eigh", "linalg_eigvalsh", "linalg_svdvals", "linalg_qr"):
+            self.batches.append(args[0].shape[:-2].numel())
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.slow
+def test_off_the_cpu_the_bands_and_the_head_decompose_their_matrices_in_pieces():
+    """The meta device is cut up as a GPU is."""
+    model = SetQDA(2, 12, ordered=True, device="meta")
+    with Decompositions() as seen, torch.no_grad():
+        assert model(torch.empty(1500, 20, 2, device="meta")).shape == (1500, 12)
+    assert max(seen.batches) <= 2**14
+    assert sum(seen.batches) >= 1500 * (12 + 1 + 4 + 16)

@@ -17,7 +17,7 @@ from .._saving.linear_layers import linear_logits
 from .._saving.versioned import options_of
 from .._support.decompositions import widened
 from .._support.inputs import as_mask, on_device
-from .._support.numerics import without_autocast, working_dtype
+from .._support.numerics import is_traced, without_autocast, working_dtype
 from .linear_term import LinearTerm
 from .novelty import distance_to_nearest, novelty_signals
 from .reduction import MOST_BANDS, ReducedSets, check_no_gaps
@@ -25,6 +25,8 @@ from .scaling import Scaling, loudness
 from .terms import HEAD, TANGENT, floored, linear_terms
 
 _HUGE_DEVIATION = 1e6  # `class_balls` widens a channel that the fit left out by this factor.
+# Off the CPU, no decomposition gets more matrices. cuSOLVER is reported to fail at twice as many.
+_MOST_MATRICES = 2**14
 
 
 class SetAnalysis(NamedTuple):
@@ -144,14 +146,14 @@ class SetClassifier(Predictor):
             elements *= MOST_BANDS
         with without_autocast(xs.device):
             parts = []
-            for block in blocks(xs, elements):
+            for block in _blocks_of_sets(xs, elements, matrices=MOST_BANDS):
                 block_mask = None if mask is None else mask[block]
                 parts.append(
                     self._analyse(xs[block].to(dtype), block_mask, terms, with_strangeness)
                 )
             sets, scores, strangeness = SetAnalysis.joined(parts)
-            if HEAD in computed:  # The head takes all sets at once, to build its constants once.
-                scores[HEAD] = self.head(sets) / self._constant("temperature", dtype)
+            if HEAD in computed:
+                scores[HEAD] = self._head_scores(sets) / self._constant("temperature", dtype)
             return self._weighted_sum(scores, sets), strangeness
 
     def _as_one_batch(self, xs: Tensor, mask: Any) -> tuple[Tensor, Tensor | None]:
@@ -190,6 +192,14 @@ class SetClassifier(Predictor):
             strangeness["distance"] = distance_to_nearest(tangent, self._class_centers.to(dtype))
             strangeness["loudness"] = loudness(standardised.moments)
         return SetAnalysis(for_head, scores, strangeness)
+
+    def _head_scores(self, sets: Sets) -> Tensor:
+        """Return the head's scores (b, C), in few calls, since each builds its constants anew."""
+        if sets.size.is_cpu:
+            scores: Tensor = self.head(sets)
+            return scores
+        pieces = _blocks_of_sets(sets.size, elements=1, matrices=self.n_classes)
+        return torch.cat([self.head(sets.take(piece)) for piece in pieces])
 
     def _features(self, term: LinearTerm, scaled: ReducedSets) -> Tensor:
         return term.features(scaled, self._constant(term.reference_key, scaled.size.dtype))
@@ -236,6 +246,15 @@ class SetClassifier(Predictor):
                 check_no_gaps(sets_mask, range(len(xs))[cut])
             results.append(call(sets, sets_mask))
         return torch.cat(results)
+
+
+def _blocks_of_sets(sets: Tensor, elements: int, matrices: int) -> list[slice]:
+    """Cut sets into blocks. A set takes so many `elements`, and `matrices` in a decomposition."""
+    by_size = blocks(sets, elements)
+    if sets.is_cpu or is_traced():
+        return by_size
+    step = min(by_size[0].stop, max(_MOST_MATRICES // matrices, 1))
+    return [slice(start, start + step) for start in range(0, max(len(sets), 1), step)]
 
 
 def _joined_by_name(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:

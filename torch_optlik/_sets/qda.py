@@ -276,7 +276,7 @@ class SetQDA(SetClassifier, Fittable):
         }
 
     def _check_memory(self, correlates: bool, like: Tensor) -> None:
-        """Refuse linear terms beyond the memory limit, before any is built. The head checks its own."""
+        """Refuse linear terms beyond the memory limit. The head checks its own size."""
         if like.is_meta:
             return
         n = self.in_features
