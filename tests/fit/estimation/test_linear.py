@@ -2,13 +2,10 @@ import math
 
 import pytest
 import torch
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 
 from torch_optlik import FlexibleQDA
 from torch_optlik._fit.estimation import linear
-from torch_optlik._fit.estimation.class_gaussians import ShapeEstimator
-from torch_optlik._fit.selection import plan
 from torch_optlik._held_out import logistic
 
 from ...helpers import DOUBLE, PAPER_RULE, blobs, close, every_structure, randn, stored
@@ -36,34 +33,7 @@ def test_each_weighting_gets_scikit_learns_ridge_regression(n, monkeypatch):
         close(found(x).T.softmax(1), peer.fit(rows, y, weights).predict_proba(rows), 1e-5)
 
 
-@pytest.mark.parametrize("rows", [3, 60], ids=["in the span", "in all features"])
-def test_contrasts_are_differences_of_scikit_learns_discriminants(rows):
-    x, y = blobs([rows] * 3, 20, dtype=DOUBLE)
-    data, discriminants = stored(x + 5, y), []
-    for shrinkage in linear._CONTRASTED_SHRINKAGES:
-        peer = LinearDiscriminantAnalysis("lsqr", shrinkage).fit(x + 5, y)
-        slopes, means = peer.coef_ - peer.coef_.mean(0), peer.means_ - peer.means_.mean(0)
-        discriminants.append(peer.decision_function(x + 5) / (slopes * means).sum(1).mean())
-    estimator = ShapeEstimator(data.training, data.training, data.request, 8, None)
-    for found, end in zip(
-        linear.contrasts(estimator, "spherical"), discriminants[::2], strict=True
-    ):
-        close(found(x + 5).T.diff(), torch.tensor(end - discriminants[1]).diff(), 1e-8)
-
-
-def test_contrasts_help_where_only_the_faint_axes_are_normal(monkeypatch):
-    x, y = embedding(9000)
-
-    def loss():
-        model = FlexibleQDA.from_data(x[:1000], y[:1000], normalize=False)
-        return model.evaluate(x[1000:], y[1000:]).log_loss
-
-    with_contrasts = loss()
-    monkeypatch.setattr(plan, "_ROWS_FOR_CONTRASTS", math.inf)
-    assert with_contrasts < 0.95 * loss()
-
-
-def test_contrasts_ignore_the_units_and_the_origin():
+def test_it_ignores_the_units_and_the_origin():
     x, y = embedding(600)
     plain, moved = (FlexibleQDA.from_data(rows, y, dtype=DOUBLE) for rows in (x, 1000 * x + 50))
     close(moved.predict_proba(1000 * x + 50), plain.predict_proba(x), 1e-4)

@@ -1,7 +1,6 @@
-"""The parts of the linear term: a logistic regression, and two corrections to it."""
+"""The parts of the linear term: a logistic regression, and a correction to it."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,12 +10,10 @@ from ..._reading.rows import evenly_thinned
 from ..._support.numerics import quick_dtype
 from ..store.columns import Columns
 from ..store.fit_rows import FitRows
-from .class_gaussians import ShapeEstimator
 from .settings import excess
 
 # A regression takes as many rows as keep it within these: rows, elements, and those × classes.
 _MOST_ROWS, _MOST_ELEMENTS, _MOST_WORK = 2**17, 2**26, 2**34
-_CONTRASTED_SHRINKAGES = (0.1, 0.6, 0.95)
 
 
 def regression_rows(training: FitRows, n_features: int, most: int = _MOST_ROWS) -> Tensor:
@@ -59,19 +56,3 @@ class LinearRegression:
 def size_bias(columns: Columns, sizes: Tensor) -> Affine:
     """With many features, a regression overfits a small class, and so misses its new rows."""
     return Affine(sizes.new_zeros(len(sizes), len(columns.center)), columns.breadth * excess(sizes))
-
-
-def contrasts(estimator: ShapeEstimator, target: str) -> Sequence[Affine]:
-    """Linear discriminants under a weak and a strong shrinkage, each less a middling one.
-
-    Gaussians are the better judges along the faint axes of an embedding, where rows are close to
-    normal, and logistic regression along the strong ones. Contrasts with weights of either sign
-    shift the Gaussians' influence from some axes to others.
-    """
-    loc, center, found = estimator.loc, estimator.columns.center, []
-    for shrinkage in _CONTRASTED_SHRINKAGES:
-        weight = estimator.shared(target, shrinkage).solve(loc - center)
-        # A class's own mean then scores about 1, whatever the shrinkage.
-        weight = weight / torch.linalg.vecdot(weight, loc - center).mean().clamp(min=1e-300)
-        found.append(Affine(weight, torch.linalg.vecdot(weight, loc + center) / -2))
-    return [Affine.weighted_sum([(1, end), (-1, found[1])]) for end in found[::2]]

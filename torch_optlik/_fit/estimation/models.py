@@ -21,8 +21,7 @@ from .settings import Settings
 from .unlabelled import moved_means
 
 # The names of the parts of the logits. A regression goes by the name of its setting.
-SCORES, SIZE_BIAS, CONTRASTS = "scores", "size bias", ("weak contrast", "strong contrast")
-CORRECTIONS = (SIZE_BIAS, *CONTRASTS)  # they are no models of their own
+SCORES, SIZE_BIAS = "scores", "size bias"
 
 Term = Affine | KernelTerm
 
@@ -135,10 +134,6 @@ class Models:
                 found = cached(self._regress, *arguments, key=arguments, size=6)
                 for own, term in zip(terms, found, strict=True):
                     own[name] = term
-        if settings.linear is not None and settings.contrasts:
-            for own, estimator in zip(terms, estimators, strict=True):
-                maps = cached(linear.contrasts, estimator, target, key=(estimator, target), size=8)
-                own.update(zip(CONTRASTS, maps, strict=True))
         return terms
 
     def _regress(self, name: str, target: str, penalty: float, is_final: bool) -> Sequence[Term]:

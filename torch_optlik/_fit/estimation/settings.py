@@ -29,7 +29,6 @@ class Settings(NamedTuple):
     small_class_factor: float = 0.0  # a class's extra radius is in proportion to this × `excess`
     class_radii: tuple[float, ...] = ()  # in the divergence's units, in place of those two
     linear: float | None = None  # the penalty of the regression, if there is one
-    contrasts: bool = False
     kernel: float | None = None  # the penalty of the regression on Fourier features, if any
     move: float = 0.0  # how far unlabelled rows may move a mean, in units of its expected error
 

@@ -11,7 +11,6 @@ from ..estimation.settings import Settings
 
 # On the weights of the logits' parts
 REGRESSION = Prior(1.0, 2.0, 0.5)  # alone, a regression is at most as sure as it should be
-CONTRAST = SignedPrior(5.0)  # a class's own mean scores 1 in each discriminant
 SIZE_BIAS_WEIGHT = SignedPrior(3.0, expected=4.0)
 DEVIATION_IN_A_MEAN = 1.0  # of a log weight, about its equal share
 

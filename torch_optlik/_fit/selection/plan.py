@@ -19,7 +19,6 @@ _MOVES = (0.5, 1.0)
 _MARGIN = 0.5  # standard errors by which a costlier or a less likely model must win
 _MOST_SHAPE_ELEMENTS = 2**24  # that the classes' own shapes may hold unasked
 _COSTLY_FACTORISATIONS = 2**27  # classes × features³, above which full shapes need many rows
-_ROWS_FOR_CONTRASTS = 500  # held out. With fewer, their weights follow the noise.
 _WIDEST_FOR_KERNEL = 256  # features. Embeddings are wider, and gain nothing by it.
 _MOST_FITTED_RADII = 100
 _UNEQUAL = 1.5  # the ratio of class sizes from which their radii differ
@@ -151,9 +150,6 @@ def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacl
     each = Step("radius of each class", _values("class_radii", [()]), is_solved=True)
     yield each, radii | obstacles
     yield Step("linear term", _values("linear", _PENALTIES), is_asked=bool(request.linear)), linear
-    few = {"held-out rows are few": sizes.held_out < _ROWS_FOR_CONTRASTS}
-    contrasts = Step("contrasts", _values("contrasts", [True]), refines="linear")
-    yield contrasts, linear | _against_shrinking(request, sizes) | few
     kernel = {"kernel is off": request.kernel is False} | unkept
     kernel["features are many"] = sizes.n > _WIDEST_FOR_KERNEL and not request.kernel
     penalties = _values("kernel", _PENALTIES)

@@ -10,9 +10,9 @@ from ..._held_out.loss import HeldOutLoss, Prior, Scores, SignedPrior
 from ..._support.memory import LruCache
 from ..estimation.class_gaussians import Distances
 from ..estimation.covariances import SingularCovariance
-from ..estimation.models import CORRECTIONS, SCORES, SIZE_BIAS, Model, Models
+from ..estimation.models import SCORES, SIZE_BIAS, Model, Models
 from ..estimation.settings import Settings
-from .beliefs import CONTRAST, DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
+from .beliefs import DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
 from .class_radii import fitted_radii
 from .held_out import HeldOut
 
@@ -139,10 +139,8 @@ class Trials:
             regression: Any = self._prior("linear", settings, parts)
             share = min(2 * regression.expected, 1)
             return SIZE_BIAS_WEIGHT._replace(expected=share * SIZE_BIAS_WEIGHT.expected)
-        if name in CORRECTIONS:
-            return CONTRAST
         prior = self._inverse_temperature if name == SCORES else REGRESSION
-        count = len(parts.keys() - CORRECTIONS) if self._kept_share else 1
+        count = len(parts.keys() - {SIZE_BIAS}) if self._kept_share else 1
         if count == 1 or isinstance(prior, float):
             return prior
         key = _key(name, settings)
