@@ -152,13 +152,13 @@ def test_scoring_never_copies_a_large_input_whole():
     close(logits[:, ::999], model(x[:, ::999]), 1e-4)
 
 
-@pytest.mark.parametrize(("directions", "expected"), [(3, 8), (30, 32)])
-def test_the_rank_follows_the_evidence_unless_it_is_given(directions, expected):
+@pytest.mark.parametrize("directions", [3, 30])
+def test_the_directions_cost_as_much_as_the_shared_covariance_unless_the_rank_is_given(directions):
     y = torch.arange(1200) % 4
     own = torch.einsum("mr,mrn->mn", randn(1200, directions), randn(4, directions, 400)[y])
     x = randn(1200, 400) + own / (4 * directions) ** 0.5
     model = FlexibleQDA.from_data(x, y)
-    assert model.head.directions.shape == (4, expected, 400)
+    assert model.head.directions.shape == (4, 100, 400)
     close(FlexibleQDA.from_state_dict(snapshot(model))(x), model(x), 0)
     assert FlexibleQDA.from_data(x, y, rank=5).head.rank == 5
     assert FlexibleQDA(400, 4, covariance_type="lowrank").fit(x, y).head.rank == 8

@@ -128,11 +128,6 @@ def _gaussian_steps(
     shapes = low_rank, full, (Step("hardly any pooling", (least,), _MARGIN), full[1] | alike)
     # Classes may differ in their rows' lengths alone. But costly shapes are estimated just once.
     yield from (normalize, *shapes) if is_costly else (*shapes, normalize)
-    against_rank = {
-        "rank is given": request.rank is not None,
-        f"features or rows are too few for more than {ranks[0]}": len(ranks) == 1,
-    }
-    yield Step("rank", _values("rank", ranks), -_MARGIN, refines="rank"), against_rank
 
 
 def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacles]]:
