@@ -134,9 +134,6 @@ def _later_steps(request: Request, sizes: Sizes) -> Iterator[tuple[Step, Obstacl
     unkept = {"a class has no kept rows": sizes.lacks_kept_rows}
     linear = {"linear is off": request.linear is False} | unkept
     radii = {"radius is given": request.radius is not None}
-    equal = {"classes are of about one size": not _are_unequal(sizes)}
-    factors = _values("small_class_factor", _SMALL_CLASS_FACTORS)
-    yield Step("radii by class size", factors), radii | equal
     yield Step("common radius", _values("radius", _RADII)), radii
     obstacles = {
         "it is tried only if temperature is given": request.temperature is None,
