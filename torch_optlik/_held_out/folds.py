@@ -1,4 +1,4 @@
-"""Dealing samples into folds, with groups and duplicates together.
+"""Splitting samples into folds, with groups and duplicates together.
 
 Samples come as `Rows` that are sorted by label. A set stands as one row that describes it.
 """
@@ -16,129 +16,183 @@ from .._support.numerics import oblique_axis
 
 MOST_FOLDS = 5
 LEAST_ROWS = 9.5  # ten independent held-out rows, less a margin for rounding
-ENOUGH_ROWS, _ENOUGH_IN_A_CLASS = 2000, 20  # held out in all folds together
-MOST_PAIRS = 2**22  # of rows and classes
-_MANY_GROUPS = 200  # with fewer, each is held out once, however many rows they have
+ENOUGH_ROWS = 2000  # held out in all folds together
+MOST_PAIRS = 2**22  # of held-out rows and classes
+_ENOUGH_IN_A_CLASS = 20
+_MANY_GROUPS = 200  # With fewer, each is held out once, however many rows they have.
 _TOO_FEW_GROUPS = (
-    "{1} class has {0} of two groups, so {0} are held out whatever their group. The model may "
-    "be too sure of itself on new groups."
+    "{how_many} class has {noun} of two groups, so {noun} are held out whatever their group. The "
+    "model may be too sure of itself on new groups."
 )
 
 
 class EffectiveSamples(NamedTuple):
-    """Groups or duplicates: rows that would leak into each other's folds if parted."""
+    """The independent samples among the rows.
 
-    of_row: Tensor  # (N,), numbered in the order of the rows
-    first_rows: Tensor
+    Each is a group, or a row with its copies: rows that would give each other away if one were
+    held out and another fitted.
+    """
+
+    of_row: Tensor  # (N,), the sample that each row belongs to, numbered in the order of the rows
+    first_rows: Tensor  # for each sample, the position of the row that leads it
     common: Tensor  # (N,): a frequent discrete value, of which each fold takes a share
-    evidence: Tensor  # (N,), how many independent rows each stands for
+    evidence: Tensor  # (N,), how many independent rows each row stands for
     by_groups: bool
 
     @classmethod
     def of(
         cls, rows: Rows, grouped: Tensor, originals: Tensor, common: Tensor
     ) -> "EffectiveSamples":
-        """Rows in the mask `grouped` go by their groups, and the others by their `originals`."""
+        """Join the rows in the mask `grouped` by their groups, and the others by `originals`.
+
+        `originals` has the position of the row that each is a copy of. Rows in the mask `common`
+        stay apart, since their copies are independent events.
+        """
         leaders = torch.where(grouped, heaviest_alike(rows, rows.groups), originals)
         leaders = torch.where(common, torch.arange(rows.length), leaders)
-        first_rows, unit = leaders.unique(return_inverse=True)
-        # Duplicates count once. A group's k rows of one class count as √k: more than one, but
-        # fewer than if they had nothing in common.
-        cell = (rows.labels * rows.length + unit).unique(return_inverse=True)[1]
-        in_group = cell.bincount(rows.copies).sqrt()[cell] / cell.bincount(rows.weights)[cell]
-        share = torch.where(grouped, in_group, 1 / unit.bincount(rows.weights)[unit])
+        first_rows, sample = leaders.unique(return_inverse=True)
+
+        # Copies count once. A group's k rows of one class count as √k: more than one, but fewer
+        # than if they had nothing in common.
+        share_among_copies = 1 / sample.bincount(rows.weights)[sample]
+        _, cell = (rows.labels * rows.length + sample).unique(return_inverse=True)
+        share_in_group = cell.bincount(rows.copies).sqrt()[cell] / cell.bincount(rows.weights)[cell]
+        share = torch.where(grouped, share_in_group, share_among_copies)
         evidence = rows.weights * torch.where(common, 1, share)
-        return cls(unit, first_rows, common, evidence, bool(grouped.any()))
+        return cls(sample, first_rows, common, evidence, bool(grouped.any()))
+
+    def fold_of_each(self, rows: Rows, n_folds: int) -> Tensor:
+        """Return the fold that each sample falls into."""
+        labels = rows.labels[self.first_rows]
+        if self.by_groups:  # A group may span classes.
+            return torch.arange(len(labels)) % n_folds
+        # Every class starts at the first fold, so that equal classes stay equal in each.
+        return rank_in_class(labels) % n_folds
 
 
 class Fold(NamedTuple):
     """One fold's share of the rows."""
 
-    removed: Tensor  # (N,), how much of each row's weight it takes out
+    removed: Tensor  # (N,), how much of each row's weight it takes out of the fit
     scored: Tensor  # the positions of the rows that it scores
     held_out: Rows  # those rows, whose `copies` say how many independent rows each stands for
 
 
 def heaviest_alike(rows: Rows, keys: Tensor) -> Tensor:
-    """For each row, the heaviest one with the same key: soft labels put one row in many classes."""
-    _, value = keys.unique(return_inverse=True)
-    order = rows.weights.argsort(stable=True, descending=True)
-    first = torch.full_like(order, len(order)).scatter_reduce_(
-        0, value[order], torch.arange(len(order)), "amin"
-    )
-    return order[first[value]]
+    """Return, for each row, the position of the heaviest row with the same key.
+
+    The rows may be of different classes, since soft labels put one row in many.
+    """
+    _, key_index = keys.unique(return_inverse=True)
+    heaviest_first = rows.weights.argsort(stable=True, descending=True)
+    places = torch.arange(rows.length)
+    first_place = torch.full_like(places, rows.length)
+    first_place.scatter_reduce_(0, key_index[heaviest_first], places, "amin")
+    return heaviest_first[first_place[key_index]]
 
 
 def splitting_order(rows: Rows) -> Tensor:
-    """Sort each class along one oblique axis, so that neither order nor units decide the folds."""
-    x, labels = rows.x, rows.labels
-    low, high = x.amin(0).double(), x.amax(0).double()
-    axis = (oblique_axis(x.shape[1]) / (high - low)).nan_to_num(0.0, 0.0, 0.0)
-    order = torch.cat([(block - low) @ axis for block in x.split(1024)]).argsort(stable=True)
-    return order[labels[order].argsort(stable=True)]
+    """Return an order that sorts each class along one oblique axis.
+
+    In it, neither the rows' first order nor the columns' units decide the folds.
+    """
+    low = rows.x.amin(0).double()
+    high = rows.x.amax(0).double()
+    axis = (oblique_axis(rows.x.shape[1]) / (high - low)).nan_to_num(0.0, 0.0, 0.0)
+    along_axis = torch.cat([(block - low) @ axis for block in rows.x.split(1024)])
+    order = along_axis.argsort(stable=True)
+    return order[rows.labels[order].argsort(stable=True)]
 
 
 def grouped_rows(rows: Rows, noun: str, least_classes: int = 1) -> tuple[Tensor, list[str]]:
-    """A mask of the rows that go by groups: none, and a warning, if too few classes have two."""
+    """Return a mask of the rows that go by their groups, and any warning.
+
+    None do if fewer than `least_classes` classes have two groups.
+    """
     grouped = rows.groups != NO_GROUP
-    count = len(rows.labels[1:][(rows.groups.diff() != 0) & (rows.labels.diff() == 0)].unique())
-    if grouped.any() and count < least_classes:
-        return torch.zeros_like(grouped), [
-            _TOO_FEW_GROUPS.format(noun, "just one" if count else "no")
-        ]
+    starts_another_group = (rows.groups.diff() != 0) & (rows.labels.diff() == 0)
+    classes_with_two = len(rows.labels[1:][starts_another_group].unique())
+    if grouped.any() and classes_with_two < least_classes:
+        how_many = "just one" if classes_with_two else "no"
+        return torch.zeros_like(grouped), [_TOO_FEW_GROUPS.format(how_many=how_many, noun=noun)]
     return grouped, []
 
 
 def split(
     rows: Rows,
-    units: EffectiveSamples,
+    samples: EffectiveSamples,
     class_weight: Tensor,
     all_folds: bool = False,
     is_costly: bool = False,
 ) -> Iterator[Fold]:
-    """Without `all_folds`, large data get as many as they need, or half if a fit is costly."""
-    unit_labels, n_classes = rows.labels[units.first_rows], len(class_weight)
-    sizes = rows.totals(rows.copies if units.by_groups else units.evidence, n_classes)
-    sizes = sizes[sizes > 1.5]
+    """Yield up to five folds.
+
+    Without `all_folds`, large data get only as many as hold out enough rows, or half as many rows
+    if a fit `is_costly`.
+    """
+    n_classes = len(class_weight)
+    sizes = rows.totals(rows.copies if samples.by_groups else samples.evidence, n_classes)
+    sizes = sizes[sizes > 1.5]  # A class of one sample cannot be held out.
     if len(sizes) == 0:
         return
-    turns = min(MOST_FOLDS, math.ceil(sizes.max().item() - 1e-6))
-    most = max(ENOUGH_ROWS // len(sizes), _ENOUGH_IN_A_CLASS)
-    most = max(min(most, MOST_PAIRS // len(sizes) ** 2), 1)
-    enough = most / 2 if is_costly else most
-    needed = torch.minimum(sizes, turns * enough / sizes).quantile(0.9, interpolation="higher")
-    count = turns if all_folds else min(max(round(needed.item()), 1), turns)
-    if units.by_groups:  # a group may span classes, and counts as one test however large it is
-        turn_of_unit = torch.arange(len(unit_labels)) % turns
-        count = turns if len(unit_labels) < _MANY_GROUPS else count
-    else:  # every class starts at the first fold, so that equal classes stay equal in each
-        turn_of_unit = rank_in_class(unit_labels) % turns
-    for turn in range(count):
-        chosen = turn_of_unit == turn
-        chosen[chosen.clone()] = evenly_thinned(unit_labels[chosen], most)
-        removed = rows.weights * torch.where(units.common, 1 / turns, chosen[units.of_row].double())
-        # No fold may take a whole class.
-        removed *= (rows.totals(removed, n_classes) < 0.99 * class_weight)[rows.labels]
-        if len(index := removed.nonzero()[:, 0]):
-            scored = index[evenly_thinned(rows.labels[index], most)]
-            taken = rows._replace(weights=removed, copies=units.evidence * removed / rows.weights)
+    n_folds = min(MOST_FOLDS, math.ceil(sizes.max().item() - 1e-6))
+    most_in_a_class = max(ENOUGH_ROWS // len(sizes), _ENOUGH_IN_A_CLASS)
+    most_in_a_class = max(min(most_in_a_class, MOST_PAIRS // len(sizes) ** 2), 1)
+
+    # A group counts as one test, however large it is.
+    has_few_groups = samples.by_groups and len(samples.first_rows) < _MANY_GROUPS
+    n_used = n_folds
+    if not (all_folds or has_few_groups):
+        enough = most_in_a_class / 2 if is_costly else most_in_a_class
+        n_used = _folds_needed(sizes, n_folds, enough)
+
+    sample_labels = rows.labels[samples.first_rows]
+    fold_of_sample = samples.fold_of_each(rows, n_folds)
+    for number in range(n_used):
+        candidates = (fold_of_sample == number).nonzero()[:, 0]
+        chosen = candidates[evenly_thinned(sample_labels[candidates], most_in_a_class)]
+        share = torch.isin(samples.of_row, chosen).double().where(~samples.common, 1 / n_folds)
+        removed = without_whole_classes(rows.weights * share, rows, class_weight)
+        positions = removed.nonzero()[:, 0]
+        if len(positions) > 0:
+            scored = positions[evenly_thinned(rows.labels[positions], most_in_a_class)]
+            taken = rows._replace(weights=removed, copies=samples.evidence * removed / rows.weights)
             yield Fold(removed, scored, taken.take(scored))
 
 
+def without_whole_classes(removed: Tensor, rows: Rows, class_weight: Tensor) -> Tensor:
+    """Return the weights that a fold removes, less those of any class that it would empty."""
+    is_left = rows.totals(removed, len(class_weight)) < 0.99 * class_weight
+    return removed * is_left[rows.labels]
+
+
+def _folds_needed(sizes: Tensor, n_folds: int, enough: float) -> int:
+    """Return how many of the folds hold out `enough` rows of nine classes in ten, or all rows."""
+    needed = torch.minimum(sizes, n_folds * enough / sizes)
+    return min(max(round(needed.quantile(0.9, interpolation="higher").item()), 1), n_folds)
+
+
 def labels_and_weights(held_out: Sequence[Rows], priors: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Of all folds' rows. The classes count by any `priors`, and all as their effective number."""
-    rows = Rows.joined([Rows.empty(1), *(part._replace(x=part.x[:, :1]) for part in held_out)])
+    """Return the labels and the weights of all folds' rows.
+
+    The classes count by the `priors`, if any. The weights sum to the effective number of rows.
+    """
+    without_features = [part._replace(x=part.x[:, :1]) for part in held_out]
+    rows = Rows.joined([Rows.empty(1), *without_features])
     weights = rows.weights
     if priors is not None:
         weights = weights * (priors / rows.totals(weights, len(priors)))[rows.labels]
-    effective = weights.sum() / (weights.square() / rows.copies).sum()
-    return rows.labels, (weights * effective).nan_to_num(0.0)
+    to_effective_number = weights.sum() / (weights.square() / rows.copies).sum()
+    return rows.labels, (weights * to_effective_number).nan_to_num(0.0)
 
 
 def can_weigh(labels: Tensor, weights: Tensor, total: float) -> bool:
-    """Whether held-out rows can weigh a logit's terms: ten, or a quarter of a small `total`."""
-    is_enough = weights.sum().item() > min(LEAST_ROWS, total / 4)
-    return is_enough and len(labels[weights > 0].unique()) > 1
+    """Return whether held-out rows can weigh a logit's terms.
+
+    That takes two classes, and ten rows or a quarter of a small `total`.
+    """
+    are_enough = weights.sum().item() > min(LEAST_ROWS, total / 4)
+    return are_enough and len(labels[weights > 0].unique()) > 1
 
 
 def check_one_way_to_hold_out(groups: object, validation: object) -> None:
