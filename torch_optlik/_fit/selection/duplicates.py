@@ -1,43 +1,64 @@
 """Rows that would give each other away if one were held out and the other fitted."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ..._reading.rows import Rows, evenly_spaced
 from ..._support.numerics import runs
 
-_PROBES = 64
-_BINS = 25
+_PROBES = 64  # rows of a class whose neighbours are looked at
+_MOST_NEIGHBOURS = 16384
 _MOST_LEADERS = 4096
+_LEAST_CLASS_SIZE = 4
+# Rows lie close by chance if all their columns tell them apart no better than so many continuous
+# ones would. That holds for a few columns, and for a grid of a few categories.
+_CROWDED_COLUMNS = 3
+
+# Near copies show as a peak in the histogram of a class's distances, with a valley behind it.
+_BINS = 25  # from 0 to the typical distance between two rows
+_BINS_FOR_A_VALLEY = 20
+_LEAST_PEAK = 0.25  # neighbours in one bin, for each probe
+# A larger cluster than this share of its class is part of the class's shape, and no set of copies.
+# But if the cluster is all but a point, it may be up to half of the class.
+_LARGEST_CLUSTER = 0.21
+_LARGEST_POINT = 0.51
 
 
 def near_copy_leaders(rows: Rows) -> Tensor:
-    """For each row, the head of its tight cluster within its class, or itself if it has none."""
+    """Return, for each row, the position of the row that leads its near copies in its class.
+
+    A row without near copies leads itself.
+    """
     leaders = torch.arange(rows.length)
+    if rows.length == 0 or _are_crowded(rows.x):
+        return leaders
     for _, part in runs(rows.labels):
-        if part.stop - part.start >= 4:
-            leaders[part] = part.start + _cluster_heads(_standardised(rows.x[part]))
+        if part.stop - part.start >= _LEAST_CLASS_SIZE:
+            leaders[part] = part.start + _leaders_in_class(_standardised(rows.x[part]))
     return leaders
 
 
 def common_values(rows: Rows, keys: Tensor, class_weight: Tensor, folds: int) -> Tensor:
-    """Whether each row is a frequent value of discrete data, which recurs in new data too.
+    """Return whether each row is a frequent value of discrete data, which recurs in new data too.
 
     Data are discrete if the row recurs in another class, or all lie on a grid that they can fill.
     """
-    x, labels, weights, *_ = rows
-    frequent = (weights >= folds) & (weights > class_weight[labels] / 50)
-    if not frequent.any():
-        return frequent
-    _, value, classes = keys.unique(return_inverse=True, return_counts=True)
-    # Each column that varies doubles the grid at least, so a few of them settle it.
-    varying = x[:, (x.amax(0) > x.amin(0)).nonzero()[:64, 0]]
-    levels = 1 + (varying.sort(0).values.diff(dim=0) != 0).sum(0)
-    return frequent & ((classes[value] > 1) | (levels.double().prod() <= weights.sum()))
+    is_frequent = (rows.weights >= folds) & (rows.weights > class_weight[rows.labels] / 50)
+    if not is_frequent.any():
+        return is_frequent
+    _, key_index, n_classes_with_key = keys.unique(return_inverse=True, return_counts=True)
+    recurs_in_another_class = n_classes_with_key[key_index] > 1
+    fill_their_grid = _grid_size(rows.x) <= rows.weights.sum()
+    return is_frequent & (recurs_in_another_class | fill_their_grid)
 
 
 def interpolated_classes(rows: Rows) -> list[int]:
-    """Those in which many rows lie on a line with their two nearest neighbours, as SMOTE's do."""
+    """Return the classes in which many rows lie on a line with their two nearest neighbours.
+
+    The rows that SMOTE oversampling makes do that.
+    """
     found = []
     for c, part in runs(rows.labels):
         if part.stop - part.start < 20:
@@ -45,57 +66,85 @@ def interpolated_classes(rows: Rows) -> list[int]:
         z = _standardised(rows.x[part])
         probes = z[evenly_spaced(len(z), _PROBES // 2)]
         nearest = torch.cdist(probes, z).topk(3, largest=False).indices[:, 1:]
-        steps = z[nearest] - probes.unsqueeze(1)
-        # Neighbours on a grid line up too, but differ in few columns; a thin class always does.
-        oblique = (steps != 0).sum(2).amin(1) >= 3
-        strangers = torch.stack([probes.roll(1, 0), probes.roll(2, 0)], 1) - probes.unsqueeze(1)
-        if (_in_line(steps) & oblique).double().mean() > 0.25 + _in_line(strangers).double().mean():
+        to_neighbours = z[nearest] - probes.unsqueeze(1)
+        # Neighbours on a grid line up too, but differ in few columns.
+        is_oblique = (to_neighbours != 0).sum(2).amin(1) >= 3
+        share_in_line = (_are_in_line(to_neighbours) & is_oblique).double().mean()
+        # In a thin class, any three rows line up.
+        to_strangers = torch.stack([probes.roll(1, 0), probes.roll(2, 0)], 1) - probes.unsqueeze(1)
+        share_by_chance = _are_in_line(to_strangers).double().mean()
+        if share_in_line > share_by_chance + 0.25:
             found.append(c)
     return found
 
 
-def _in_line(steps: Tensor) -> Tensor:
+def _are_in_line(steps: Tensor) -> Tensor:
+    """Return whether each pair of steps (m, 2, n) is parallel."""
     first, second = torch.nn.functional.normalize(steps.double(), dim=2).unbind(1)
     return (first * second).sum(1).abs() > 1 - 1e-6
 
 
-def _cluster_heads(z: Tensor) -> Tensor:
+def _grid_size(x: Tensor) -> float:
+    """Return how many different rows the columns' values could make, or at least 2⁶⁴."""
+    varies = x.amax(0) > x.amin(0)
+    # Each column that varies doubles the grid at least, so a few of them settle it.
+    columns = x[:, varies.nonzero()[:64, 0]]
+    levels = 1 + (columns.sort(0).values.diff(dim=0) != 0).sum(0)
+    return levels.double().prod().item()
+
+
+def _are_crowded(x: Tensor) -> bool:
+    """Return whether the rows have so little room that they lie close together by chance."""
+    sample = x[evenly_spaced(len(x), _MOST_LEADERS)]
+    return _grid_size(sample) <= len(sample) ** _CROWDED_COLUMNS
+
+
+def _leaders_in_class(z: Tensor) -> Tensor:
+    """Return the position of each row's leader among the standardised rows z of one class."""
     own = torch.arange(len(z))
-    # With so few features, clusters arise by chance, and Gaussians could not learn them by heart.
-    if z.any(0).sum() < 3 or (reach := _cluster_reach(z)) is None:
+    reach = _reach_of_copies(z)
+    if reach is None:
         return own
+    # A row leads if no earlier one is within reach of it.
     candidates = evenly_spaced(len(z), _MOST_LEADERS)
-    heads = candidates[~(torch.cdist(z[candidates], z[candidates]) < reach).tril_(-1).any(1)]
-    nearest = (torch.cdist(block, z[heads]).min(1) for block in z.split(1024))
-    distance, head = map(torch.cat, zip(*nearest, strict=True))
-    return torch.where(distance < 1.3 * reach, heads[head], own)
+    is_near_an_earlier = (torch.cdist(z[candidates], z[candidates]) < reach).tril_(-1).any(1)
+    leaders = candidates[~is_near_an_earlier]
+    nearest = [torch.cdist(block, z[leaders]).min(1) for block in z.split(1024)]
+    distance = torch.cat([found.values for found in nearest])
+    leader = leaders[torch.cat([found.indices for found in nearest])]
+    # A leader may lie at the edge of its cluster, so the others get some slack.
+    return torch.where(distance < 1.3 * reach, leader, own)
 
 
-def _cluster_reach(z: Tensor) -> float | None:
-    """The valley between near copies and other rows, if the histogram of distances has one."""
-    probes, others = z[evenly_spaced(len(z), _PROBES)], z[evenly_spaced(len(z), 4 * _MOST_LEADERS)]
-    distances = torch.cdist(probes, others)
+def _reach_of_copies(z: Tensor) -> float | None:
+    """Return the distance that parts near copies from other rows, or None if there is no gap."""
+    others = z[evenly_spaced(len(z), _MOST_NEIGHBOURS)]
+    probes = evenly_spaced(len(others), _PROBES)
+    distances = torch.cdist(others[probes], others)
+    # The upper quartile is a distance between strangers, even if half the rows are copies of one.
     some = distances[:, evenly_spaced(len(others), 256)]
-    typical = some.kthvalue(some.shape[1] * 3 // 4 + 1, 1).values.median().item()
+    typical = some.quantile(0.75, 1, interpolation="higher").median().item()
     if not typical > 0:
         return None
-    limit = _BINS * 4 // 5
-    near, selves = distances[distances < typical * limit / _BINS], distances.amin(1)
-    counts = (near.histc(_BINS, 0, typical) - selves.histc(_BINS, 0, typical))[:limit]
-    peak, mode = counts.cummax(0)
-    share = (counts.cumsum(0) / len(probes) + 1) / len(others)
-    # Larger clusters are the shape of the class, unless they are all but points.
-    small = (share < 0.21) | ((mode == 0) & (share < 0.51))
-    clear = (counts < peak / 2 - peak.sqrt() + 1) & (peak >= len(probes) / 4)
-    valleys = (small & clear & (mode < 0.6 * _BINS)).nonzero()[:, 0]
+    distances[torch.arange(len(probes)), probes] = math.inf  # A row is not its own neighbour.
+    bin_width = typical / _BINS
+    counts = distances.histc(_BINS, 0, typical)[:_BINS_FOR_A_VALLEY]
+
+    peak, peak_bin = counts.cummax(0)
+    # A valley has under half of the peak's count, by more than chance would explain.
+    is_valley = (counts < peak / 2 - peak.sqrt() + 1) & (peak >= _LEAST_PEAK * len(probes))
+    cluster_share = (counts.cumsum(0) / len(probes) + 1) / len(others)
+    is_small = cluster_share < torch.where(peak_bin == 0, _LARGEST_POINT, _LARGEST_CLUSTER)
+    is_close = peak_bin < 0.6 * _BINS
+    valleys = (is_valley & is_small & is_close).nonzero()[:, 0]
     if len(valleys) == 0:
         return None
-    lowest = valleys[counts[valleys] == counts[valleys].min()]
-    return (lowest[len(lowest) // 2].item() + 0.5) * typical / _BINS
+    deepest = valleys[counts[valleys] == counts[valleys].min()]
+    return (deepest[len(deepest) // 2].item() + 0.5) * bin_width
 
 
 def _standardised(x: Tensor) -> Tensor:
-    """Without offset or units, in float32, which is enough to compare distances."""
+    """Return the rows without offset or units, in float32, which is enough to compare distances."""
     centred = x - x[evenly_spaced(len(x), _PROBES)].median(0).values
     centred /= centred.abs().mean(0)
     return centred.nan_to_num_(0.0).float()
