@@ -3,18 +3,23 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from html import escape
 
 from torch import Tensor
 
 from .loss import Scores
+from .tables import Row, html_page, html_paragraph, html_preformatted, html_table, table
+
+__all__ = ["Report", "class_table", "table"]
+
+_MOST_PRINTED_CLASSES = 20
 
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What the last fit did. Print it to see what was held out, and each choice or term.
+    """What the last fit did. Print it, or show it in a notebook.
 
-    A notebook also shows a table of the classes: their sizes, radii and held-out accuracies.
+    It gives the rows and the result, each class's held-out accuracy, the settings, and lastly how
+    those were chosen. Of more than 20 classes, the printed form has the least accurate 20.
 
     Attributes:
         accuracy: from 0 to 1, on the held-out rows or sets; None if there were none.
@@ -23,43 +28,42 @@ class Report:
 
     accuracy: float | None
     log_loss: float | None
-    _text: str
-    _classes: tuple[tuple[str, ...], ...] = ()  # the cells of that table; older reports have none
+    _text: str  # The table of classes goes after its first paragraph.
+    _classes: tuple[Row, ...] = ()  # the cells of that table; older reports have none
     _samples: str = "Rows"
 
     def __repr__(self) -> str:
-        return self._text
+        summary, blank_line, details = self._text.partition("\n\n")
+        shown = self._classes
+        if len(shown) > _MOST_PRINTED_CLASSES:
+            shown = tuple(sorted(shown, key=_accuracy_in)[:_MOST_PRINTED_CLASSES])
+        lines = [summary, *table(self._header, shown)]
+        if len(shown) < len(self._classes):
+            lines.append(f"These are the least accurate of the {len(self._classes):,} classes.")
+        return "\n".join(lines) + blank_line + details
 
     def _repr_html_(self) -> str:
-        notes, _, steps = self._text.partition("\n\n")
-        parts = [f"<p>{'<br>'.join(map(escape, notes.splitlines()))}</p>"]
-        if self._classes:
-            rows = [_html_row("th", ("Class", self._samples, "Radius", "Held-out accuracy"))]
-            rows += [_html_row("td", cells) for cells in self._classes]
-            table = f"<table>{''.join(rows)}</table>"
-            parts.append(f'<div style="max-height: 30em; overflow: auto">{table}</div>')
-        if steps:
-            parts.append(f"<pre>{escape(steps)}</pre>")
-        # Or a notebook would typeset what lies between two labels' dollar signs.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        summary, _, details = self._text.partition("\n\n")
+        classes = html_table(self._header, self._classes)
+        return html_page(html_paragraph(summary), classes, html_preformatted(details))
+
+    @property
+    def _header(self) -> Row:
+        return "Class", self._samples, "Radius", "Held-out accuracy"
 
 
 def class_table(
     names: Sequence[object], counts: Tensor, radii: Tensor, scores: Scores | None
-) -> tuple[tuple[str, ...], ...]:
-    by_class = scores.class_accuracies if scores else radii * math.nan
-    columns = counts.tolist(), radii.tolist(), by_class.tolist()
-    return tuple(
-        (str(name), f"{count:,.0f}", f"{radius:.3g}", "" if math.isnan(right) else f"{right:.1%}")
-        for name, count, radius, right in zip(names, *columns, strict=True)
-    )
+) -> tuple[Row, ...]:
+    """Return the cells of the report's table: each class's name, size, radius and accuracy."""
+    accuracies = scores.class_accuracies.tolist() if scores else [math.nan] * len(radii)
+    rows = []
+    for c, name in enumerate(names):
+        accuracy = "" if math.isnan(accuracies[c]) else f"{accuracies[c]:.1%}"
+        rows.append((str(name), f"{counts[c]:,.0f}", f"{radii[c]:.3g}", accuracy))
+    return tuple(rows)
 
 
-def table(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in [header, *rows]]
-    return ["", *lines] if rows else []
-
-
-def _html_row(tag: str, cells: Sequence[str]) -> str:
-    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+def _accuracy_in(row: Row) -> float:
+    """Return the percentage in a row of that table. A class without one sorts last."""
+    return float(row[-1].removesuffix("%") or math.inf)
