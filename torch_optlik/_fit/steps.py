@@ -8,15 +8,15 @@ import torch
 
 from .._held_out.novelty import NoveltyCalibration
 from .._held_out.report import Report
-from .estimation.covariances import refuse_singular_classes
-from .estimation.models import SCORES, Model, Models, Problem
+from .estimation.dense import refuse_singular_classes
+from .estimation.model import SCORES, Model, Models, Problem
 from .estimation.normaliser import Normaliser
 from .estimation.settings import Settings
 from .familiarity.calibration import calibrate, fixed_columns
 from .familiarity.signals import FixedColumns
 from .request import Request
-from .selection.beliefs import Sizes
 from .selection.held_out import HeldOut, hold_out
+from .selection.hyperpriors import Sizes
 from .selection.paper import with_papers_radii
 from .selection.plan import make_plan
 from .selection.report import make_report

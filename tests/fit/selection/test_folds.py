@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from torch_optlik._fit.estimation.class_gaussians import ShapeEstimator
 from torch_optlik._fit.estimation.settings import Settings
+from torch_optlik._fit.estimation.shapes import ShapeEstimator
 from torch_optlik._fit.request import Request
 from torch_optlik._fit.selection import duplicates
 from torch_optlik._fit.selection.held_out import hold_out

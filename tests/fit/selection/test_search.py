@@ -3,7 +3,7 @@ import torch
 from sklearn.datasets import load_wine
 
 from torch_optlik import ClassStatistics, FlexibleQDA
-from torch_optlik._fit.estimation import covariances
+from torch_optlik._fit.estimation import dense
 
 from ...helpers import DOUBLE, PAPER_RULE, batches, blobs, close, every_ball, randn
 
@@ -72,7 +72,7 @@ def test_a_refit_chooses_again_and_leaves_the_random_state_alone():
 def test_working_on_a_few_classes_at_a_time_changes_nothing(monkeypatch):
     x, y = blobs([20] * 5, 4, dtype=DOUBLE)
     expected = FlexibleQDA(4, 5, dtype=DOUBLE).fit([(x, y)])(x)
-    monkeypatch.setattr(covariances, "_CHUNK_ELEMENTS", 32)
+    monkeypatch.setattr(dense, "_CHUNK_ELEMENTS", 32)
     close(FlexibleQDA(4, 5, dtype=DOUBLE).fit([(x, y)])(x), expected, 1e-5)
 
 

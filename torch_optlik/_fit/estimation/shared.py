@@ -11,7 +11,7 @@ from ..._support.memory import LruCache
 from ..request import Estimator
 from ..store.columns import Columns
 from ..store.fit_rows import FitRows
-from .covariances import Estimates
+from .dense import Estimates
 
 _WELL_CONDITIONED = 0.03  # from this shrinkage on, float32 is enough
 

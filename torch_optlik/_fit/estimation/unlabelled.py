@@ -10,8 +10,8 @@ from ..._solvers.scalar import mean_shift
 from ..._support.numerics import quick_dtype
 from ..request import Request
 from ..store.columns import SEPARATION
-from .class_gaussians import ShapeEstimator, Shapes
 from .settings import Settings, radius_of_length
+from .shapes import ShapeEstimator, Shapes
 
 _MOST_PAIRS = 2**22  # of pool rows and classes
 

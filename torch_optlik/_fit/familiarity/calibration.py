@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ..._held_out.folds import LEAST_ROWS
 from ..._held_out.novelty import NoveltyCalibration
-from ..estimation.class_gaussians import Distances
-from ..estimation.models import Model
+from ..estimation.model import Model
 from ..estimation.normaliser import Normaliser
+from ..estimation.shapes import Distances
 from ..selection.held_out import HeldOut
 from ..selection.trials import Scored
 from ..store.columns import Columns

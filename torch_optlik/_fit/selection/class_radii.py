@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..estimation.class_gaussians import Distances
-from ..estimation.models import Model
+from ..estimation.model import Model
 from ..estimation.settings import radius_of_length
+from ..estimation.shapes import Distances
 from .held_out import HeldOut
 
 _LONGEST, _STEPS = 30.0, 30

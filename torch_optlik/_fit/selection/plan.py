@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ..._gaussians import DEFAULT_RANK
 from ..estimation.settings import TARGETS, Settings
 from ..request import Request
-from .beliefs import Beliefs, Sizes
+from .hyperpriors import Beliefs, Sizes
 
 _SHRINKAGES = (0.95, 0.85, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8)
 _OWN_WEIGHTS = (0.005, 0.02, 0.06, 0.2, 0.5, 0.8, 0.95, 0.99)

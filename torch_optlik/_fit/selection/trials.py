@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ..._held_out.loss import HeldOutLoss, Prior, Scores, SignedPrior
 from ..._support.memory import LruCache
-from ..estimation.class_gaussians import Distances
-from ..estimation.covariances import SingularCovariance
-from ..estimation.models import SCORES, SIZE_BIAS, Model, Models
+from ..estimation.dense import SingularCovariance
+from ..estimation.model import SCORES, SIZE_BIAS, Model, Models
 from ..estimation.settings import Settings
-from .beliefs import DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
+from ..estimation.shapes import Distances
 from .class_radii import fitted_radii
 from .held_out import HeldOut
+from .hyperpriors import DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
 
 
 class Trial(NamedTuple):

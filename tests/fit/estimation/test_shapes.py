@@ -5,7 +5,7 @@ import torch
 from sklearn.covariance import ledoit_wolf_shrinkage
 
 from torch_optlik import ClassStatistics, FlexibleQDA
-from torch_optlik._fit.estimation import class_gaussians
+from torch_optlik._fit.estimation import shapes as class_gaussians
 from torch_optlik._fit.estimation.settings import Settings
 
 from ...helpers import DOUBLE, PAPER_RULE, blobs, close, eye, randn, stored

@@ -16,8 +16,8 @@ from ..._support.numerics import quick_dtype
 from ..request import Request
 from ..store.columns import Columns
 from ..store.fit_rows import FitRows
-from .covariances import Estimates, trust_in_classes
-from .own_axes import OwnAxes
+from .class_axes import OwnAxes
+from .dense import Estimates, trust_in_classes
 from .settings import Settings
 from .shared import Factorised, Pooled, Shared
 

@@ -13,11 +13,11 @@ from ..._support.numerics import quick_dtype
 from ..store.cleaning import CleanedData
 from ..store.fit_rows import FitRows
 from . import linear
-from .class_gaussians import Distances, ShapeEstimator, Shapes
 from .discriminants import Discriminants
 from .kernel import N_FEATURES, FourierFeatures, KernelRegression, KernelTerm
 from .normaliser import Normaliser
 from .settings import Settings
+from .shapes import Distances, ShapeEstimator, Shapes
 from .unlabelled import moved_means
 
 # The names of the parts of the logits. A regression goes by the name of its setting.
