@@ -59,14 +59,14 @@ def _finish(gathered: Gathered, request: Request, dtype: torch.dtype, source: So
 
         data = cleaned(gathered, request, source.class_names)
         found = fit(data, dtype, announce)
-        state = state_of(found, data, dtype)
+        state = state_of(found, dtype)
         bar.update(1 - bar.n)
-    settings = found.settings
+    settings = found.model.settings
     options = {
         "in_features": data.training.n,
         "n_classes": len(data.present),
         "covariance_type": settings.structure,
-        "rank": settings.rank if settings.structure == "lowrank" else DEFAULT_RANK,
+        "rank": found.model.training.rank if settings.structure == "lowrank" else DEFAULT_RANK,
         "normalize": settings.normalize,
         "linear": settings.linear is not None,
         "kernel": settings.kernel is not None,

@@ -1,30 +1,33 @@
-"""A fit, step by step: from the stored rows to everything that a model holds."""
+"""A fit, step by step: choose the settings on held-out rows, then fit all rows under them."""
 
 from collections.abc import Callable
-from functools import cache, partial
 from typing import NamedTuple
 
 import torch
 
 from .._held_out.novelty import NoveltyCalibration
 from .._held_out.report import Report
-from .estimation.dense import refuse_singular_classes
-from .estimation.model import SCORES, Model, Models, Problem
+from .estimation.dense import SingularCovariance, refuse_singular_classes
+from .estimation.model import Model, estimate
 from .estimation.normaliser import Normaliser
 from .estimation.settings import Settings
+from .estimation.terms import SCORES, Terms
 from .familiarity.calibration import calibrate, fixed_columns
 from .familiarity.signals import FixedColumns
 from .request import Request
+from .selection.cross_validation import CrossValidation, Prediction, from_distances
 from .selection.held_out import HeldOut, hold_out
-from .selection.hyperpriors import Sizes
-from .selection.paper import with_papers_radii
+from .selection.hyperpriors import DataProfile
+from .selection.paper import papers_radii
 from .selection.plan import make_plan
 from .selection.report import make_report
-from .selection.search import Outcome, search
-from .selection.trials import Trials
+from .selection.search import Search, SearchResult
+from .selection.trials import TrialScorer
 from .store.cleaning import CleanedData, Note, listed
 from .store.columns import narrowest
-from .store.fit_rows import FitRows
+
+# A function that is told each step of the search, and the share of the steps that is done
+Announce = Callable[[str, float], None]
 
 _UNTUNED = (
     "too few rows could be held out, so no setting was tuned, and the probabilities are "
@@ -36,13 +39,28 @@ _NO_DIRECTIONS = (
 )
 
 
-class Fit(NamedTuple):
-    """In float64, and for the classes that have rows."""
+class Selection(NamedTuple):
+    """The chosen settings, and what the held-out rows showed under them."""
 
-    settings: Settings
+    cross_validation: CrossValidation
+    scorer: TrialScorer
+    search: SearchResult
+    prediction: Prediction | None  # None if no held-out row could be scored
+    weights: dict[str, float]  # of the logit's terms; that of the scores is 1 / temperature
+
+    @property
+    def settings(self) -> Settings:
+        return self.search.settings
+
+
+class Fit(NamedTuple):
+    """The result of a fit, in float64 and for the classes that have rows."""
+
+    data: CleanedData
     normaliser: Normaliser | None
     model: Model
-    weights: dict[str, float]  # of the model's scores, which is 1 / temperature, and of its terms
+    terms: Terms
+    weights: dict[str, float]  # of the logit's terms
     in_use: dict[str, float]  # the pooling, shrinkage and temperature, as the model shows them
     fixed_columns: FixedColumns  # of the raw rows
     novelty: NoveltyCalibration | None
@@ -50,91 +68,137 @@ class Fit(NamedTuple):
     warnings: list[str]
 
 
-def fit(data: CleanedData, dtype: torch.dtype, announce: Callable[[str, float], None]) -> Fit:
-    """`announce` is told each step of the search, and the share of them that are done."""
-    request, priors = data.request, data.priors
+def fit(data: CleanedData, dtype: torch.dtype, announce: Announce) -> Fit:
+    """Fit a model that a module of this dtype will hold."""
+    selection = select(data, dtype, announce)
+    return fit_all_rows(selection)
+
+
+def select(data: CleanedData, dtype: torch.dtype, announce: Announce) -> Selection:
+    """Choose the settings, and the weights of the logit's terms, on held-out rows."""
+    request = data.request
     refuse_singular_classes(data.training, request)
-
     held_out = hold_out(data)
-    plan = make_plan(request, _sizes(data, held_out))
-
-    whole, subsets = held_out.whole, [fold.training for fold in held_out.folds]
-    normaliser = Normaliser.of(whole.columns, dtype)
-    problem = Problem(data, whole, subsets, held_out.class_sizes, normaliser, plan.most_rank, dtype)
-    models = cache(partial(Models, problem))
-    inverse_temperature = (
-        1 / request.temperature if request.temperature else plan.beliefs.inverse_temperature
-    )
-    trials = Trials(held_out, priors, models, inverse_temperature)
-    notes = [*data.notes, *held_out.notes]
-    if request.estimator == "auto" and (dead := whole.columns.dead).any():
-        notes.append(Note(f"left out column {listed(range(whole.n), dead)}, as a dead unit."))
-    if request.rule == "paper":
-        outcome, settings = Outcome(None, [], {}), plan.fallback
-        if request.radius is None:
-            settings = with_papers_radii(settings, trials, held_out, request)
-            notes.append(Note("The radii are those of the paper's grid with the best accuracy."))
+    plan = make_plan(request, _profile(data, held_out))
+    cross_validation = CrossValidation(data, held_out, plan.rank, dtype)
+    if request.temperature is None:
+        scorer = TrialScorer(held_out, data.priors, plan.hyperpriors.inverse_temperature)
     else:
-        outcome = search(plan, trials.run, announce, trials.with_class_radii)
-        settings = outcome.best.settings if outcome.best else plan.fallback
-    model = models(settings.normalize).of_whole(settings)
-    weights = trials.final_weights(outcome.best, model.terms)
+        scorer = TrialScorer(held_out, data.priors, 1 / request.temperature)
 
-    used_normaliser = normaliser if settings.normalize else None
-    novelty = calibrate(held_out, trials.scored(settings), model, weights, used_normaliser)
-    scores = trials.scores(settings, weights)
-    is_given = request.temperature is not None and request.radius is not None
-    if not (held_out.can_weigh and scores) and len(priors) > 1 and not is_given:
-        remedy = "Raise kept_bytes." if whole.summed else "More rows of each class would mend that."
-        notes.append(Note(f"{_UNTUNED} {remedy}", is_warning=True))
-    is_low_rank = request.covariance_type == "lowrank" and request.pooling != 1
-    if is_low_rank and (shapeless := _lack_directions(whole, settings.rank)).any():
-        notes.append(Note(_NO_DIRECTIONS.format(listed(whole.names, shapeless)), is_warning=True))
-    in_use = _in_use(request, settings, model, weights)
+    if request.rule == "paper":
+        search = SearchResult(plan.fallback, winner=None, choices=[], skipped={})
+    else:
+        search = Search(plan, cross_validation, scorer).run(announce)
+    if search.winner is None:
+        prediction = _prediction_if_possible(cross_validation, search.settings)
+    else:
+        prediction = search.winner.prediction
+
+    if request.rule == "paper" and request.radius is None:
+        radii = papers_radii(prediction, held_out, scorer.rival_priors, request)
+        search = search._replace(settings=search.settings._replace(class_radii=radii))
+        if prediction is not None:
+            prediction = from_distances(prediction, search.settings)
+    weights = scorer.final_weights(search.winner, search.settings)
+    return Selection(cross_validation, scorer, search, prediction, weights)
+
+
+def fit_all_rows(selection: Selection) -> Fit:
+    """Estimate the model from all rows under the chosen settings, calibrate it and report on it."""
+    cross_validation, scorer, search, prediction, weights = selection
+    data = cross_validation.data
+    held_out = cross_validation.held_out
+    settings = selection.settings
+
+    whole = cross_validation.partition(settings).whole
+    model = estimate(whole, settings)
+    regressions = prediction.regressions if prediction else cross_validation.regressions(settings)
+    (terms,) = regressions.fit_all(settings, [whole])
+    normaliser = cross_validation.normaliser if settings.normalize else None
+
+    novelty = None
+    scores = None
+    if prediction is not None:
+        novelty = calibrate(held_out, prediction, model, terms, weights, normaliser)
+        scores = scorer.scores(prediction, weights)
+    notes = [*data.notes, *held_out.notes, *_notes_on(selection)]
+    in_use = _in_use(data.request, model, weights)
     return Fit(
-        settings,
-        used_normaliser,
-        model,
-        weights,
-        in_use,
-        fixed_columns(whole.columns),
-        novelty,
-        make_report(notes, scores, outcome, data, in_use, model.ball.radius),
-        [note.text for note in notes if note.is_warning],
+        data=data,
+        normaliser=normaliser,
+        model=model,
+        terms=terms,
+        weights=weights,
+        in_use=in_use,
+        fixed_columns=fixed_columns(held_out.whole.columns),
+        novelty=novelty,
+        report=make_report(data, notes, scores, search, in_use, model.ball.radius),
+        warnings=[note.text for note in notes if note.is_warning],
     )
 
 
-def _lack_directions(whole: FitRows, rank: int) -> torch.Tensor:
-    """(C,). A pooled scatter says nothing of a class's own directions, so they need kept rows."""
-    few = whole.rows.labels.bincount(minlength=whole.n_classes) <= min(rank, whole.n)
-    summed = whole.summed
-    return few & (summed.rows > 0 if summed and summed.structure.is_shared else False)
+def _profile(data: CleanedData, held_out: HeldOut) -> DataProfile:
+    whole = held_out.whole
+    return DataProfile(
+        n=whole.n,
+        breadth=whole.columns.breadth,
+        narrowest=narrowest(whole.summary, whole.columns.variance),
+        class_sizes=held_out.class_sizes,
+        n_labels=len(data.present),
+        held_out_size=held_out.size if held_out.can_judge else 0,
+        keeps_all_rows=whole.keeps_all_rows,
+        keeps_every_class=bool(whole.kept_weight.all()),
+        is_interpolated=held_out.is_interpolated,
+        has_unlabelled_rows=data.unlabelled is not None,
+    )
 
 
-def _in_use(
-    request: Request, settings: Settings, model: Model, weights: dict[str, float]
-) -> dict[str, float]:
-    pooling, shrinkage = settings.pooling_and_shrinkage()
-    if request.pooling is not None and settings.structure != "tied":
-        pooling = request.pooling  # as given, without rounding
+def _prediction_if_possible(
+    cross_validation: CrossValidation, settings: Settings
+) -> Prediction | None:
+    """Predict the held-out rows, unless there are none or a fold's covariance is singular."""
+    if not cross_validation.held_out.size > 0:
+        return None
+    try:
+        return cross_validation.predict(settings)
+    except SingularCovariance:
+        return None
+
+
+def _notes_on(selection: Selection) -> list[Note]:
+    """Return what the user should know of the columns and of the choice of the settings."""
+    held_out = selection.cross_validation.held_out
+    data = selection.cross_validation.data
+    request = data.request
+    whole = held_out.whole
+    notes = []
+    if request.estimator == "auto" and whole.columns.dead.any():
+        columns = listed(range(whole.n), whole.columns.dead)
+        notes.append(Note(f"left out column {columns}, as a dead unit."))
+    if request.rule == "paper" and request.radius is None:
+        notes.append(Note("The radii are those of the paper's grid with the best accuracy."))
+
+    was_tuned = held_out.can_weigh and selection.prediction is not None
+    needs_tuning = request.temperature is None or request.radius is None
+    if needs_tuning and not was_tuned and whole.n_classes > 1:
+        more_rows = "More rows of each class would mend that."
+        remedy = more_rows if whole.keeps_all_rows else "Raise kept_bytes."
+        notes.append(Note(f"{_UNTUNED} {remedy}", is_warning=True))
+    if request.covariance_type == "lowrank" and request.pooling != 1:
+        lost = whole.lost_shapes(selection.cross_validation.rank)
+        if lost.any():
+            notes.append(Note(_NO_DIRECTIONS.format(listed(whole.names, lost)), is_warning=True))
+    return notes
+
+
+def _in_use(request: Request, model: Model, weights: dict[str, float]) -> dict[str, float]:
+    """Return the pooling, shrinkage and temperature. Given ones come back without rounding."""
+    pooling, shrinkage = model.settings.pooling_and_shrinkage()
+    if request.pooling is not None and model.settings.structure != "tied":
+        pooling = request.pooling
     return {
         "pooling": pooling,
-        "shrinkage": shrinkage or model.shapes.intensity(),
+        "shrinkage": shrinkage or model.shapes.ledoit_wolf_shrinkage,
         "temperature": request.temperature or 1 / weights[SCORES],
     }
-
-
-def _sizes(data: CleanedData, held_out: HeldOut) -> Sizes:
-    whole = held_out.whole
-    return Sizes(
-        whole.n,
-        whole.columns.breadth,
-        narrowest(whole.summary, whole.columns.variance),
-        held_out.class_sizes,
-        len(data.present),
-        held_out.size * held_out.can_judge,
-        whole.summed is not None,
-        not whole.kept_weight.all(),
-        held_out.is_interpolated,
-        data.pool is not None,
-    )

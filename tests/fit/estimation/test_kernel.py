@@ -57,7 +57,7 @@ def test_how_far_the_bent_boundaries_lag_behind_a_forest(draw, lag):
         ours, straight = (FlexibleQDAClassifier(kernel=k).fit(*train) for k in ("auto", False))
         forest = RandomForestClassifier(random_state=0).fit(*train)
         assert not straight.kernel_ and f"kernel={ours.kernel_}" in repr(ours.model_)
-        assert ours.kernel_ == bool(re.search(r"\nkernel +penalty", str(ours.report_)))
+        assert ours.kernel_ == bool(re.search(r"\na kernel step +yes", str(ours.report_)))
         scores.append([model.score(*test) for model in (ours, straight, forest)])
     bent, straight, forest = np.mean(scores, 0)
     assert bent > max(straight, forest - lag)

@@ -35,7 +35,9 @@ def test_each_weighting_gets_scikit_learns_ridge_regression(n, monkeypatch):
 
 def test_it_ignores_the_units_and_the_origin():
     x, y = embedding(600)
-    plain, moved = (FlexibleQDA.from_data(rows, y, dtype=DOUBLE) for rows in (x, 1000 * x + 50))
+    plain, moved = (
+        FlexibleQDA.from_data(rows, y, linear=True, dtype=DOUBLE) for rows in (x, 1000 * x + 50)
+    )
     close(moved.predict_proba(1000 * x + 50), plain.predict_proba(x), 1e-4)
 
 

@@ -5,8 +5,11 @@ import torch
 from sklearn.covariance import ledoit_wolf_shrinkage
 
 from torch_optlik import ClassStatistics, FlexibleQDA
-from torch_optlik._fit.estimation import shapes as class_gaussians
+from torch_optlik._fit.estimation import shapes
+from torch_optlik._fit.estimation.head_form import head_gaussians
+from torch_optlik._fit.estimation.model import estimate
 from torch_optlik._fit.estimation.settings import Settings
+from torch_optlik._fit.estimation.training_set import TrainingSet
 
 from ...helpers import DOUBLE, PAPER_RULE, blobs, close, eye, randn, stored
 
@@ -21,7 +24,7 @@ def moments(x, y):
 @pytest.mark.parametrize("target", ["diagonal", "spherical"])
 @pytest.mark.parametrize("kind", ["tied", "lowrank", "full"])
 def test_shapes_follow_their_formula_in_both_forms(kind, target, rows, monkeypatch):
-    monkeypatch.setattr(class_gaussians, "_CHEAP_FACTORISATIONS", 0)
+    monkeypatch.setattr(shapes, "_CHEAP_FACTORISATIONS", 0)
     x, y = blobs([rows] * 3, 16, dtype=DOUBLE)
     x, (own, pooled) = (x := x * torch.logspace(-0.2, 0.2, 16)), moments(x, y)
     variance = pooled.diagonal()
@@ -37,18 +40,18 @@ def test_shapes_follow_their_formula_in_both_forms(kind, target, rows, monkeypat
         expected = shared + directions @ directions.mT
 
     data, queries = stored(x, y), randn(7, 16)
-    settings = Settings(False, target, 0.3, kind, 2, own_weight=0.4 * (kind != "tied"))
+    settings = Settings(False, target, 0.3, kind, own_weight=0.4 * (kind != "tied"))
     for dtype in None, DOUBLE:
-        estimator = class_gaussians.ShapeEstimator(
-            data.training, data.training, data.request, 2, dtype
+        rows = data.training
+        model = estimate(
+            TrainingSet(rows, rows, rows.weight, None, data.request, 2, dtype), settings
         )
-        shapes, loc = estimator.shapes(settings), estimator.loc
-        q, log_det = shapes.distances(shapes.embed(queries), loc)
+        (q, log_det), loc = model.distances(queries), model.loc
         centred = queries - loc[:, None]
-        close(shapes.solve(queries), queries @ shared.inverse())
+        close(model.shapes.solve(queries), queries @ shared.inverse())
         close(q, (centred @ expected.inverse() * centred).sum(2))
         close(log_det - log_det[0], expected.logdet() - expected[0].logdet())
-    found = [g.covariance().expand(len(g.loc), 16, 16) for g in shapes.gaussians(loc)]
+    found = [g.covariance().expand(len(g.loc), 16, 16) for g in head_gaussians(model)]
     close(torch.cat(found), expected)
 
 

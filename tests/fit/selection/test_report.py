@@ -35,9 +35,11 @@ def test_it_shows_the_rows_the_choices_and_the_skipped_steps():
     text = str(model.report)
     assert "Read 600 rows of 4 features: 300 kept, 300 summed" in text
     assert "Held out 300 rows in 5 folds" in text
-    assert re.search(r"\ntarget +\w+ +\d\.\d+ +\w+ +\d\.\d+\n", text)
-    assert re.search("common radius +radius is given", text)
-    assert re.search("normalize +some rows were not kept", text)
+    assert re.search(
+        r"\nwhat to shrink the covariance towards +(its diagonal|a sphere) +\d\.\d+\n", text
+    )
+    assert re.search("a radius for all classes +radius is given", text)
+    assert re.search("scaling rows to length 1 +some rows were not kept", text)
 
 
 @pytest.mark.parametrize("options", [{}, {"rule": "paper"}, {"pooling": 0.3}])
@@ -96,3 +98,23 @@ def test_a_report_from_before_the_table_still_shows():
     for report in saved["model"].report, saved["estimator"].report_, alone:
         assert page(report).find("p").text.startswith("Read ") and not cells(report)
     assert alone == saved["model"].report
+
+
+def test_in_print_the_result_and_the_classes_come_before_the_search():
+    model = FlexibleQDA.from_data(*blobs([30, 40, 50], 4))
+    parts = (
+        "Read 120 rows",
+        "Held-out accuracy",
+        "\n2      50 ",
+        "The model has",
+        "The search tried",
+    )
+    places = [str(model.report).index(part) for part in parts]
+    assert places == sorted(places)
+
+
+def test_in_print_many_classes_are_cut_to_the_least_accurate():
+    report = FlexibleQDA.from_data(*blobs([10] * 30, 4, separation=6)).report
+    printed = re.findall(r"\n\d+ +10 +\S+ +([\d.]+)%", str(report))
+    accuracies = sorted(float(row[-1][:-1]) for row in cells(report))
+    assert list(map(float, printed)) == accuracies[:20] and "of the 30 classes" in str(report)

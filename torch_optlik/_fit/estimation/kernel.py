@@ -20,6 +20,8 @@ _MIXED_COLUMNS = (1, 2, 3, 6)
 # The frequencies' lengths span these, in radians per deviation, so no width has to be searched for.
 _LENGTHS = (0.7, 4.0)
 _MOST_ROWS = 2**14  # of the regression
+_BLOCK_ROWS = 1024
+_FARTHEST = 1e4  # deviations. The fade is 0 long before, and a square could overflow beyond.
 
 
 class FourierFeatures(NamedTuple):
@@ -33,67 +35,85 @@ class FourierFeatures(NamedTuple):
 
     @classmethod
     def standard(cls, n: int) -> "FourierFeatures":
-        """For columns of mean 0 and a deviation of about 1."""
-        generator = np.random.RandomState(_SEED)  # NumPy keeps this one's stream as it is
+        """Return the features for n columns of mean 0 and a deviation of about 1."""
+        generator = np.random.RandomState(_SEED)  # NumPy keeps this generator's stream as it is.
         counts = np.resize(np.minimum(_MIXED_COLUMNS, n), N_FEATURES)[:, None]
-        mixed = generator.rand(N_FEATURES, n).argsort(1) < counts
+        is_mixed = generator.rand(N_FEATURES, n).argsort(1) < counts
         lengths = np.geomspace(*_LENGTHS, N_FEATURES)[:, None]
-        frequencies = generator.randn(N_FEATURES, n) * mixed * lengths / np.sqrt(counts)
+        frequencies = generator.randn(N_FEATURES, n) * is_mixed * lengths / np.sqrt(counts)
         phases = generator.uniform(0, 2 * math.pi, N_FEATURES)
-        values = np.zeros(n), np.ones(n), np.array(4.0 * n + 9), frequencies, phases
-        return cls(*map(torch.from_numpy, values))
+        return cls(
+            center=torch.from_numpy(np.zeros(n)),
+            scale=torch.from_numpy(np.ones(n)),
+            reach=torch.from_numpy(np.array(4.0 * n + 9)),
+            frequencies=torch.from_numpy(frequencies),
+            phases=torch.from_numpy(phases),
+        )
 
     @classmethod
     def of(cls, columns: Columns, x: Tensor) -> "FourierFeatures":
-        """A column of two values goes by its range, or a rare flag would swamp the others."""
+        """Return the features that suit the rows x (m, n)."""
+        # A column of two values goes by its range, or a rare flag would swamp the others.
         low, high = x.aminmax(dim=0)
-        two_valued = ((x == low) | (x == high)).all(0) & (high > low)
-        deviation = torch.where(two_valued, (high - low) / 2, columns.total_variance.sqrt())
+        has_two_values = ((x == low) | (x == high)).all(0) & (high > low)
+        deviation = torch.where(has_two_values, (high - low) / 2, columns.total_variance.sqrt())
         used = ~columns.ignored() & ~columns.constant
-        scale, standard = torch.where(used, 1 / deviation, 0), cls.standard(max(int(used.sum()), 1))
+        scale = torch.where(used, 1 / deviation, 0)
+
+        standard = cls.standard(max(int(used.sum()), 1))
         frequencies = x.new_zeros(N_FEATURES, len(used))
         frequencies[:, used] = standard.frequencies
-        reach = ((x - columns.center) * scale).square().sum(1).quantile(0.99).clamp(min=1)
+        squared_lengths = ((x - columns.center) * scale).square().sum(1)
+        reach = squared_lengths.quantile(0.99).clamp(min=1)
         return cls(columns.center, scale, reach, frequencies, standard.phases)
 
     def waves_and_fade(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The features (..., N_FEATURES), and a factor (..., 1) that falls to 0 beyond the data.
+        """Return the features (..., N_FEATURES), and a factor (..., 1) that is 0 beyond the data.
 
-        Cosines repeat, so without it they would be as sure of far rows as of near ones.
+        Cosines repeat, so without the factor they would be as sure of far rows as of near ones.
         """
         # Autograd must save no buffer, as DistributedDataParallel may write into it meanwhile.
-        parts = (part.to(x.dtype, copy=x.requires_grad) for part in self)
-        center, scale, reach, frequencies, phases = parts
-        z = ((x - center) * scale).clamp(-1e4, 1e4)
-        beyond = (z.square().sum(-1, keepdim=True) / reach - 1).relu()
-        waves = torch.nn.functional.linear(z, frequencies, phases).cos()
-        return waves * math.sqrt(2 / N_FEATURES), (-beyond.square() / 2).exp()
+        own = FourierFeatures(*(part.to(x.dtype, copy=x.requires_grad) for part in self))
+        standardised = ((x - own.center) * own.scale).clamp(-_FARTHEST, _FARTHEST)
+        waves = torch.nn.functional.linear(standardised, own.frequencies, own.phases).cos()
+        beyond = (standardised.square().sum(-1, keepdim=True) / own.reach - 1).relu()
+        fade = (-beyond.square() / 2).exp()
+        return waves * math.sqrt(2 / N_FEATURES), fade
 
 
 class KernelTerm(NamedTuple):
+    """A linear function of Fourier features."""
+
     features: FourierFeatures
     affine: Affine
 
     def __call__(self, x: Tensor) -> Tensor:
-        """(m, n) -> (C, m)."""
+        """Return the logits (C, m) of the rows (m, n)."""
         waves, fade = self.features.waves_and_fade(x)
         return self.affine(waves) * fade.T
 
 
 class KernelRegression:
-    """Logistic regression on the features, which have a mean square length of 1."""
+    """A logistic regression on the Fourier features, which have a mean square length of 1.
 
-    def __init__(self, whole: FitRows, priors: Tensor) -> None:
-        self.used = regression_rows(whole, N_FEATURES, _MOST_ROWS)
-        x = whole.rows.x[self.used].double()
-        self._features = FourierFeatures.of(whole.columns, x)
-        dtype, waves_of = quick_dtype(len(x) * N_FEATURES), self._features.waves_and_fade
-        waves = torch.cat([waves_of(block)[0].to(dtype) for block in x.split(1024)])
-        self._center = waves.mean(0)
-        self._logistic = Logistic(waves.sub_(self._center), whole.rows.labels[self.used], priors)
+    The costly decomposition happens once, here, and serves every penalty and every subset.
+    """
+
+    def __init__(self, rows: FitRows, priors: Tensor) -> None:
+        self.used = regression_rows(rows, N_FEATURES, _MOST_ROWS)
+        x = rows.rows.x[self.used].double()
+        self._features = FourierFeatures.of(rows.columns, x)
+        dtype = quick_dtype(len(x) * N_FEATURES)
+        waves = torch.cat(
+            [self._features.waves_and_fade(block)[0].to(dtype) for block in x.split(_BLOCK_ROWS)]
+        )
+        center = waves.mean(0)
+        self._center = center.double()
+        self._logistic = Logistic(waves.sub_(center), rows.rows.labels[self.used], priors)
 
     def solve(self, penalty: float, weights: Tensor) -> list[KernelTerm]:
+        """Return a kernel term for each weighting (F, len(used)) of the used rows."""
         return [
-            KernelTerm(self._features, Affine(weight, bias - weight @ self._center.double()))
+            KernelTerm(self._features, Affine(weight, bias - weight @ self._center))
             for weight, bias in self._logistic.solve(penalty, weights)
         ]

@@ -1,4 +1,4 @@
-"""The parts of the linear term: a logistic regression, and a correction to it."""
+"""The linear term: a logistic regression on the rows themselves."""
 
 import math
 
@@ -10,49 +10,62 @@ from ..._reading.rows import evenly_thinned
 from ..._support.numerics import quick_dtype
 from ..store.columns import Columns
 from ..store.fit_rows import FitRows
-from .settings import excess
 
-# A regression takes as many rows as keep it within these: rows, elements, and those × classes.
-_MOST_ROWS, _MOST_ELEMENTS, _MOST_WORK = 2**17, 2**26, 2**34
+# A regression takes as many rows as keep it within each of these limits.
+_MOST_ROWS = 2**17
+_MOST_ELEMENTS = 2**26  # rows × features
+_MOST_WORK = 2**34  # rows × features × classes
+_BLOCK_ROWS = 1024
 
 
-def regression_rows(training: FitRows, n_features: int, most: int = _MOST_ROWS) -> Tensor:
-    """The positions of the rows that a regression can afford, equally many of each class."""
-    labels, n_classes = training.rows.labels, training.n_classes
-    most = min(most, _MOST_ELEMENTS // n_features, _MOST_WORK // (n_features * n_classes))
+def regression_rows(rows: FitRows, n_features: int, most: int = _MOST_ROWS) -> Tensor:
+    """Return the positions of the kept rows that a regression can afford, as many of each class."""
+    labels = rows.rows.labels
+    most = min(most, _MOST_ELEMENTS // n_features, _MOST_WORK // (n_features * rows.n_classes))
     if len(labels) <= most:
         return torch.arange(len(labels))
-    return evenly_thinned(labels, max(math.ceil(most / n_classes), 2)).nonzero()[:, 0]
+    in_each_class = max(math.ceil(most / rows.n_classes), 2)
+    return evenly_thinned(labels, in_each_class).nonzero()[:, 0]
 
 
-def regression_weights(training: FitRows, used: Tensor, totals: Tensor) -> Tensor:
-    """Of the `used` rows, scaled to these totals for the classes."""
-    labels, weights = training.rows.labels[used], training.rows.weights[used]
-    return weights * (totals / labels.bincount(weights, len(totals))).nan_to_num(0.0, 0.0)[labels]
+class RowRegression:
+    """A logistic regression on the rows, which are scaled to a mean square length of 1.
 
+    The costly decomposition happens once, here, and serves every penalty and every subset.
+    """
 
-class LinearRegression:
-    """Logistic regression on the rows, scaled to a mean square length of 1."""
-
-    def __init__(self, whole: FitRows, priors: Tensor, target: str) -> None:
-        columns, self.used = whole.columns, regression_rows(whole, whole.n)
-        # A table's columns are standardised, even where its Gaussians do without.
-        sphere = columns.breadth * (target == "spherical")
-        units = columns.unit_correction ** (-2 * sphere)
-        variances = columns.total_variance ** (1 - sphere) * units
-        scale = torch.where(columns.ignored() | columns.constant, 0, variances.rsqrt())
-        length = (columns.total_variance @ scale.square()).sqrt()
-        self._center, self._scale = columns.center, (scale / length).nan_to_num(0.0)
+    def __init__(self, rows: FitRows, priors: Tensor, target: str) -> None:
+        self.used = regression_rows(rows, rows.n)
+        self._center = rows.columns.center
+        self._scale = _column_scales(rows.columns, target)
         # Columns are scaled before the cast, since their units may not fit in float32.
-        dtype, x = quick_dtype(len(self.used) * whole.n), whole.rows.x
-        blocks = ((x[i] - self._center).mul_(self._scale).to(dtype) for i in self.used.split(1024))
-        self._logistic = Logistic(torch.cat(list(blocks)), whole.rows.labels[self.used], priors)
+        dtype = quick_dtype(len(self.used) * rows.n)
+        blocks = [
+            (rows.rows.x[positions] - self._center).mul_(self._scale).to(dtype)
+            for positions in self.used.split(_BLOCK_ROWS)
+        ]
+        scaled = torch.cat(blocks)
+        del blocks  # The decomposition needs the memory.
+        self._logistic = Logistic(scaled, rows.rows.labels[self.used], priors)
 
     def solve(self, penalty: float, weights: Tensor) -> list[Affine]:
-        maps = ((w * self._scale, b) for w, b in self._logistic.solve(penalty, weights))
-        return [Affine(weight, bias - weight @ self._center) for weight, bias in maps]
+        """Return a linear term for each weighting (F, len(used)) of the used rows."""
+        terms = []
+        for solution in self._logistic.solve(penalty, weights):
+            weight = solution.weight * self._scale
+            terms.append(Affine(weight, solution.bias - weight @ self._center))
+        return terms
 
 
-def size_bias(columns: Columns, sizes: Tensor) -> Affine:
-    """With many features, a regression overfits a small class, and so misses its new rows."""
-    return Affine(sizes.new_zeros(len(sizes), len(columns.center)), columns.breadth * excess(sizes))
+def _column_scales(columns: Columns, target: str) -> Tensor:
+    """Return the factor on each column (n,), which decides how hard the penalty falls on it.
+
+    An embedding with a spherical target keeps the proportions of its columns. A table's columns
+    are standardised, even where its Gaussians do without.
+    """
+    keeps_proportions = columns.breadth if target == "spherical" else 0.0
+    variances = columns.total_variance ** (1 - keeps_proportions)
+    variances = variances * columns.unit_correction ** (-2 * keeps_proportions)
+    scale = torch.where(columns.ignored() | columns.constant, 0, variances.rsqrt())
+    length = (columns.total_variance @ scale.square()).sqrt()
+    return (scale / length).nan_to_num(0.0)

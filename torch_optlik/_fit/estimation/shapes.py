@@ -1,230 +1,160 @@
-"""From rows and settings to a Gaussian for each class, in whichever form scores rows cheaply."""
+"""The third stage: each class's covariance, in whichever of two forms scores rows more cheaply.
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Protocol
+`SpectralShapes` hold the shared covariance and a few axes for each class. `DenseShapes` hold a
+matrix or a diagonal for each class. Neither holds the means, which unlabelled rows may still move.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._gaussians import STRUCTURES, Full, LowRank
+from ..._gaussians import Diagonal, Full, LowRank
 from ..._gaussians.base import Gaussians
-from ..._gaussians.factored import multiplied_out
-from ..._support.memory import LruCache
-from ..._support.numerics import quick_dtype
-from ..request import Request
-from ..store.columns import Columns
-from ..store.fit_rows import FitRows
-from .class_axes import OwnAxes
-from .dense import Estimates, trust_in_classes
+from .class_axes import ClassAxes
+from .dense import ClassCovariances
 from .settings import Settings
-from .shared import Factorised, Pooled, Shared
+from .shared import Shared
+from .training_set import TrainingSet
 
 # Up to this many classes × features³, a factorisation for each class costs next to nothing.
 _CHEAP_FACTORISATIONS = 2**23
 
-Distances = tuple[Tensor, Tensor]  # squared, (C, m); and log determinants (C,) up to a constant
+
+class Distances(NamedTuple):
+    """All that the scores of some rows need to know of the Gaussians."""
+
+    squared: Tensor  # (C, m), the squared Mahalanobis distances
+    log_det: Tensor  # (C,), of the covariances, up to a constant that all classes share
 
 
-class Shapes(Protocol):
-    """The classes' covariances. Their means are passed in, since unlabelled rows may move them."""
+class SpectralShapes(NamedTuple):
+    """Covariances that differ from the shared one by a few axes of each class's own.
 
-    def intensity(self) -> float:
-        """How far Ledoit-Wolf shrank them, in the mean over the rows; 0 for other estimators."""
+    After whitening, a class has the variances `along` on its axes, and `across` in all other
+    directions. So one decomposition of each class serves every amount of pooling.
+    """
 
-    def embed(self, x: Tensor) -> Tensor:
-        """The work on the rows (m, n) that does not depend on the means."""
-
-    def distances(self, embedded: Tensor, loc: Tensor) -> Distances: ...
-
-    def solve(self, rows: Tensor) -> Tensor:
-        """The rows (m, n) times the inverse of the shared covariance."""
-
-    def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
-        """The classes in order, a few at a time."""
-
-
-class ShapeEstimator:
-    """For one set of rows. It remembers the costly steps, which most settings have in common."""
-
-    def __init__(
-        self,
-        training: FitRows,
-        whole: FitRows,
-        request: Request,
-        most_rank: int,
-        dtype: torch.dtype | None,
-    ) -> None:
-        """`training` is some or all of `whole`. With a model's `dtype`, shapes give `gaussians`."""
-        self.training, self._whole, self._request = training, whole, request
-        self._most_rank, self._is_final, self._cache = most_rank, dtype is not None, LruCache()
-        self._dtype = torch.float64 if dtype == torch.float64 else quick_dtype(training.n**2)
-
-    @cached_property
-    def columns(self) -> Columns:
-        """With one row a class, these rows show no spread, but the whole may."""
-        return (self.training if self.training.has_spread else self._whole).columns
-
-    @cached_property
-    def loc(self) -> Tensor:
-        return self.training.summary.mean
-
-    def shapes(self, settings: Settings) -> Shapes:
-        structure, own_weight = STRUCTURES[settings.structure], settings.own_weight
-        if self._needs_matrices(structure, own_weight):
-            arguments = self.training, self.columns, structure, self._request.estimator
-            estimates = self._cache.get_or_compute(Estimates, *arguments, key=structure, size=1)
-            shared = estimates.shared(settings.target, settings.shrinkage)
-            return _DenseShapes(estimates, shared, self._own_weights(own_weight), self._is_final)
-        covariance = self.shared(settings.target, settings.shrinkage)
-        rank = self._most_rank if structure is LowRank else self.training.n
-        key = settings.target, settings.shrinkage, rank
-
-        def own() -> OwnAxes:
-            return self._cache.get_or_compute(
-                OwnAxes.of, self.training, covariance, rank, key=key, size=2
-            )
-
-        if structure is Full and own_weight > 0:
-            return _FullShapes(covariance, own(), self._own_weights(own_weight).unsqueeze(1))
-        axes = own().leading(settings.rank) if own_weight > 0 else None
-        return _LowRankShapes(covariance, axes, own_weight, settings.rank, structure)
-
-    def shared(self, target: str, shrinkage: float) -> Shared:
-        pooled, key = self._pooled(target), (target, shrinkage)
-        return self._cache.get_or_compute(pooled.shrunk, shrinkage, self._dtype, key=key, size=4)
-
-    def _pooled(self, target: str) -> Pooled:
-        training, estimator = self.training, self._request.estimator
-        cached = self._cache.get_or_compute
-        if estimator != "auto":
-            return cached(Pooled.of_estimate, training, self.columns, estimator, key=None)
-        few = training.summed is None and training.rows.weights.count_nonzero() < training.n / 2
-        thin = bool(few) and not self._is_final
-        return cached(Pooled.of_rows, training, self.columns, target, thin, key=target)
-
-    def _needs_matrices(self, structure: type[Gaussians], own_weight: float) -> bool:
-        """Whether each class's covariance is formed and factorised."""
-        if structure is not Full or self._request.estimator != "auto":
-            return not structure.is_shared
-        n, n_classes = self.training.n, self.training.n_classes
-        is_cheaper = self.training.summary.rows.mean() >= n
-        is_cheap = n_classes * n**3 <= _CHEAP_FACTORISATIONS
-        return own_weight > 0 and bool(self._is_final or is_cheap or is_cheaper)
-
-    def _own_weights(self, own_weight: float) -> Tensor:
-        """(C,). Unless the pooling is given, small classes are pooled further."""
-        freedom = (self.training.summary.size - 1).clamp(min=0)
-        if self._request.pooling is not None:
-            return torch.full_like(freedom, own_weight)
-        return own_weight * trust_in_classes(freedom, self.training.n)
-
-
-@dataclass
-class _DenseShapes:
-    estimates: Estimates
-    shared: Tensor
-    own_weights: Tensor
-    keeps_factors: bool  # which take C n² of memory
-    _cache: LruCache = field(default_factory=LruCache)
-
-    def intensity(self) -> float:
-        return self.estimates.intensity
-
-    def embed(self, x: Tensor) -> Tensor:
-        return x.double()
-
-    def distances(self, embedded: Tensor, loc: Tensor) -> Distances:
-        return distances_under(self.gaussians(loc), embedded)
-
-    def solve(self, rows: Tensor) -> Tensor:
-        return self._pooled.solve_pooled(rows, rows.new_ones(1))
-
-    def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
-        found = self.estimates.gaussians(self.shared, self.own_weights, loc)
-        if self.keeps_factors:
-            return iter(self._cache.get_or_compute(list, found, key=loc, size=1))
-        return found
-
-    @cached_property
-    def _pooled(self) -> Gaussians:
-        return self.estimates.pooled_gaussian(self.shared)
-
-
-@dataclass
-class _WhitenedShapes:
     shared: Shared
+    own: ClassAxes | None  # None if all classes have the shared covariance
+    along: Tensor  # (C, r)
+    across: Tensor  # (C, 1)
 
-    def intensity(self) -> float:
-        return self.shared.pooled.intensity
+    @property
+    def ledoit_wolf_shrinkage(self) -> float:
+        return self.shared.pooled.ledoit_wolf_shrinkage
 
-    def embed(self, x: Tensor) -> Tensor:
-        return self.shared.whiten(x - self.shared.pooled.columns.center)
+    def distances(self, x: Tensor, loc: Tensor) -> Distances:
+        """Measure the rows (m, n) from classes with the means `loc`."""
+        center = self.shared.training.columns.center
+        rows = self.shared.whiten(x - center)
+        means = self.shared.whiten(loc - center)
+        squared = _squared_euclidean_distances(means, rows)
+        if self.own is None:
+            return Distances(squared, squared.new_zeros(len(loc)))
+        squared /= self.across
+        squared -= self.own.weighted_squares(1 / self.across - 1 / self.along, means, rows)
+        used_columns = self.shared.pooled.scale.count_nonzero()
+        log_det = (self.along / self.across).log().sum(1) + used_columns * self.across[:, 0].log()
+        return Distances(squared.clamp_(min=0), log_det)
 
     def solve(self, rows: Tensor) -> Tensor:
+        """Multiply the rows (m, n) by the inverse of the shared covariance."""
         return self.shared.solve(rows)
 
 
-@dataclass
-class _LowRankShapes(_WhitenedShapes):
-    """Without axes of their own, they are the shared covariance, held in any `structure`."""
+class DenseShapes(NamedTuple):
+    """Covariances that blend each class's own estimate with the shared one."""
 
-    own: OwnAxes | None
-    own_weight: float
-    rank: int
-    structure: type[Gaussians]
+    own: ClassCovariances
+    shared: Tensor  # a stack of one matrix or diagonal
+    own_weights: Tensor  # (C,)
 
-    def distances(self, embedded: Tensor, loc: Tensor) -> Distances:
-        means = self.embed(loc)
-        q = _squared_distances(means, embedded)
-        if self.own is None:
-            return q, q.new_zeros(len(q))
-        excess = self.own.excess(self.own_weight)
-        q -= self.own.weighted_squares(excess / (1 + excess), means, embedded)
-        return q.clamp_(min=0), excess.log1p().sum(1)
+    @property
+    def ledoit_wolf_shrinkage(self) -> float:
+        return self.own.ledoit_wolf_shrinkage
 
-    def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
-        assert isinstance(self.shared, Factorised)
-        tied = self.shared.gaussians(loc)
-        if self.structure is Full:
-            pooled = Full(loc[:1], tied.log_det, multiplied_out(tied.matrix)[None])
-            yield from (replace(pooled, loc=mean) for mean in loc.split(1))
-        elif self.structure is LowRank:
-            directions = loc.new_zeros(len(loc), self.rank, loc.shape[1])
-            if self.own is not None:
-                lengths = self.own.excess(self.own_weight).sqrt().unsqueeze(2)
-                directions[:, : lengths.shape[1]] = self.own.axes * lengths
-            yield LowRank.from_shared(tied, directions)
-        else:
-            yield tied
+    def distances(self, x: Tensor, loc: Tensor) -> Distances:
+        """Measure the rows (m, n) from classes with the means `loc`."""
+        squared, log_dets = [], []
+        for group in self.gaussians(loc):
+            squared.append(group.squared_distances(x.double()))
+            log_dets.append(group.log_det)
+        return Distances(torch.cat(squared), torch.cat(log_dets))
 
-
-@dataclass
-class _FullShapes(_WhitenedShapes):
-    own: OwnAxes
-    own_weights: Tensor  # (C, 1)
-
-    def distances(self, embedded: Tensor, loc: Tensor) -> Distances:
-        means, across = self.embed(loc), 1 - self.own_weights
-        along = across + self.own_weights * self.own.values
-        q = _squared_distances(means, embedded) / across
-        q -= self.own.weighted_squares(1 / across - 1 / along, means, embedded)
-        used = self.shared.pooled.scale.count_nonzero()
-        return q.clamp_(min=0), (along / across).log().sum(1) + used * across[:, 0].log()
+    def solve(self, rows: Tensor) -> Tensor:
+        """Multiply the rows (m, n) by the inverse of the shared covariance."""
+        return self.own.shared_gaussian(self.shared).solve_pooled(rows, rows.new_ones(1))
 
     def gaussians(self, loc: Tensor) -> Iterator[Gaussians]:
-        raise AssertionError("final shapes are dense")
+        """Yield the classes in order, a few at a time."""
+        return self.own.blended(self.shared, self.own_weights, loc)
 
 
-def distances_under(gaussians: Iterable[Gaussians], x: Tensor) -> Distances:
-    """For successive groups of classes."""
-    found = [(group.squared_distances(x), group.log_det) for group in gaussians]
-    q, log_det = map(torch.cat, zip(*found, strict=True))
-    return q, log_det.expand(len(q))
+Shapes = SpectralShapes | DenseShapes
 
 
-def _squared_distances(means: Tensor, rows: Tensor) -> Tensor:
-    """(C, n) and (m, n) -> (C, m). A fit can bear the digits that the expansion costs."""
+def class_shapes(shared: Shared, settings: Settings) -> Shapes:
+    """Give each class its covariance, in the cheaper form."""
+    training = shared.training
+    if has_own_matrices(training, settings) and not _are_axes_cheaper(training):
+        return dense_shapes(training, settings)
+
+    ones = torch.ones(training.rows.n_classes, 1, dtype=torch.float64)
+    if settings.own_weight == 0:
+        return SpectralShapes(shared, None, along=ones[:, :0], across=ones)
+    if settings.structure == LowRank.name:
+        # A low-rank class only ever adds variance to the shared covariance.
+        own = shared.leading_axes
+        along = 1 + settings.own_weight * (own.variances - 1).clamp(min=0)
+        return SpectralShapes(shared, own, along, across=ones)
+    own_weights = _own_weights(training, settings).unsqueeze(1)
+    across = 1 - own_weights
+    along = across + own_weights * shared.all_axes.variances
+    return SpectralShapes(shared, shared.all_axes, along, across)
+
+
+def dense_shapes(training: TrainingSet, settings: Settings) -> DenseShapes:
+    """Give each class its covariance as a matrix or a diagonal."""
+    own = training.class_covariances
+    shared = own.shared(settings.target, settings.shrinkage)
+    return DenseShapes(own, shared, _own_weights(training, settings))
+
+
+def has_own_matrices(training: TrainingSet, settings: Settings) -> bool:
+    """Return whether the covariances are blends of an estimate for each class."""
+    if settings.structure != Full.name:
+        return settings.structure == Diagonal.name
+    return settings.own_weight > 0 or training.request.estimator != "auto"
+
+
+def _are_axes_cheaper(training: TrainingSet) -> bool:
+    """Return whether the classes' axes can stand for their matrices, and cost less."""
+    request = training.request
+    if request.estimator != "auto" or request.covariance_type == Diagonal.name:
+        return False
+    rows = training.rows
+    has_few_rows = bool(rows.summary.rows.mean() < rows.n)
+    return has_few_rows and rows.n_classes * rows.n**3 > _CHEAP_FACTORISATIONS
+
+
+def _own_weights(training: TrainingSet, settings: Settings) -> Tensor:
+    """Return the weight of each class's own covariance, (C,).
+
+    Unless the user gave the pooling, a class is pooled further if it has fewer rows than both the
+    average class and the features.
+    """
+    freedom = (training.rows.summary.size - 1).clamp(min=0)
+    if training.request.pooling is not None:
+        return torch.full_like(freedom, settings.own_weight)
+    enough = freedom[freedom > 0].mean().clamp(max=training.rows.n)
+    trust = (freedom / enough).nan_to_num(0.0).clamp(max=1)
+    return settings.own_weight * trust
+
+
+def _squared_euclidean_distances(means: Tensor, rows: Tensor) -> Tensor:
+    """Return (C, m) for means (C, n) and rows (m, n). A fit can bear the digits that this loses."""
     norms = means.square().sum(1, keepdim=True) + torch.linalg.vector_norm(rows, dim=1).square()
-    return norms.addmm_(means, rows.T, alpha=-2).clamp_(min=0).double()
+    squared: Tensor = norms.addmm_(means, rows.T, alpha=-2)
+    return squared.clamp_(min=0).double()

@@ -1,5 +1,11 @@
-"""The covariance that all classes share: the pooled one, shrunk towards a diagonal target."""
+"""The first two stages: the pooled covariance, and from it the one that all classes share.
 
+The shared covariance is the pooled one, shrunk towards a diagonal target. Both stages compute a
+matrix only when it is first asked for, since a diagonal model needs none.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -7,96 +13,160 @@ from torch import Tensor
 
 from ..._gaussians import Tied
 from ..._support.decompositions import invert_lower, principal_axes
-from ..._support.memory import LruCache
-from ..request import Estimator
-from ..store.columns import Columns
-from ..store.fit_rows import FitRows
-from .dense import Estimates
+from .class_axes import ClassAxes
+from .dense import ClassCovariances
+from .training_set import TrainingSet
 
 _WELL_CONDITIONED = 0.03  # from this shrinkage on, float32 is enough
 
 
+@dataclass(frozen=True, eq=False)
 class Pooled:
-    """The pooled covariance, in the units in which the target is I."""
+    """The pooled covariance, in the units in which the target of its shrinkage is the identity."""
 
-    def __init__(
-        self, source: Tensor, scale: Tensor, columns: Columns, intensity: float = 0.0
-    ) -> None:
-        self.source = source  # the matrix (n, n), or fewer rows whose outer products sum to it
-        self.scale = scale  # (n,), to those units; 0 for a column that is ignored
-        self.columns, self.intensity, self._cache = columns, intensity, LruCache()
+    training: TrainingSet
+    target: str
 
-    @classmethod
-    def of_rows(cls, training: FitRows, columns: Columns, target: str, thin: bool) -> "Pooled":
-        scale = columns.target_variances(target).rsqrt() * ~columns.ignored()
-        unit = scale / (training.weight.sum() * columns.freedom).sqrt()
-        if thin:
-            return cls(training.residuals(training.rows.weights > 0).mul_(unit), scale, columns)
-        return cls((training.pooled.scatter[0] * unit).mul_(unit.unsqueeze(1)), scale, columns)
+    @cached_property
+    def scale(self) -> Tensor:
+        """The factor that takes each column to those units, (n,); 0 for a column to ignore."""
+        if self._given_estimate is not None:
+            return self._given_estimate.covariance.diagonal().rsqrt()
+        columns = self.training.columns
+        return columns.target_variances(self.target).rsqrt() * ~columns.ignored()
 
-    @classmethod
-    def of_estimate(cls, training: FitRows, columns: Columns, estimator: Estimator) -> "Pooled":
-        """What a given estimator makes of the pooled covariance."""
-        estimates = Estimates(training, columns, Tied, estimator)
-        covariance = estimates.pooled_gaussian(estimates.shared()).covariance()
-        scale = covariance.diagonal().rsqrt()
-        return cls(covariance * scale * scale.unsqueeze(1), scale, columns, estimates.intensity)
+    @cached_property
+    def matrix(self) -> Tensor:
+        """The covariance, (n, n)."""
+        if self._given_estimate is not None:
+            return self._given_estimate.covariance * self.scale * self.scale.unsqueeze(1)
+        scatter = self.training.rows.pooled.scatter[0]
+        return (scatter * self._residual_scale).mul_(self._residual_scale.unsqueeze(1))
 
-    def shrunk(self, shrinkage: float, dtype: torch.dtype) -> "Shared":
-        """It whitens in `dtype`, unless the shrinkage leaves it too ill-conditioned for that."""
-        dtype = dtype if shrinkage >= _WELL_CONDITIONED else torch.float64
-        if len(self.source) < len(self.scale):
-            values, axes = self._cache.get_or_compute(_real_axes, self.source, dtype, key=dtype)
-            gains = ((1 - shrinkage) * values + shrinkage).rsqrt() - shrinkage**-0.5
-            return InSpan(self, axes, gains, shrinkage**-0.5)
-        matrix = self.source.to(dtype) * (1 - shrinkage)
-        matrix.diagonal().add_(shrinkage)
-        return Factorised(self, torch.linalg.cholesky(matrix))
+    @cached_property
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        """The nonzero eigenvalues (k,) and their axes (k, n), found without forming the matrix."""
+        rows = self.training.rows
+        residuals = rows.residuals(rows.rows.weights > 0).mul_(self._residual_scale)
+        return principal_axes(residuals.to(self.training.dtype), only_real=True)
+
+    @property
+    def has_low_rank(self) -> bool:
+        """Whether the rows are so few that `spectrum` costs less than factorising `matrix`."""
+        rows = self.training.rows
+        if self._given_estimate is not None or not rows.keeps_all_rows:
+            return False
+        return bool(rows.rows.weights.count_nonzero() < rows.n / 2)
+
+    @property
+    def ledoit_wolf_shrinkage(self) -> float:
+        """How far Ledoit-Wolf has shrunk the covariance already; 0 for other estimators."""
+        return self._given_estimate.shrinkage if self._given_estimate else 0.0
+
+    @property
+    def _residual_scale(self) -> Tensor:
+        """The factor (n,) on residuals that makes their outer products sum to `matrix`."""
+        freedom = self.training.rows.weight.sum() * self.training.columns.freedom
+        return self.scale / freedom.sqrt()
+
+    @cached_property
+    def _given_estimate(self) -> "_Estimate | None":
+        """What the user's own choice of estimator makes of the pooled covariance, if any."""
+        training = self.training
+        estimator = training.request.estimator
+        if estimator == "auto":
+            return None
+        tied = ClassCovariances(training.rows, training.columns, Tied, estimator)
+        covariance = tied.shared_gaussian(tied.shared()).covariance()
+        return _Estimate(covariance, tied.ledoit_wolf_shrinkage)
 
 
-def _real_axes(rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    return principal_axes(rows.to(dtype), only_real=True)
+class _Estimate(NamedTuple):
+    covariance: Tensor
+    shrinkage: float
 
 
-class Factorised(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """The covariance (1 - shrinkage) × pooled + shrinkage × target."""
+
     pooled: Pooled
-    factor: Tensor  # Cholesky's, (n, n)
+    shrinkage: float
+
+    @property
+    def training(self) -> TrainingSet:
+        return self.pooled.training
 
     def whiten(self, differences: Tensor) -> Tensor:
-        """(m, n) -> (m, n)."""
-        scaled = (differences * self.pooled.scale).to(self.factor)
-        return torch.linalg.solve_triangular(self.factor.T, scaled, upper=True, left=False)
+        """Map differences of rows (m, n) to coordinates in which the covariance is the identity."""
+        return self._inverse_root.apply(differences * self.pooled.scale)
 
     def solve(self, rows: Tensor) -> Tensor:
-        """The rows (m, n) times the inverse of the covariance."""
-        white = self.whiten(rows)
-        solved = torch.linalg.solve_triangular(self.factor, white, upper=False, left=False)
-        return solved * self.pooled.scale
+        """Multiply the rows (m, n) by the inverse of the covariance."""
+        return self._inverse_root.apply_transposed(self.whiten(rows)) * self.pooled.scale
+
+    @cached_property
+    def leading_axes(self) -> ClassAxes:
+        """Each class's strongest axes after whitening: as many as a low-rank shape uses."""
+        return ClassAxes.of(self.training.rows, self.whiten, self.training.rank)
+
+    @cached_property
+    def all_axes(self) -> ClassAxes:
+        """All the axes along which each class's rows vary, after whitening."""
+        return ClassAxes.of(self.training.rows, self.whiten, self.training.rows.n)
 
     def gaussians(self, loc: Tensor) -> Tied:
-        """They whiten rows just as `whiten` does."""
-        whitener = invert_lower(self.factor) * self.pooled.scale
+        """Return Gaussians with this covariance. In a final model, they whiten as `whiten` does."""
+        whitener = invert_lower(self._cholesky.factor) * self.pooled.scale
         ignored = self.pooled.scale == 0
-        whitener.diagonal()[ignored] = self.pooled.columns.overwhelming_variance() ** -0.5
+        whitener.diagonal()[ignored] = self.training.columns.overwhelming_variance() ** -0.5
         return Tied.from_whitener(loc, whitener)
 
+    @cached_property
+    def _inverse_root(self) -> "_Cholesky | _IdentityPlusLowRank":
+        # A head holds a triangular factor, so the final model must whiten by one.
+        may_take_shortcut = not self.training.is_final and self.shrinkage >= _WELL_CONDITIONED
+        if not (may_take_shortcut and self.pooled.has_low_rank):
+            return self._cholesky
+        values, axes = self.pooled.spectrum
+        across = self.shrinkage**-0.5
+        along = ((1 - self.shrinkage) * values + self.shrinkage).rsqrt()
+        return _IdentityPlusLowRank(axes, along - across, across)
 
-class InSpan(NamedTuple):
-    """With few rows, the covariance differs from the target only along the axes that they span."""
+    @cached_property
+    def _cholesky(self) -> "_Cholesky":
+        dtype = self.training.dtype if self.shrinkage >= _WELL_CONDITIONED else torch.float64
+        matrix = self.pooled.matrix.to(dtype) * (1 - self.shrinkage)
+        matrix.diagonal().add_(self.shrinkage)
+        return _Cholesky(torch.linalg.cholesky(matrix))
 
-    pooled: Pooled
+
+class _Cholesky(NamedTuple):
+    """An inverse square root of a covariance, by solving with its Cholesky factor."""
+
+    factor: Tensor  # (n, n)
+
+    def apply(self, rows: Tensor) -> Tensor:
+        rows = rows.to(self.factor)
+        solved: Tensor = torch.linalg.solve_triangular(self.factor.T, rows, upper=True, left=False)
+        return solved
+
+    def apply_transposed(self, rows: Tensor) -> Tensor:
+        solved: Tensor = torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False)
+        return solved
+
+
+class _IdentityPlusLowRank(NamedTuple):
+    """An inverse square root of a covariance that is isotropic across a few axes."""
+
     axes: Tensor  # (k, n)
-    gains: Tensor  # (k,), what the inverse deviation along each exceeds `across` by
-    across: float
+    gains: Tensor  # (k,), by how much the inverse deviation along each axis exceeds `across`
+    across: float  # the inverse deviation in all other directions
 
-    def whiten(self, differences: Tensor) -> Tensor:
-        return self._root((differences * self.pooled.scale).to(self.axes))
+    def apply(self, rows: Tensor) -> Tensor:
+        rows = rows.to(self.axes)
+        along = rows @ self.axes.T * self.gains
+        return torch.addmm(rows, along, self.axes, beta=self.across)
 
-    def solve(self, rows: Tensor) -> Tensor:
-        return self._root(self.whiten(rows)) * self.pooled.scale
-
-    def _root(self, scaled: Tensor) -> Tensor:
-        return torch.addmm(scaled, scaled @ self.axes.T * self.gains, self.axes, beta=self.across)
-
-
-Shared = Factorised | InSpan
+    def apply_transposed(self, rows: Tensor) -> Tensor:
+        return self.apply(rows)  # This root is symmetric.

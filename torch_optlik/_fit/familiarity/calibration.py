@@ -7,62 +7,80 @@ from ..._held_out.folds import LEAST_ROWS
 from ..._held_out.novelty import NoveltyCalibration
 from ..estimation.model import Model
 from ..estimation.normaliser import Normaliser
-from ..estimation.shapes import Distances
+from ..estimation.terms import Terms, weighted_linear_term
+from ..selection.cross_validation import FoldPrediction, Prediction
 from ..selection.held_out import HeldOut
-from ..selection.trials import Scored
 from ..store.columns import Columns
 from .signals import FixedColumns, log_lengths, signals
 
 _ROWS_FOR_A_MEDIAN = 400
+_MOST_FRACTION_FOR_LOGITS = 0.2
 
 
 def fixed_columns(columns: Columns) -> FixedColumns:
-    fixed = (columns.ignored() & ~columns.dead).double()
-    return FixedColumns(fixed, columns.center * columns.constant, fixed.new_zeros(()))
+    """Return the columns that did not vary, with their values."""
+    is_fixed = (columns.ignored() & ~columns.dead).double()
+    return FixedColumns(is_fixed, columns.center * columns.constant, is_fixed.new_zeros(()))
 
 
 def calibrate(
     held_out: HeldOut,
-    scored: list[Scored],
-    final: Model,
+    prediction: Prediction,
+    model: Model,
+    terms: Terms,
     weights: dict[str, float],
     normaliser: Normaliser | None,
 ) -> NoveltyCalibration | None:
-    """None if too few rows were scored."""
-    if not scored or held_out.size < LEAST_ROWS:
+    """Return the calibration for the final model and its terms, or None if the rows are too few."""
+    if held_out.size < LEAST_ROWS:
         return None
-    found = torch.cat([_signals(*fold, weights) for fold in scored])
+    found = torch.cat([_signals(fold, weights) for fold in prediction.folds])
     if held_out.fraction > 0:
         some = slice(None, None, max(len(found) // _ROWS_FOR_A_MEDIAN, 1))
-        rows = torch.cat([x for _, x, _ in scored])[some]
-        fitted = _signals(final, rows, final.distances(rows), weights)
-        found = _as_if_new(found, some, fitted, held_out.fraction)
+        x = torch.cat([fold.x for fold in prediction.folds])[some]
+        when_fitted = _signals(FoldPrediction(model, terms, x, model.distances(x)), weights)
+        found = _as_if_new(found, some, when_fitted, held_out.fraction)
+
     raw = [fold.held_out.x.double() for fold in held_out.folds]
     lengths = found.new_zeros(len(found), 2)
     if normaliser is not None:
-        lengths = log_lengths(torch.cat(raw), *normaliser, True)
-    pairs = zip(held_out.folds, raw, strict=True)
-    differs = torch.cat([fixed_columns(fold.training.columns).differ(x) for fold, x in pairs])
-    breadth = held_out.whole.columns.breadth
-    return NoveltyCalibration.of(torch.cat([found, lengths], 1), differs, held_out.weights, breadth)
+        lengths = log_lengths(torch.cat(raw), normaliser.center, normaliser.weights, True)
+    has_new_value = [
+        fixed_columns(fold.training.columns).differ(x)
+        for fold, x in zip(held_out.folds, raw, strict=True)
+    ]
+    return NoveltyCalibration.of(
+        torch.cat([found, lengths], 1),
+        torch.cat(has_new_value),
+        held_out.weights,
+        held_out.whole.columns.breadth,
+    )
 
 
-def _signals(model: Model, x: Tensor, distances: Distances, weights: dict[str, float]) -> Tensor:
-    linear, present = model.linear_term(weights), model.training.weight > 0
-    return signals(*distances, present, x, model.discriminants(), linear and linear(x))
+def _signals(fold: FoldPrediction, weights: dict[str, float]) -> Tensor:
+    linear = weighted_linear_term(fold.terms, weights)
+    return signals(
+        fold.distances.squared,
+        fold.distances.log_det,
+        fold.model.training.rows.weight > 0,
+        fold.x,
+        fold.model.discriminants(),
+        None if linear is None else linear(fold.x),
+    )
 
 
-def _as_if_new(held_out: Tensor, some: slice, fitted: Tensor, fraction: float) -> Tensor:
-    """Signals under the folds' fits, moved to where new rows would lie under the final one.
+def _as_if_new(held_out: Tensor, some: slice, when_fitted: Tensor, fraction: float) -> Tensor:
+    """Move the signals under the folds' models to where new rows would lie under the final one.
 
-    `fitted` are those of `some` of the rows under the final fit, which has seen them.
+    `when_fitted` has the signals of `some` of the rows under the final model, which has seen them.
 
     A fold's model lacks a `fraction` s of the rows, so held-out rows look too strange. This takes
-    off s / (2 - s) of their median gap to `fitted`, which is right for squared distances. The top
-    logit's gap is mostly overfitting by the final model, so there s is capped at 0.2.
+    off s / (2 - s) of their median gap to `when_fitted`, which is right for squared distances. The
+    top logit's gap is mostly overfitting by the final model, so there s is capped.
     """
-    powers = held_out.new_tensor([3, 1, 1])
-    held_out, fitted = held_out**powers, fitted**powers
-    fractions = held_out.new_tensor([fraction, fraction, min(fraction, 0.2)])
-    moved = held_out - fractions / (2 - fractions) * (held_out[some] - fitted).median(0).values
+    powers = held_out.new_tensor([3, 1, 1])  # They undo the cube root of the distance.
+    held_out = held_out**powers
+    gaps = (held_out[some] - when_fitted**powers).median(0).values
+    fractions = held_out.new_tensor([fraction, fraction, min(fraction, _MOST_FRACTION_FOR_LOGITS)])
+    moved = held_out - fractions / (2 - fractions) * gaps
     return moved.sign() * moved.abs() ** (1 / powers)

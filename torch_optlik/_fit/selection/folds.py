@@ -1,4 +1,4 @@
-"""The folds of the kept rows, each with the statistics of the rest."""
+"""The folds of the kept rows, each with the rows that its model is fitted on."""
 
 from typing import NamedTuple
 
@@ -18,45 +18,61 @@ from ..._reading.rows import Rows, evenly_thinned
 from ..store.fit_rows import FitRows
 from . import duplicates
 
-_COSTLY_FEATURES = 256  # with more, a further fold is not worth its cost once half are held out
+_COSTLY_FEATURES = 256  # With more, a further fold is not worth its cost once half are held out.
 
 
 class FoldRows(NamedTuple):
+    """The rows that one fold fits on, and those that it scores."""
+
     training: FitRows
     held_out: Rows  # whose `copies` say how many independent rows each stands for
 
 
-def units_of(training: FitRows, keys: Tensor, grouped: Tensor) -> EffectiveSamples:
-    """The rows outside the mask `grouped` go by their duplicates."""
-    rows, common, originals = training.rows, ~grouped, torch.arange(training.rows.length)
-    if not grouped.all():
-        common = common & duplicates.common_values(rows, keys, training.kept_weight, MOST_FOLDS)
-        originals = duplicates.near_copy_leaders(rows)[heaviest_alike(rows, keys)]
-    return EffectiveSamples.of(rows, grouped, originals, common)
+def in_splitting_order(training: FitRows, keys: Tensor) -> tuple[FitRows, Tensor]:
+    """Return the rows and their hashes, in an order that depends on nothing but their values."""
+    if training.rows.length == 0:
+        return training, keys
+    order = splitting_order(training.rows)
+    return training.with_rows(training.rows.take(order)), keys[order]
 
 
-def class_sizes(training: FitRows, units: EffectiveSamples) -> Tensor:
-    """(C,), in independent rows. Those that were summed count as the kept ones do."""
-    sizes = training.rows.totals(units.evidence, training.n_classes) * training.growth
-    if training.summed is not None:
-        sizes = sizes.where(training.kept_weight > 0, training.summed.rows)
-    return sizes.clamp(min=1)
+def effective_samples(training: FitRows, keys: Tensor, grouped: Tensor) -> EffectiveSamples:
+    """Find the rows that must share a fold: by group if they are `grouped`, and else as copies."""
+    rows = training.rows
+    if grouped.all():
+        return EffectiveSamples.of(rows, grouped, torch.arange(rows.length), ~grouped)
+    is_common = duplicates.common_values(rows, keys, training.kept_weight, MOST_FOLDS)
+    originals = duplicates.near_copy_leaders(rows)[heaviest_alike(rows, keys)]
+    return EffectiveSamples.of(rows, grouped, originals, is_common & ~grouped)
+
+
+def class_sizes(training: FitRows, samples: EffectiveSamples) -> Tensor:
+    """Return the effective number of rows of each class, (C,).
+
+    Rows that were not kept are taken to have as many copies as the kept ones, or else none.
+    """
+    sizes = training.rows.totals(samples.evidence, training.n_classes) * training.growth
+    return sizes.where(training.kept_weight > 0, training.row_counts).clamp(min=1)
 
 
 def make_folds(
-    training: FitRows, units: EffectiveSamples, all_folds: bool
+    training: FitRows, samples: EffectiveSamples, all_folds: bool
 ) -> tuple[FitRows, list[FoldRows]]:
-    """The whole, and the folds."""
-    # The sums hold rows of every group, so then a fold's fit does without them.
-    source = training.kept_alone("groups") if units.by_groups and training.summed else training
-    turns = list(split(source.rows, units, source.weight, all_folds, source.n > _COSTLY_FEATURES))
-    whole, *subsets = source.with_subsets([turn.removed for turn in turns])
-    folds = [FoldRows(subset, turn.held_out) for subset, turn in zip(subsets, turns, strict=True)]
-    return whole if source is training else training, folds
+    """Return all rows, in a form that shares work with the folds, and then the folds."""
+    # The sums hold rows of every group, so a fold of groups must do without them.
+    source = training.kept_alone("groups") if samples.by_groups else training
+    is_costly = source.n > _COSTLY_FEATURES
+    folds = list(split(source.rows, samples, source.weight, all_folds, is_costly))
+    whole, *subsets = source.with_subsets([fold.removed for fold in folds])
+    fold_rows = [FoldRows(rest, fold.held_out) for rest, fold in zip(subsets, folds, strict=True)]
+    return (whole if source is training else training), fold_rows
 
 
 def validation_fold(training: FitRows, validation: Rows) -> FoldRows:
-    """Thinned to what a search can afford, with each class's weight as it was."""
+    """Return the one fold of validation rows, thinned to what a search can afford.
+
+    Each class keeps its total weight.
+    """
     n_classes = training.n_classes
     most = min(MOST_PAIRS // n_classes, 10 * ENOUGH_ROWS)
     if validation.length <= most:
@@ -64,10 +80,3 @@ def validation_fold(training: FitRows, validation: Rows) -> FoldRows:
     rows = validation.where(evenly_thinned(validation.labels, max(most // n_classes, 1)))
     growth = validation.totals(validation.weights, n_classes) / rows.totals(rows.weights, n_classes)
     return FoldRows(training, rows._replace(weights=rows.weights * growth[rows.labels]))
-
-
-def in_splitting_order(training: FitRows, keys: Tensor) -> tuple[FitRows, Tensor]:
-    if training.rows.length == 0:
-        return training, keys
-    order = splitting_order(training.rows)
-    return training.with_rows(training.rows.take(order)), keys[order]

@@ -1,58 +1,83 @@
-"""The report of a fit of rows: each step of its search, and each step that it skipped."""
+"""The report of a fit of rows: the rows, the result, the classes, the settings and the search."""
 
 from collections.abc import Sequence
 
 from torch import Tensor
 
 from ..._held_out.loss import Scores
-from ..._held_out.report import Report, class_table, table
+from ..._held_out.report import Report, class_table
+from ..._held_out.tables import table
 from ..._support.text import summary
 from ..estimation.settings import Settings
 from ..store.cleaning import CleanedData, Note
-from .search import Choice, Outcome
+from .search import Choice, SearchResult
+
+_STRUCTURES = {
+    "tied": "All classes share one covariance.",
+    "lowrank": "The classes share one covariance, and each adds a few directions of its own.",
+    "full": "Each class has a full covariance.",
+    "diag": "Each class has a diagonal covariance.",
+}
+_TARGETS = {"diagonal": "its diagonal", "spherical": "a sphere"}
 
 
 def make_report(
+    data: CleanedData,
     notes: Sequence[Note],
     scores: Scores | None,
-    outcome: Outcome,
-    data: CleanedData,
+    search: SearchResult,
     in_use: dict[str, float],
     radii: Tensor,
 ) -> Report:
+    """Write the report. `in_use` has the numbers that the model shows as attributes."""
     lines = [f"{note.text[0].upper()}{note.text[1:]}" for note in notes]
+    if scores is not None:
+        lines.append(f"Held-out accuracy {scores.accuracy:.2%}, log loss {scores.log_loss:.3f}.")
+
     numbers = ", ".join(f"{name} {value:.3g}" for name, value in in_use.items())
+    lines += ["", _STRUCTURES[search.settings.structure], *_options_in_use(search.settings)]
     lines.append(f"The model has {numbers} and radius {summary(radii)}.")
-    accuracy, log_loss = scores[:2] if scores else (None, None)
-    if scores:
-        lines.append(f"Held-out accuracy {accuracy:.2%}, log loss {log_loss:.3f}.")
-    header = "Step", "chose", "loss", "runner-up", "loss"
-    lines += table(header, list(map(_row, outcome.choices)))
-    if any(c.runner_up and c.runner_up.log_loss < c.winner.log_loss for c in outcome.choices):
-        lines.append("The lowest loss need not win: cost, and what usually works, count too.")
-    lines += table(("Skipped", "because"), list(outcome.skipped.items()))
-    classes = class_table(data.training.names, data.row_counts, radii, scores)
-    return Report(accuracy, log_loss, "\n".join(lines), classes)
+
+    steps = [(c.step.name, _answer(c), f"{c.log_loss:.3f}") for c in search.choices]
+    lines += table(("The search tried", "and chose", "Held-out log loss"), steps)
+    lines += table(("It did not try", "because"), list(search.skipped.items()))
+    return Report(
+        accuracy=scores.accuracy if scores else None,
+        log_loss=scores.log_loss if scores else None,
+        _text="\n".join(lines),
+        _classes=class_table(data.training.names, data.row_counts, radii, scores),
+    )
 
 
-def _row(choice: Choice) -> tuple[str, ...]:
-    cells, names = [choice.step.name], list(choice.step.changes[0])
-    for trial in choice.winner, choice.runner_up:
-        cells += [_shown(trial.settings, names), f"{trial.log_loss:.3f}"] if trial else ["", ""]
-    return tuple(cells)
-
-
-def _shown(settings: Settings, names: list[str]) -> str:
-    """In the terms of the model's attributes."""
-    pooling, shrinkage = settings.pooling_and_shrinkage()
-    texts = {
-        "shrinkage": f"{shrinkage:.3g}",
-        "own_weight": f"pooling {pooling:.3g}",
-        "rank": f"rank {settings.rank}" if settings.uses("rank") else "",
-        "small_class_factor": f"factor {settings.small_class_factor:g}",
-        "class_radii": "fitted" if settings.class_radii else "none",
+def _options_in_use(settings: Settings) -> list[str]:
+    sentences = {
+        "Rows are scaled to length 1.": settings.normalize,
+        "A linear term adds to the logits.": settings.linear is not None,
+        "A kernel step adds to the logits.": settings.kernel is not None,
+        "Unlabelled rows moved the means.": settings.move > 0,
     }
-    for name in "linear", "kernel":
-        penalty = getattr(settings, name)
-        texts[name] = "none" if penalty is None else f"penalty {penalty:.2g}"
-    return ", ".join(filter(None, (texts.get(n, str(getattr(settings, n))) for n in names)))
+    return [sentence for sentence, holds in sentences.items() if holds]
+
+
+def _answer(choice: Choice) -> str:
+    """Say what a step chose, in the terms of the model's attributes."""
+    settings = choice.settings
+    if choice.step.fits_class_radii:
+        return "yes" if settings.class_radii else "no"
+    change = choice.step.changes[0]
+    pooling, shrinkage = settings.pooling_and_shrinkage()
+    if "structure" in change:
+        is_taken = settings.structure == change["structure"] and settings.own_weight > 0
+        return f"yes, with pooling {pooling:.3g}" if is_taken else "no"
+
+    setting = next(iter(change))
+    value = getattr(settings, setting)
+    if setting == "target":
+        return _TARGETS[value]
+    if setting == "shrinkage":
+        return f"{shrinkage:.3g}"
+    if setting in ("linear", "kernel") and value is not None:
+        return f"yes, with penalty {value:.2g}"
+    if not value:
+        return "no"
+    return "yes" if value is True else f"yes, {value:g}"

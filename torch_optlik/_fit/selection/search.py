@@ -1,86 +1,130 @@
-"""The one search: for each step of the plan, walk along its values, and keep the best."""
+"""The search for the settings: for each step of the plan, walk downhill along its values.
+
+What it lowers is the *objective*: the held-out rows' total loss, plus the negative log prior of the
+settings.
+"""
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
+from ..estimation.dense import SingularCovariance
 from ..estimation.settings import Settings
+from ..estimation.terms import SCORES
+from .class_radii import fitted_radii
+from .cross_validation import CrossValidation, Shortcut
 from .plan import Plan, Step
-from .trials import Trial
+from .trials import Trial, TrialScorer
 
 _TIE = 1e-3  # nats, so that rounding and units decide nothing
-_REFINED = {"rank": "low-rank shapes", "linear": "linear term"}
 
 
 class Choice(NamedTuple):
+    """What one step chose, for the report."""
+
     step: Step
-    winner: Trial
-    runner_up: Trial | None
+    settings: Settings
+    log_loss: float
 
 
-class Outcome(NamedTuple):
-    best: Trial | None  # None if no settings could be judged
+class SearchResult(NamedTuple):
+    settings: Settings
+    winner: Trial | None  # their trial; None if no settings could be judged
     choices: list[Choice]
-    skipped: dict[str, str]
+    skipped: dict[str, str]  # the reason for each step that was not taken
 
 
-def search(
-    plan: Plan,
-    run: Callable[[Settings], Trial | None],
-    announce: Callable[[str, float], None],
-    solve: Callable[[Trial], Settings],
-) -> Outcome:
-    """`run` gives None for settings that cannot be judged. `solve` serves a step that is solved."""
-    run, implausibility = cache(run), plan.beliefs.implausibility
+class Search:
+    """One run through the steps of a plan."""
 
-    def total(trial: Trial | None) -> float:
-        return trial.losses.sum().item() + implausibility(trial.settings) if trial else math.inf
+    def __init__(self, plan: Plan, cross_validation: CrossValidation, scorer: TrialScorer) -> None:
+        self._plan = plan
+        self._cross_validation = cross_validation
+        self._scorer = scorer
 
-    best = run(plan.start if plan.steps else plan.fallback)
-    choices, skipped = [], dict(plan.skipped)
-    for done, step in enumerate(plan.steps):
-        announce(step.name, done / len(plan.steps))
-        current = plan.start if best is None else best.settings
-        if step.refines is not None and not current.uses(step.refines):
-            skipped[step.name] = f"the fit chose no {_REFINED[step.refines]}"
-            continue
+    def run(self, announce: Callable[[str, float], None]) -> SearchResult:
+        """Take each step once. `announce` is told its name, and the share of steps that is done."""
+        plan = self._plan
+        best = self._trial(plan.start if plan.steps else plan.fallback)
+        choices = []
+        skipped = dict(plan.skipped)
+        for done, step in enumerate(plan.steps):
+            announce(step.name, done / len(plan.steps))
+            best = self._take(step, best)
+            if best is None:
+                skipped[step.name] = "a fold's covariance is singular"
+            else:
+                choices.append(Choice(step, best.settings, best.log_loss))
+        return SearchResult(best.settings if best else plan.fallback, best, choices, skipped)
+
+    def _take(self, step: Step, best: Trial | None) -> Trial | None:
+        """Return the best trial along the step's values if it wins, and otherwise `best`."""
+        rival = self._walk(step, best)
+        if rival is None or best is None or step.is_required:
+            return rival or best
+        gains = best.losses - rival.losses
+        standard_error = gains.std().item() * math.sqrt(len(gains))
+        needed = _TIE + step.margin * standard_error
+        return rival if self._objective(best) - self._objective(rival) > needed else best
+
+    def _walk(self, step: Step, best: Trial | None) -> Trial | None:
+        """Return the lowest trial that a walk along the step's values comes to."""
+        current = best.settings if best else self._plan.start
         line = [current._replace(**change) for change in step.changes]
-        line = [solve(best)] if step.is_solved and best else line
-        start = line.index(current if current in line else min(line, key=implausibility))
-        tried = _walk(line, start, run, total)
-        rivals = sorted((trial for trial in tried if trial and trial is not best), key=total)
-        if rivals and total(best) - total(rivals[0]) > _required_gain(rivals[0], best, step):
-            best, rivals = rivals[0], sorted(filter(None, [best, *rivals[1:]]), key=total)
-        if best is None:
-            skipped[step.name] = "a fold's covariance is singular"
-        else:
-            choices.append(Choice(step, best, next(iter(rivals), None)))
-    return Outcome(best, choices, skipped)
+        if step.fits_class_radii:
+            return best and self._trial(self._with_fitted_radii(best), best, step.shortcut)
 
+        def trial_of(settings: Settings) -> Trial | None:
+            return best if settings == current else self._trial(settings, best, step.shortcut)
 
-def _walk(
-    line: list[Settings],
-    start: int,
-    run: Callable[[Settings], Trial | None],
-    total: Callable[[Trial | None], float],
-) -> list[Trial | None]:
-    """Downhill from the start, for as long as the total falls."""
-    tried = [lowest := run(line[start])]
-    for way in line[start + 1 :], line[:start][::-1]:
-        for settings in way:
-            tried.append(trial := run(settings))
-            if not total(trial) < total(lowest) - _TIE:
+        likeliest = min(line, key=self._plan.hyperpriors.negative_log_prior)
+        start = current if current in line else likeliest
+        lowest = trial_of(start)
+        if step.far_start is not None:
+            far_start = current._replace(**step.far_start)
+            far = trial_of(far_start)
+            if self._is_lower(far, lowest):
+                start = far_start
+                lowest = far
+
+        position = line.index(start)
+        for way in line[position + 1 :], line[:position][::-1]:
+            has_descended = False
+            for settings in way:
+                trial = trial_of(settings)
+                if not self._is_lower(trial, lowest):
+                    break
+                lowest = trial
+                has_descended = True
+            if has_descended:
                 break
-            lowest = trial
-        if lowest is not tried[0]:
-            break
-    return tried
+        return lowest
 
+    def _trial(
+        self, settings: Settings, earlier: Trial | None = None, shortcut: Shortcut | None = None
+    ) -> Trial | None:
+        """Judge the settings. Return None if too few rows are held out, or a fold is singular."""
+        if not self._cross_validation.held_out.can_weigh:
+            return None
+        try:
+            if earlier is None or shortcut is None:
+                prediction = self._cross_validation.predict(settings)
+            else:
+                prediction = shortcut(earlier.prediction, settings)
+        except SingularCovariance:
+            return None
+        return self._scorer.trial(prediction)
 
-def _required_gain(rival: Trial, incumbent: Trial | None, step: Step) -> float:
-    """The nats by which the rival must win."""
-    if incumbent is None or step.is_asked:
-        return -math.inf
-    gains = incumbent.losses - rival.losses
-    return _TIE + step.margin * gains.std().item() * math.sqrt(len(gains))
+    def _with_fitted_radii(self, trial: Trial) -> Settings:
+        held_out = self._cross_validation.held_out
+        priors = self._scorer.rival_priors
+        radii = fitted_radii(trial.prediction, held_out, priors, trial.weights[SCORES])
+        return trial.settings._replace(class_radii=radii)
+
+    def _is_lower(self, trial: Trial | None, other: Trial | None) -> bool:
+        return self._objective(trial) < self._objective(other) - _TIE
+
+    def _objective(self, trial: Trial | None) -> float:
+        if trial is None:
+            return math.inf
+        return trial.losses.sum().item() + self._plan.hyperpriors.negative_log_prior(trial.settings)

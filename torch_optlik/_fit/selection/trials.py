@@ -1,162 +1,117 @@
-"""A trial: the held-out rows' loss under one choice of settings, at the logits' best weights."""
+"""A trial: the held-out rows' loss under one choice of settings, at the terms' best weights.
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+A logit is a weighted sum of terms, plus the log prior. The weight of the Gaussians' scores is the
+inverse of the temperature.
+"""
 
-import torch
+from typing import NamedTuple
+
 from torch import Tensor
 
 from ..._held_out.loss import HeldOutLoss, Prior, Scores, SignedPrior
-from ..._support.memory import LruCache
-from ..estimation.dense import SingularCovariance
-from ..estimation.model import SCORES, SIZE_BIAS, Model, Models
 from ..estimation.settings import Settings
-from ..estimation.shapes import Distances
-from .class_radii import fitted_radii
+from ..estimation.terms import LINEAR, SCORES, SIZE_BIAS, regressions_in
+from .cross_validation import Prediction
 from .held_out import HeldOut
-from .hyperpriors import DEVIATION_IN_A_MEAN, REGRESSION, SIZE_BIAS_WEIGHT
+from .hyperpriors import REGRESSION_WEIGHT, SIZE_BIAS_WEIGHT
+
+_SHARE_DEVIATION = 1.0  # of the logarithm of a term's weight, about its equal share
+
+_WeightPrior = Prior | SignedPrior | float
 
 
 class Trial(NamedTuple):
-    settings: Settings
-    weights: dict[str, float]  # of the parts of the logits
+    prediction: Prediction
+    weights: dict[str, float]  # of the terms, by name
     losses: Tensor  # (m,), each row's part of the total
     log_loss: float
 
-
-class Scored(NamedTuple):
-    """A fold's model, its held-out rows in the model's form, and their distances."""
-
-    model: Model
-    rows: Tensor
-    distances: Distances
+    @property
+    def settings(self) -> Settings:
+        return self.prediction.settings
 
 
-class Trials:
+class TrialScorer:
+    """Weighs the terms of a prediction, and measures the held-out rows' loss."""
+
     def __init__(
-        self,
-        held_out: HeldOut,
-        priors: Tensor,
-        models: Callable[[bool], Models],
-        inverse_temperature: Prior | float,
+        self, held_out: HeldOut, priors: Tensor, inverse_temperature: Prior | float
     ) -> None:
-        """`models` gives those of raw or of normalised rows."""
-        self._held_out, self._priors, self._models = held_out, priors, models
-        self._inverse_temperature, self._cache = inverse_temperature, LruCache()
+        """`inverse_temperature` is a number if the user gave it, and otherwise a prior on it."""
+        self._held_out = held_out
+        self._priors = priors
+        self._inverse_temperature = inverse_temperature
         # The regressions learn from kept rows alone, and nothing if a class has none.
         self._kept_share = (held_out.whole.kept_weight / held_out.whole.weight).min().item()
         # Predicting a class without held-out rows would always count as wrong, so it is left out.
-        present = held_out.labels.bincount(minlength=len(priors)) > 0
-        self.rival_priors = priors * present
+        is_held_out = held_out.labels.bincount(minlength=len(priors)) > 0
+        self.rival_priors = priors * is_held_out
         self._loss = HeldOutLoss(held_out.labels, held_out.weights, self.rival_priors)
 
-    def run(self, settings: Settings) -> Trial | None:
-        """None if the held-out rows cannot weigh the logits, or a fold's covariance is singular."""
-        if not self._held_out.can_weigh or not (parts := self._parts(settings)):
-            return None
-        priors = [self._prior(name, settings, parts) for name in parts]
-        weights, losses, log_loss = self._loss.minimise(list(parts.values()), priors)
-        return Trial(settings, dict(zip(parts, weights, strict=True)), losses, log_loss)
+    def trial(self, prediction: Prediction) -> Trial:
+        """Find the terms' best weights, and the loss under them."""
+        margins = self._margins(prediction)
+        priors = self._priors_of_weights(margins)
+        best = self._loss.minimise(list(margins.values()), [priors[name] for name in margins])
+        weights = dict(zip(margins, best.weights, strict=True))
+        return Trial(prediction, weights, best.losses, best.log_loss)
 
-    def with_class_radii(self, trial: Trial) -> Settings:
-        folds = [(model, distances) for model, _, distances in self.scored(trial.settings)]
-        radii = fitted_radii(folds, self._held_out, self.rival_priors, trial.weights[SCORES])
-        return trial.settings._replace(class_radii=radii)
+    def final_weights(self, winner: Trial | None, settings: Settings) -> dict[str, float]:
+        """Return the weights of the terms for the final model, which has these settings.
 
-    def final_weights(self, best: Trial | None, terms: Iterable[str]) -> dict[str, float]:
-        """The winner's weights, scaled down unless the temperature is given.
-
-        The best of many trials overfits, and classes of one row were never held out.
+        They are the winner's, scaled down unless the temperature is given. The best of many trials
+        overfits, and classes of one row were never held out.
         """
-        weights = best.weights if best else self._expected_weights(terms)
-        if not isinstance(self._inverse_temperature, Prior) or not self._held_out.size > 0:
+        weights = winner.weights if winner else self._expected_weights(settings)
+        if isinstance(self._inverse_temperature, float) or not self._held_out.size > 0:
             return weights
-        trust = 1 / (1 + 2 * self._priors[self._held_out.class_sizes < 1.5].sum().item())
-        if best is not None:
-            parts = list(self._parts(best.settings).values())
-            trust *= self._loss.credibility(parts, list(weights.values()))
+        unseen_share = self._priors[self._held_out.class_sizes < 1.5].sum().item()
+        trust = 1 / (1 + 2 * unseen_share)
+        if winner is not None:
+            margins = self._margins(winner.prediction)
+            trust *= self._loss.credibility(list(margins.values()), list(weights.values()))
         return {name: trust * weight for name, weight in weights.items()}
 
-    def _expected_weights(self, terms: Iterable[str]) -> dict[str, float]:
-        """Where no trial can run: the mean of the models, each by the rows that it learnt from."""
-        shares = dict.fromkeys(set(terms) - {SIZE_BIAS}, self._kept_share) | {SCORES: 1.0}
-        weights = {name: share / sum(shares.values()) for name, share in shares.items()}
-        weights[SIZE_BIAS] = SIZE_BIAS_WEIGHT.expected * self._kept_share
-        if isinstance(self._inverse_temperature, Prior):
-            return weights | {SCORES: weights[SCORES] * self._inverse_temperature.expected}
-        return weights | {SCORES: self._inverse_temperature}
-
-    def scores(self, settings: Settings, weights: dict[str, float]) -> Scores | None:
-        """Among all classes. None if no rows could be scored."""
-        if not (parts := self._parts(settings)):
-            return None
+    def scores(self, prediction: Prediction, weights: dict[str, float]) -> Scores:
+        """Return the held-out accuracy and log loss under these weights, among all classes."""
         loss = HeldOutLoss(self._held_out.labels, self._held_out.weights, self._priors)
-        return loss.scores(list(parts.values()), [weights[name] for name in parts])
+        margins = self._margins(prediction)
+        return loss.scores(list(margins.values()), [weights[name] for name in margins])
 
-    def scored(self, settings: Settings) -> list[Scored]:
-        """Empty if, without its fold's rows, a class has too few for the estimator."""
-        if not self._held_out.size > 0:
-            return []
-        cached, normalize = self._cache.get_or_compute, settings.normalize
-        rows = cached(self._rows, normalize, key=normalize)
-        try:
-            models = self._models(normalize).of_subsets(settings)
-            found = cached(self._distances, settings, models, rows, key=settings.of_distances())
-        except SingularCovariance:
-            return []
-        return list(map(Scored, models, rows, found))
+    def _margins(self, prediction: Prediction) -> dict[str, Tensor]:
+        return {name: self._loss.margins(logits) for name, logits in prediction.logits.items()}
 
-    def _rows(self, normalize: bool) -> list[Tensor]:
-        in_form = self._models(normalize).in_form
-        return [in_form(fold.held_out.x).double() for fold in self._held_out.folds]
-
-    def _distances(
-        self, settings: Settings, models: list[Model], rows: list[Tensor]
-    ) -> list[Distances]:
-        key = settings.normalize, settings.target, settings.shrinkage, type(models[0].shapes)
-        embedded = self._cache.get_or_compute(_embedded, models, rows, key=key, size=3)
-        return [m.shapes.distances(x, m.loc) for m, x in zip(models, embedded, strict=True)]
-
-    def _parts(self, settings: Settings) -> dict[str, Tensor]:
-        if not (folds := self.scored(settings)):
-            return {}
-
-        def margins(name: str) -> Tensor:
-            found = (m.scores(q) if name == SCORES else m.terms[name](x) for m, x, q in folds)
-            return self._loss.margins(torch.cat(list(found), 1))
-
-        names, cached = [SCORES, *folds[0].model.terms], self._cache.get_or_compute
-        return {name: cached(margins, name, key=_key(name, settings), size=8) for name in names}
-
-    def _prior(
-        self, name: str, settings: Settings, parts: dict[str, Tensor]
-    ) -> Prior | SignedPrior | float:
-        """On a part's weight: an equal share of the weight that it would have alone.
-
-        An average of good models is steadier than any one, but few rows can hardly show that.
-        """
-        if name == SIZE_BIAS:  # it undoes the regression's bias, so a faint one needs little
-            regression: Any = self._prior("linear", settings, parts)
+    def _priors_of_weights(self, margins: dict[str, Tensor]) -> dict[str, _WeightPrior]:
+        models = {name: part for name, part in margins.items() if name != SIZE_BIAS}
+        priors: dict[str, _WeightPrior] = {n: self._prior_of_weight(n, models) for n in models}
+        regression = priors.get(LINEAR)
+        if isinstance(regression, Prior):
+            # The bias undoes a fault of the regression, so a faint regression needs little of it.
             share = min(2 * regression.expected, 1)
-            return SIZE_BIAS_WEIGHT._replace(expected=share * SIZE_BIAS_WEIGHT.expected)
-        prior = self._inverse_temperature if name == SCORES else REGRESSION
-        count = len(parts.keys() - {SIZE_BIAS}) if self._kept_share else 1
-        if count == 1 or isinstance(prior, float):
+            priors[SIZE_BIAS] = SIZE_BIAS_WEIGHT._replace(
+                expected=share * SIZE_BIAS_WEIGHT.expected
+            )
+        return priors
+
+    def _prior_of_weight(self, name: str, margins: dict[str, Tensor]) -> Prior | float:
+        """Return the prior for one term's weight, or the weight itself if it is given.
+
+        Its centre is the term's best weight when fitted alone, over the number of terms. An average
+        of good models is steadier than any one of them, but few rows can hardly show that.
+        """
+        prior = self._inverse_temperature if name == SCORES else REGRESSION_WEIGHT
+        is_alone = len(margins) == 1 or self._kept_share == 0
+        if is_alone or isinstance(prior, float):
             return prior
-        key = _key(name, settings)
-        alone = self._cache.get_or_compute(
-            self._loss.minimise, [parts[name]], [prior], key=key, size=16
-        )
-        return Prior(alone.weights[0] / count, DEVIATION_IN_A_MEAN, DEVIATION_IN_A_MEAN)
+        (weight_alone,) = self._loss.minimise([margins[name]], [prior]).weights
+        return Prior(weight_alone / len(margins), _SHARE_DEVIATION, _SHARE_DEVIATION)
 
-
-def _embedded(models: list[Model], rows: list[Tensor]) -> list[Tensor]:
-    return [model.shapes.embed(x) for model, x in zip(models, rows, strict=True)]
-
-
-def _key(name: str, settings: Settings) -> object:
-    """A cache key: every setting that a part of the logits depends on."""
-    if name == SCORES:
-        radii = settings.radius, settings.small_class_factor, settings.class_radii
-        return settings.of_distances(), radii
-    return name, settings.normalize, settings.target, getattr(settings, name, None)
+    def _expected_weights(self, settings: Settings) -> dict[str, float]:
+        """Return weights that average the terms, each by the share of rows that it learnt from."""
+        regressions = regressions_in(settings)
+        total = 1 + self._kept_share * len(regressions)
+        weights = dict.fromkeys(regressions, self._kept_share / total)
+        weights[SIZE_BIAS] = SIZE_BIAS_WEIGHT.expected * self._kept_share
+        if isinstance(self._inverse_temperature, float):
+            return weights | {SCORES: self._inverse_temperature}
+        return weights | {SCORES: self._inverse_temperature.expected / total}

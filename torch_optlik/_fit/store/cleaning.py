@@ -18,6 +18,7 @@ _UNLIKE = (
     "that they choose may be useless. Give both the same preprocessing. In a pipeline, pass X_val "
     'and y_val, with transform_input=["X_val"].'
 )
+_MOST_LISTED = 10
 
 
 class Note(NamedTuple):
@@ -28,12 +29,12 @@ class Note(NamedTuple):
 
 
 class CleanedData(NamedTuple):
-    """Its classes are numbered anew, so that labels without rows cost nothing."""
+    """What a fit works on. The classes are numbered anew, leaving out those without rows."""
 
     present: Tensor  # for each of the model's classes, whether it has rows
     training: FitRows
-    keys: Tensor  # equal for kept rows of equal values
-    pool: Rows | None
+    keys: Tensor  # hashes of the kept rows, which are equal for equal values
+    unlabelled: Rows | None
     validation: Rows | None  # a sample that weighs as much as all of them
     request: Request
     priors: Tensor
@@ -41,119 +42,166 @@ class CleanedData(NamedTuple):
     notes: list[Note]
 
 
+class _SoundRows(NamedTuple):
+    """The stored rows without the wild ones."""
+
+    training: FitRows
+    keys: Tensor
+    wild: Rows
+    exempt: Tensor  # the labels of the classes whose far rows stay
+
+
 def cleaned(gathered: Gathered, request: Request, names: Sequence[object] | None) -> CleanedData:
-    """`names` are the labels by which messages call the classes."""
+    """Check and tidy the gathered rows. `names` are the labels by which messages call classes."""
     store = gathered.store
-    if store is None or not (stored := store.training()).weight.any():
+    if store is None or not store.training().weight.any():
         raise ValueError("data must hold at least one row of positive weight, but it is empty")
     request = request.for_classes(store.n_classes)
-    if not store.structure.correlates:  # such statistics serve nothing else
+    if not store.structure.correlates:  # Such statistics serve no other structure.
         request = request._replace(covariance_type=store.structure.name)
     gathered.check_is_complete()
-    names, keys = names or range(store.n_classes), store.kept.keys
-    read, kept = round(stored.row_counts.sum().item()), round(stored.rows.copies.sum().item())
-    notes = [
-        Note(f"Read {read:,} rows of {store.n} features: {kept:,} kept, {read - kept:,} summed.")
-    ]
-    exempt = torch.arange(store.n_classes)  # the classes whose far rows stay
-    if store.kept.wild_rows == "drop":
-        far, wild = _far_and_wild(stored, keys)
-        exempt = stored.rows.labels[far & ~wild]
-        notes += _wild_notes(stored.rows.where(wild), names, "training")
-        stored, keys = stored.with_rows(stored.rows.where(~wild)), keys[~wild]
-        refuse_wild_sums(stored.rows, keys, stored.summed)
+    names = names or range(store.n_classes)
 
-    if not (present := stored.weight > 0).all():
+    sound = _sound_rows(store)
+    if store.kept.wild_rows == "drop":
+        refuse_wild_sums(sound.training.rows, sound.keys, sound.training.summed)
+    notes = [_note_on_reading(store.training()), *_notes_on_wild(sound.wild, names, "training")]
+
+    present = sound.training.weight > 0
+    if not present.all():
         empty = f"there are no rows of class {listed(names, ~present)}"
         notes.append(Note(f"{empty}, which will not be predicted until it is trained.", True))
-    training = stored.of_classes(present.nonzero()[:, 0], names)
+    training = sound.training.of_classes(present.nonzero()[:, 0], names)
     priors = training.weight if request.priors is None else request.priors[present]
     if not priors.any():
         raise ValueError("priors must be above 0 for at least one class that has rows")
     if request.radius is not None:
         request = request._replace(radius=request.radius[present])
-    if request.normalize and training.summed is not None:  # summed rows cannot be normalised
-        training = training.kept_alone("normalize=True")
+    if request.normalize:
+        training = training.kept_alone("normalize=True")  # Summed rows cannot be normalised.
+    if request.estimator != "ledoit_wolf":
+        training = training.without_higher_moments()
 
-    validation, pool = None, None
+    validation = None
     if gathered.validation is not None:
-        validation = _validation_rows(gathered.validation, stored, keys, names, notes, exempt)
-    if gathered.pool is not None:
-        gathered.pool.settle()
-        pool = gathered.pool.rows
-    priors, counts = priors / priors.sum(), stored.row_counts[present]
-    return CleanedData(present, training, keys, pool, validation, request, priors, counts, notes)
+        validation, notes_on_validation = _validation_rows(gathered.validation, sound, names)
+        notes += notes_on_validation
+    return CleanedData(
+        present=present,
+        training=training,
+        keys=sound.keys,
+        unlabelled=gathered.unlabelled_rows(),
+        validation=validation,
+        request=request,
+        priors=priors / priors.sum(),
+        row_counts=sound.training.row_counts[present],
+        notes=notes,
+    )
 
 
 def sound_means(store: Store) -> Tensor:
-    """(C, n), of the rows that a fit does not leave out, as they came."""
+    """Return the class means (C, n) of the rows that a fit does not leave out."""
+    return _sound_rows(store).training.summary.mean
+
+
+def listed(names: Sequence[object], classes: Tensor) -> str:
+    """Return the names of the first few of these classes, which come as a mask or as numbers."""
+    if classes.dtype == torch.bool:
+        classes = classes.nonzero()[:, 0]
+    # A validation row may have a label beyond those that have a name.
+    shown = [str(names[c] if c < len(names) else c) for c in classes[:_MOST_LISTED].tolist()]
+    if len(classes) > _MOST_LISTED:
+        shown.append("...")
+    return ", ".join(shown)
+
+
+def _sound_rows(store: Store) -> _SoundRows:
     stored = store.training()
-    if store.kept.wild_rows == "drop":
-        stored = stored.with_rows(stored.rows.where(~_far_and_wild(stored, store.kept.keys)[1]))
-    return stored.summary.mean
+    keys = store.kept.keys
+    if store.kept.wild_rows == "keep":
+        return _SoundRows(stored, keys, Rows.empty(store.n), torch.arange(store.n_classes))
+    rows = stored.rows
+    is_far = far_rows(rows, keys, stored.summed)
+    is_wild = wild_rows(rows, is_far, stored.row_counts)
+    return _SoundRows(
+        training=stored.with_rows(rows.where(~is_wild)),
+        keys=keys[~is_wild],
+        wild=rows.where(is_wild),
+        exempt=rows.labels[is_far & ~is_wild],
+    )
 
 
-def _far_and_wild(stored: FitRows, keys: Tensor) -> tuple[Tensor, Tensor]:
-    far = far_rows(stored.rows, keys, stored.summed)
-    return far, wild_rows(stored.rows, far, stored.row_counts)
+def _note_on_reading(stored: FitRows) -> Note:
+    read = round(stored.row_counts.sum().item())
+    text = f"Read {read:,} rows of {stored.n} features"
+    if stored.keeps_all_rows:
+        return Note(f"{text}.")
+    kept = round(stored.rows.copies.sum().item())
+    return Note(f"{text}: {kept:,} kept, {read - kept:,} summed.")
 
 
-def _wild_notes(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
+def _notes_on_wild(wild: Rows, names: Sequence[object], role: str) -> list[Note]:
+    """Return a warning that describes the wild rows, if there are any."""
     if wild.length == 0:
         return []
-    first, count = wild.x[0], round(wild.copies.sum().item())
-    values, column = ", ".join(f"{value:g}" for value in first[:4]), int(first.abs().argmax())
+    count = round(wild.copies.sum().item())
+    noun = "rows" if count > 1 else "row"
+    first = wild.x[0]
+    start = ", ".join(f"{value:g}" for value in first[:4])
+    column = int(first.abs().argmax())
     text = (
-        f"left out {count:,} {role} row{'s' * (count > 1)} unlike all the others, as fill values "
-        f"and empty inputs are. One, of class {names[int(wild.labels[0])]}, starts with {values}, "
+        f"left out {count:,} {role} {noun} unlike all the others, as fill values "
+        f"and empty inputs are. One, of class {names[int(wild.labels[0])]}, starts with {start}, "
         f"and has {first[column]:g} in column {column}. To fit on every row, pass "
         'wild_rows="keep", to the ClassStatistics if you use one.'
     )
-    return [Note(text, True)]
+    return [Note(text, is_warning=True)]
 
 
 def _validation_rows(
-    store: Store,
-    training: FitRows,
-    keys: Tensor,
-    names: Sequence[object],
-    notes: list[Note],
-    exempt: Tensor,
-) -> Rows:
-    stored, present = store.training(), training.weight > 0
+    store: Store, sound: _SoundRows, names: Sequence[object]
+) -> tuple[Rows, list[Note]]:
+    """Return the validation rows that can be scored, with their new labels, and any warnings."""
+    training = sound.training
+    present = training.weight > 0
+    stored = store.training()
     rows = stored.rows._replace(weights=stored.rows.weights * stored.growth[stored.rows.labels])
-    known = torch.isin(rows.labels, present.nonzero()[:, 0])
-    if not known.all():
-        count, labels = round(rows.weights[~known].sum().item()), rows.labels[~known].unique()
-        text = f"left out {count:,} validation rows of class {listed(names, labels)}"
-        notes.append(Note(f"{text}, which the training rows lack.", True))
-    rows = rows.where(known)
+    notes = []
+
+    is_known = torch.isin(rows.labels, present.nonzero()[:, 0])
+    if not is_known.all():
+        count = round(rows.weights[~is_known].sum().item())
+        unknown = listed(names, rows.labels[~is_known].unique())
+        text = f"left out {count:,} validation rows of class {unknown}"
+        notes.append(Note(f"{text}, which the training rows lack.", is_warning=True))
+    rows = rows.where(is_known)
     if _are_grossly_unlike(rows, training):
-        notes.append(Note(_UNLIKE, True))
-    some = evenly_thinned(training.rows.labels, 8)  # training rows, which show what is ordinary
-    both = Rows.joined([rows, training.rows.where(some)])
-    far = far_rows(both, torch.cat([store.kept.keys[known], keys[some]]), None)
-    wild = wild_rows(both, far, both.totals(both.copies, training.n_classes))[: rows.length]
-    wild &= ~torch.isin(rows.labels, exempt)
-    notes += _wild_notes(rows.where(wild), names, "validation")
-    rows = rows.where(~wild)
-    return rows._replace(labels=(present.cumsum(0) - 1)[rows.labels])
+        notes.append(Note(_UNLIKE, is_warning=True))
+
+    # The validation rows may be too few to show what is ordinary, so some training rows join them.
+    examples = evenly_thinned(training.rows.labels, 8)
+    both = Rows.joined([rows, training.rows.where(examples)])
+    keys = torch.cat([store.kept.keys[is_known], sound.keys[examples]])
+    is_far = far_rows(both, keys, None)
+    is_wild = wild_rows(both, is_far, both.totals(both.copies, training.n_classes))[: rows.length]
+    is_wild &= ~torch.isin(rows.labels, sound.exempt)
+    notes += _notes_on_wild(rows.where(is_wild), names, "validation")
+
+    rows = rows.where(~is_wild)
+    new_labels = present.cumsum(0) - 1
+    return rows._replace(labels=new_labels[rows.labels]), notes
 
 
 def _are_grossly_unlike(rows: Rows, training: FitRows) -> bool:
-    """Whether most lie several deviations from their class's mean, or all lie in one spot."""
+    """Return whether most rows lie 3 deviations from their class's mean, or all lie in one spot."""
     columns = training.columns
     used = ~columns.ignored() & ~columns.constant
     if min(rows.length, training.row_counts.sum().item()) < 10 or not used.any():
         return False
-    rows, deviation = rows.take(evenly_spaced(rows.length, 1024)), columns.total_variance.sqrt()
-    typical = ((rows.x - training.summary.mean[rows.labels]) / deviation).abs().median(0).values
+    rows = rows.take(evenly_spaced(rows.length, 1024))
+    offsets = (rows.x - training.summary.mean[rows.labels]) / columns.total_variance.sqrt()
+    typical_offset = offsets.abs().median(0).values
     width = rows.x.double().std(0) / columns.variance.sqrt()
-    return bool(typical[used].square().mean() > 3**2 or width[used].square().mean() < 0.1**2)
-
-
-def listed(names: Sequence[object], classes: Tensor) -> str:
-    """The first few of these classes, which are a mask or numbers. Not every number has a name."""
-    numbers = (classes.nonzero()[:, 0] if classes.dtype == torch.bool else classes).tolist()
-    shown = (str(names[c] if c < len(names) else c) for c in numbers[:10])
-    return ", ".join(shown) + ", ..." * (len(numbers) > 10)
+    are_far = typical_offset[used].square().mean() > 3**2
+    are_in_one_spot = width[used].square().mean() < 0.1**2
+    return bool(are_far or are_in_one_spot)

@@ -37,7 +37,7 @@ class Source(NamedTuple):
 @dataclass
 class Gathered:
     store: Store | None = None  # None until the number of features is known
-    pool: KeptRows | None = None  # a sample of the unlabelled rows, once there is one
+    unlabelled: KeptRows | None = None  # a sample of the unlabelled rows, once there is one
     validation: Store | None = None
     expected: frozenset[str] = frozenset()  # the arguments that were given, of those two
 
@@ -51,13 +51,19 @@ class Gathered:
         self.store = _merged(self.store, other.store)
         self.validation = _merged(self.validation, other.validation)
         self.expected |= other.expected
-        if other.pool is not None:
-            other.pool.settle()
-            self.add_unlabelled(other.pool.rows)
+        unlabelled = other.unlabelled_rows()
+        if unlabelled is not None:
+            self.add_unlabelled(unlabelled)
+
+    def unlabelled_rows(self) -> Rows | None:
+        if self.unlabelled is None:
+            return None
+        self.unlabelled.settle()
+        return self.unlabelled.rows
 
     def add_unlabelled(self, rows: Rows) -> None:
-        self.pool = self.pool or KeptRows(rows.x.shape[1], _POOL_BYTES)
-        self.pool.add(rows)
+        self.unlabelled = self.unlabelled or KeptRows(rows.x.shape[1], _POOL_BYTES)
+        self.unlabelled.add(rows)
 
     def add_validation(self, rows: Rows) -> None:
         n = rows.x.shape[1]
@@ -65,7 +71,7 @@ class Gathered:
         self.validation.add(rows)
 
     def check_is_complete(self) -> None:
-        for name, found in ("unlabelled", self.pool), ("validation", self.validation):
+        for name, found in ("unlabelled", self.unlabelled), ("validation", self.validation):
             if name in self.expected and found is None:
                 raise ValueError(f"{name} must hold at least one row, but it is empty")
 
