@@ -1,4 +1,8 @@
-"""Functions whose derivatives autograd would find too slowly, or wrongly."""
+"""Help for functions whose derivatives autograd would find too slowly, or wrongly.
+
+*Plain autograd* is an eager forward pass and its backward pass: no compiler, exporter, `torch.func`
+transform or forward mode. Only there does the package take shortcuts with hand-written gradients.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,16 +29,35 @@ def is_transformed() -> bool:
 
 
 def may_branch(tensor: Tensor) -> bool:
-    """Whether the next steps may depend on its values, which `vmap` forbids as a graph does."""
+    """Say if Python code may branch on the tensor's values. A graph and `vmap` both forbid it."""
     return may_read_back(tensor) and not is_transformed()
 
 
 def is_plain_autograd() -> bool:
-    """Shortcuts serve nothing else. A custom `jvp` would silently give 0 when it is nested."""
+    """Say if a hand-written backward pass may be used.
+
+    Serving forward mode too would take a custom `jvp`, which silently gives 0 when it is nested.
+    """
     return not is_traced() and not is_transformed()
 
 
+def quick_or_thorough(quick: _Function, thorough: _Function, *inputs: Tensor) -> Tensor:
+    """Call one of two forms of a function. `quick` need only be right in its first derivatives.
+
+    An ordinary backward pass goes through `quick`. One that will be differentiated again calls
+    `thorough` at that time, and so does everything that is not plain autograd.
+    """
+    if not is_plain_autograd():
+        return thorough(*inputs)
+    value = quick(*inputs)
+    if not value.requires_grad:
+        return value
+    return _ThoroughOnDemand.apply(value, thorough, *inputs)
+
+
 class _ThoroughOnDemand(torch.autograd.Function):
+    """Passes the quick form's value on, and chooses between the two forms in the backward pass."""
+
     @staticmethod
     def forward(ctx: Any, value: Tensor, thorough: _Function, *inputs: Tensor) -> Tensor:
         ctx.thorough = thorough
@@ -44,31 +67,33 @@ class _ThoroughOnDemand(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         inputs = ctx.saved_tensors
-        if not torch.is_grad_enabled():  # it is enabled here only by create_graph=True
-            return gradient, None, *[None] * len(inputs)
-        # Views, so that each derivative is partial even if one input came from another.
-        inputs = [t.view_as(t) for t in inputs]
-        wanted = [t for t in inputs if t.requires_grad]
-        found = iter(
-            torch.autograd.grad(ctx.thorough(*inputs), wanted, gradient, create_graph=True)
-        )
-        return None, None, *(next(found) if t.requires_grad else None for t in inputs)
+        # In a backward pass, only create_graph=True enables gradients.
+        if not torch.is_grad_enabled():
+            return gradient, None, *(None for _ in inputs)
+        # Views make each derivative a partial one, even if one input was computed from another.
+        inputs = [tensor.view_as(tensor) for tensor in inputs]
+        wanted = [tensor for tensor in inputs if tensor.requires_grad]
+        value = ctx.thorough(*inputs)
+        found = iter(torch.autograd.grad(value, wanted, gradient, create_graph=True))
+        return None, None, *(next(found) if tensor.requires_grad else None for tensor in inputs)
 
 
-def quick_or_thorough(quick: _Function, thorough: _Function, *inputs: Tensor) -> Tensor:
-    """Of two forms of one function. `quick` need only be right in its first derivatives.
+def first_order_only(point: Tensor, subject: str) -> Tensor:
+    """Return `point`, marked so that a second derivative through it raises and names `subject`.
 
-    An ordinary backward pass goes through `quick`. One that will be differentiated again calls
-    `thorough` at that time, and so does everything that is not plain autograd.
+    `once_differentiable` would not do: it stays silent when the incoming gradient is a constant.
     """
-    if not is_plain_autograd():
-        return thorough(*inputs)
-    value = quick(*inputs)
-    return _ThoroughOnDemand.apply(value, thorough, *inputs) if value.requires_grad else value
+    if is_traced() or not (point.requires_grad or is_transformed()):
+        return point
+    return _FirstOrderOnly.apply(point, point, subject, False)
 
 
 class _FirstOrderOnly(torch.autograd.Function):
-    """It passes `value` on. Its gradient goes through it once more, tied to `point`, to raise."""
+    """Passes a value on, and raises if its gradient is differentiated.
+
+    The backward pass sends the gradient through this function once more, with `is_gradient` set.
+    That call takes `point` too, so that it is recorded even if the gradient is a constant.
+    """
 
     generate_vmap_rule = True
 
@@ -78,21 +103,15 @@ class _FirstOrderOnly(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str, bool], output: Tensor) -> None:
-        _, point, ctx.subject, ctx.is_gradient = inputs
+        _, point, subject, is_gradient = inputs
+        ctx.subject = subject
+        ctx.is_gradient = is_gradient
         ctx.save_for_backward(point)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
         if ctx.is_gradient:
             raise NotImplementedError(f"second derivatives of {ctx.subject} are not implemented")
-        guarded = _FirstOrderOnly.apply(gradient, *ctx.saved_tensors, ctx.subject, True)
+        (point,) = ctx.saved_tensors
+        guarded = _FirstOrderOnly.apply(gradient, point, ctx.subject, True)
         return guarded, None, None, None
-
-
-def first_order_only(point: Tensor, subject: str) -> Tensor:
-    """The identity, except that differentiating twice through it raises.
-
-    `once_differentiable` would not do: it stays silent when the incoming gradient is a constant.
-    """
-    is_needless = is_traced() or not (point.requires_grad or is_transformed())
-    return point if is_needless else _FirstOrderOnly.apply(point, point, subject, False)
