@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import torch
@@ -16,24 +17,37 @@ from .sets import Sets
 
 @dataclass(frozen=True)
 class Diagonal(ExpandedGaussians):
-    """Its stacks hold the diagonals alone, (C, n)."""
+    """Gaussians with diagonal covariances. Their stacks hold the diagonals alone, (C, n).
+
+    A squared distance is linear in the row and in its squares, so one product gives them all.
+    `Gaussians` documents the methods.
+    """
 
     name = "diag"
     correlates = False
 
-    precision: Tensor  # (C, n), the inverse deviations
-    unit: Tensor  # (n,), the largest of each column, so that no units overflow in the squares
-    weights: Tensor  # (C, 2n), of the squares of a scaled row, and of the row itself
+    precision: Tensor  # the inverse deviations, (C, n)
+    # Rows are multiplied by this before they are squared, so that no units overflow. It is the
+    # largest inverse deviation of each column, (n,).
+    unit: Tensor
+    weights: Tensor  # the coefficients (C, 2n) of such a row's squares, and then of the row itself
 
     @classmethod
     def from_parameters(cls, parameters: Parameters) -> Self:
-        loc, log_scale, *_ = parameters
-        center, precision = center_of(loc), log_scale.neg().exp()
+        center = center_of(parameters.loc)
+        precision = parameters.log_scale.neg().exp()
         unit = precision.detach().amax(0)
-        means, relative = (loc - center) * precision, precision / unit
-        weights = torch.cat([relative * relative, -2 * relative * means], 1)
-        norms = (means * means).sum(1, keepdim=True)
-        return cls(loc, 2 * log_scale.sum(-1), center, norms, precision, unit, weights)
+        white_means = (parameters.loc - center) * precision
+        relative = precision / unit
+        return cls(
+            weights=torch.cat([relative * relative, -2 * relative * white_means], 1),
+            mean_norms=(white_means * white_means).sum(1, keepdim=True),
+            loc=parameters.loc,
+            log_det=2 * parameters.log_scale.sum(-1),
+            center=center,
+            precision=precision,
+            unit=unit,
+        )
 
     @classmethod
     def from_scale(cls, loc: Tensor, scale: Tensor) -> Self:
@@ -49,7 +63,8 @@ class Diagonal(ExpandedGaussians):
         return torch.diag_embed(self.precision.reciprocal())
 
     def whiten_sets(self, sets: Sets, groups: list[slice]) -> Iterator[Tensor]:
-        return (sets.differences(self.loc[g]) * self.precision[g].unsqueeze(1) for g in groups)
+        for group in groups:
+            yield sets.differences(self.loc[group]) * self.precision[group].unsqueeze(1)
 
     def elements_per_row(self) -> int:
         return max(self.weights.shape)
@@ -60,8 +75,12 @@ class Diagonal(ExpandedGaussians):
     def _expand(self, x: Tensor) -> Expansion:
         scaled = (x - self.center) * self.unit
         powers = torch.cat([scaled * scaled, scaled], 1)
-        q = torch.addmm(self.mean_norms, self.weights, powers.T)
-        return Expansion(q, self.mean_norms, lambda classes: self._exact(x, classes), self.log_det)
+        return Expansion(
+            distances=torch.addmm(self.mean_norms, self.weights, powers.T),
+            terms=self.mean_norms,
+            remeasure=partial(self._exact, x),
+            log_det=self.log_det,
+        )
 
     def _whiten_pairs(self, differences: Tensor, classes: Tensor) -> Tensor:
         return differences * self.precision[classes]
@@ -97,7 +116,11 @@ class Diagonal(ExpandedGaussians):
     @classmethod
     def checked_scale(cls, covariance: Tensor, dtype: torch.dtype) -> Tensor:
         valid = (covariance > 0) & covariance.isfinite()
-        if (index := first_failure(valid)) is not None:
-            fault = f"covariance must be positive and finite, but class {index[0]} is not"
-            raise ValueError(fault + SHRINK_IT * bool(covariance[tuple(index)] == 0))
+        index = first_failure(valid)
+        if index is not None:
+            message = f"covariance must be positive and finite, but class {index[0]} is not"
+            if covariance[tuple(index)] == 0:
+                message += SHRINK_IT
+            raise ValueError(message)
+        # Where the values could not be read, as in a graph, a bad variance gives NaN.
         return torch.where(valid, covariance.to(dtype), math.nan).sqrt()

@@ -10,32 +10,40 @@ from .._support.decompositions import qr
 
 
 class Sets(NamedTuple):
-    """The mean is in two parts, and apart from the spread, so that far sets keep their digits."""
+    """A batch (...) of sets of rows, each by its mean and a square root of its covariance.
 
-    anchor: Tensor  # (..., n), a row of the set
-    shift: Tensor  # (..., n), from there to the mean
-    spread: Tensor  # (..., k, n): spreadᵀ spread is the set's own covariance
-    size: Tensor  # (...), the rows that count
+    The mean is held in two parts, and apart from the spread, so that far sets keep their digits.
+    """
+
+    anchor: Tensor  # one row of the set, (..., n)
+    shift: Tensor  # the step from that row to the mean, (..., n)
+    spread: Tensor  # k rows (..., k, n), such that spreadᵀ spread is the set's own covariance
+    size: Tensor  # the number of rows that count, (...)
 
     @classmethod
     def of(cls, xs: Tensor, mask: Tensor | None, reduce: bool = True) -> "Sets":
-        """From rows (..., M, n) and any mask (..., M) that `checked_mask` gave.
+        """Return the sets of the rows (..., M, n) that count under the mask (..., M), if any.
 
         With `reduce`, the spread of a long set is a QR factor of its centred rows. A scatter matrix
         would lose half of float32's digits. Only first derivatives in `xs` are then right.
         """
+        # The weight of a row is 1 / √size, or 0 if it does not count.
         if mask is None:
-            anchor, size = xs.detach()[..., :1, :], xs.new_full(xs.shape[:-2], xs.shape[-2])
+            size = xs.new_full(xs.shape[:-2], xs.shape[-2])
+            anchor = xs.detach()[..., :1, :]
             weights = size.rsqrt()[..., None, None]
         else:
-            counts, size = mask.unsqueeze(-1), mask.sum(-1).to(xs.dtype)
-            xs, first = torch.where(counts, xs, 0), mask.to(xs.dtype).argmax(-1)
+            size = mask.sum(-1).to(xs.dtype)
+            counts = mask.unsqueeze(-1)
+            xs = torch.where(counts, xs, 0)
+            first = mask.to(xs.dtype).argmax(-1)
             anchor = xs.detach().gather(-2, first[..., None, None].expand_as(xs[..., :1, :]))
             weights = counts * size.clamp(min=1).rsqrt()[..., None, None]
         offsets = (xs - anchor) * weights
         shift = (offsets * weights).sum(-2, keepdim=True)
         spread = offsets - weights * shift
-        spread = fewer_rows(spread) if reduce else spread
+        if reduce:
+            spread = fewer_rows(spread)
         return cls(anchor.squeeze(-2), shift.squeeze(-2), spread, size)
 
     @property
@@ -43,28 +51,35 @@ class Sets(NamedTuple):
         return self.anchor + self.shift
 
     def differences(self, point: Tensor) -> Tensor:
-        """(..., n) -> (..., k + 1, n), whose outer products sum to the moment about `point`."""
+        """Return rows (..., k + 1, n) whose outer products sum to the second moment about `point`.
+
+        They are the spread, and then the difference between the mean and the point (..., n).
+        """
         return self.joined(self.spread, self.anchor - point + self.shift)
 
     def joined(self, spread: Tensor, mean: Tensor) -> Tensor:
-        """`differences` from its two parts, to which the same linear map may have been applied."""
-        last = (mean * (self.size > 0).unsqueeze(-1)).unsqueeze(-2)
+        """Return `differences` from their two parts, which may have been whitened already."""
+        has_rows = (self.size > 0).unsqueeze(-1)
+        last = (mean * has_rows).unsqueeze(-2)
         return torch.cat([spread.expand(*last.shape[:-2], -1, -1), last], -2)
 
     def take(self, index: Tensor | slice) -> "Sets":
-        return Sets(*(part[index] for part in self))
+        """Return the sets at these positions of the first axis."""
+        return Sets(self.anchor[index], self.shift[index], self.spread[index], self.size[index])
 
     def for_classes(self) -> "Sets":
-        """With an axis of length 1 after the batch, to broadcast against the classes."""
-        return Sets(*(part.unsqueeze(self.size.ndim) for part in self))
+        """Return the sets with an axis of length 1 after the batch, to broadcast over classes."""
+        anchor, shift, spread, size = (part.unsqueeze(self.size.ndim) for part in self)
+        return Sets(anchor, shift, spread, size)
 
 
 def fewer_rows(rows: Tensor) -> Tensor:
-    """(..., M, n) -> (..., min(M, n), n), with the same product rowsᵀ rows."""
+    """Return at most n rows that have the same product rowsᵀ rows as the rows (..., M, n)."""
     if rows.shape[-2] <= rows.shape[-1]:
         return rows
-    # Q is held fixed, since its own derivative is NaN where the rows span too little.
-    reduced: Tensor = qr(rows.detach())[0].mT @ rows
+    # The basis is held fixed, since its own derivative is NaN where the rows span too little.
+    basis, _ = qr(rows.detach())
+    reduced: Tensor = basis.mT @ rows
     return reduced
 
 
