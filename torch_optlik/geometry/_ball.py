@@ -14,7 +14,9 @@ from ._spd import MAX_BALL_RADIUS, checked_factors, fisher_rao_distance, geodesi
 
 # A longer step could make the next point too ill-conditioned to project.
 _LONGEST_STEP = 4.0
-_MOST_RETREATS = 64  # of a random point, each by a fifth: enough to come in from any radius
+# A random point that rounding breaks comes a fifth nearer to the centre, at most this many times.
+# That is enough to come in from any radius.
+_MOST_RETREATS = 64
 
 
 class FisherRaoBall(SymmetricPositiveDefinite):
@@ -55,61 +57,64 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         self.register_buffer("radius", radii.detach())
 
     def dist(self, x: Tensor, y: Tensor, keepdim: bool = False) -> Tensor:
-        """The Fisher-Rao distance."""
+        """Return the Fisher-Rao distance."""
         distance = fisher_rao_distance(x, y)
         return distance[..., None, None] if keepdim else distance
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, keepdim: bool = False) -> Tensor:
-        """The metric at `x`, of the steps `u` and `v`."""
+        """Return the metric at `x`, of the steps `u` and `v`."""
         (factor,) = checked_factors(x=x)
         white = whiten(u, factor)
-        product = white * (white if v is None else whiten(v, factor))
-        return product.sum((-2, -1), keepdim=keepdim) / 2
+        other = white if v is None else whiten(v, factor)
+        return (white * other).sum((-2, -1), keepdim=keepdim) / 2
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        """The Riemannian gradient at `x`, from the ordinary one."""
+        """Return the Riemannian gradient at `x`, from the ordinary one."""
         return 2 * super().egrad2rgrad(x, u)
 
     def projx(self, x: Tensor) -> Tensor:
         """Project any square matrix, after raising its whitened eigenvalues above zero."""
         if not x.isfinite().all():
             raise ValueError("x must be finite; got NaN or infinity")
-        wide, center = symmetrise(widened(x)), widened(self.center)
+        wide = symmetrise(widened(x))
+        center = widened(self.center)
         if torch.linalg.cholesky_ex(wide).info.any():
             factor = torch.linalg.cholesky(center)
             values, vectors = torch.linalg.eigh(whiten(wide, factor))
             floor = 1e-6 * values[..., -1:].clamp(min=1)
-            wide = unwhiten(from_spectrum(torch.where(values > 0, values, floor), vectors), factor)
+            values = torch.where(values > 0, values, floor)
+            wide = unwhiten(from_spectrum(values, vectors), factor)
         return narrowed(project_to_ball(wide, center, widened(self.radius)), x.dtype, x.device)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        """An optimiser's step: along the geodesic, and then back to the ball."""
+        """Take an optimiser's step: along the geodesic, and then back to the ball."""
         return self._step(x, u, _LONGEST_STEP)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        """The end of the geodesic, projected to the ball. A step longer than the ball is cut."""
-        return self._step(
-            x, u, (2 * widened(self.radius)[..., None, None]).clamp(min=_LONGEST_STEP)
-        )
+        """Return the geodesic's end, projected to the ball. A step longer than the ball is cut."""
+        diameter = 2 * widened(self.radius)[..., None, None]
+        return self._step(x, u, diameter.clamp(min=_LONGEST_STEP))
 
     def logmap(self, x: Tensor, u: Tensor) -> Tensor:
-        """The step from `x` to the point `u`. geoopt's own has no gradient where the two meet."""
+        """Return the step from `x` to the point `u`. Unlike geoopt's, it has a gradient at `x`."""
         start, end = checked_factors(x=widened(x), u=widened(u))
         return narrowed(unwhiten(relative_log(end, start), start), x.dtype, x.device)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """Parallel transport, by Cholesky factors so that mixed units do no harm."""
-        start, end = widened(x), widened(y)
+        """Transport the step `v` from `x` to `y`, in parallel along their geodesic."""
+        start = widened(x)
+        end = widened(y)
+        # Solving by a Cholesky factor means that mixed units do no harm.
         carry = torch.cholesky_solve(geodesic(start, end, 0.5), torch.linalg.cholesky(start)).mT
         return narrowed(unwhiten(widened(v), carry), v.dtype, v.device)
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: Any = None) -> Tensor:
-        """A copy of the centre."""
+        """Return a copy of the centre."""
         center = self.center.to(dtype=dtype, device=device)
         return (center.expand(*size) if size else center).clone()
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None, **_: Any) -> Tensor:
-        """Random points of the ball, at uniformly distributed distances from the centre.
+        """Return random points of the ball, at uniformly distributed distances from the centre.
 
         A point too ill-conditioned for the dtype to hold is drawn in towards the centre.
         """
@@ -120,22 +125,27 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         factor = torch.linalg.cholesky(center)
         for _retreat in range(_MOST_RETREATS):
             point = unwhiten(sym_exp(step), factor)
-            if (is_held := self._are_held(point)).all():
+            is_held = self._are_held(point)
+            if is_held.all():
                 break
             step = torch.where(is_held, step, 0.8 * step)
         return torch.where(is_held, point, center)
 
     def _are_held(self, points: Tensor) -> Tensor:
-        """(..., 1, 1): whether rounding left each one positive definite and in the ball."""
+        """Say (..., 1, 1) if rounding left each point positive definite and in the ball."""
         wide = widened(points)
-        center, radius = (widened(t).to(wide.device) for t in (self.center, self.radius))
-        own, exact = (torch.linalg.cholesky_ex(p).info.to(wide.device) for p in (points, wide))
-        is_definite = (own == 0) & (exact == 0) & wide.isfinite().flatten(-2).all(-1)
+        center = widened(self.center).to(wide.device)
+        radius = widened(self.radius).to(wide.device)
+        # It must have a Cholesky factor both in its own dtype and in float64.
+        has_own_factor = torch.linalg.cholesky_ex(points).info.to(wide.device) == 0
+        has_wide_factor = torch.linalg.cholesky_ex(wide).info == 0
+        is_definite = has_own_factor & has_wide_factor & wide.isfinite().flatten(-2).all(-1)
         wide = torch.where(is_definite[..., None, None], wide, center)
         is_inside = fisher_rao_distance(wide, center) <= radius
         return (is_definite & is_inside)[..., None, None].to(points.device)
 
     def _step(self, x: Tensor, u: Tensor, longest: float | Tensor) -> Tensor:
+        """Follow the geodesic along `u` for a distance of at most `longest`, and project back."""
         if not u.isfinite().all():
             raise ValueError("a step on FisherRaoBall must be finite; got NaN or infinity")
         (factor,) = checked_factors(x=widened(x))
@@ -147,6 +157,7 @@ class FisherRaoBall(SymmetricPositiveDefinite):
     def _check_point_on_manifold(
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:
+        """Say if `x` lies in the ball, and if not, why. geoopt's own accepts singular matrices."""
         if x.shape[-2:] != self.center.shape[-2:]:
             return False, f"its shape {tuple(x.shape)} does not match {tuple(self.center.shape)}"
         wide = widened(x.detach())
@@ -156,7 +167,8 @@ class FisherRaoBall(SymmetricPositiveDefinite):
         # A point that was ever rounded to float32 is off by an amount that grows with collinearity.
         inflation = (torch.cholesky_inverse(factor) * wide).diagonal(dim1=-2, dim2=-1).sum(-1)
         rounding = (torch.finfo(torch.float32).eps * inflation).clamp(max=0.05)
-        distance, radius = fisher_rao_distance(wide, widened(self.center)), widened(self.radius)
+        distance = fisher_rao_distance(wide, widened(self.center))
+        radius = widened(self.radius)
         if (distance > radius * (1 + rtol) + atol + rounding).any():
             return False, f"it lies {(distance - radius).max():.3g} outside the ball"
         return True, None

@@ -23,8 +23,8 @@ from .._support.numerics import SQRT2, from_spectrum, symmetrise, working_dtype
 from ._geoopt import SymmetricPositiveDefinite
 from ._spd import check_square, clip_to_ball, with_radii
 
-_MANIFOLD = SymmetricPositiveDefinite()
-_CHUNK_ELEMENTS = 2**19
+_MANIFOLD = SymmetricPositiveDefinite()  # geoopt supplies the exponential and logarithmic maps.
+_CHUNK_ELEMENTS = 2**19  # A head hands the descent matrices of about this many entries at a time.
 
 
 class DescentResult(NamedTuple):
@@ -67,16 +67,15 @@ class DescentConstants(NamedTuple):
 def descent_constants(
     scatter: Tensor, center: Tensor, radius: float | Tensor, *, max_iter: int
 ) -> DescentConstants:
-    """The constants for a run of `max_iter` steps, which makes K = max_iter + 1 iterates.
+    """Return the constants for a run of `max_iter` steps, which makes K = max_iter + 1 iterates.
 
     All come from the whitened scatter, so they do not depend on units. The paper's Γ does, and is
     not a bound; this one is `√(2n) max(1, exp(√2 ρ) s_max - 1)`.
     """
     white, _, radii = _whitened_problem(scatter, center, radius)
     constants = _constants(white, radii, as_count("max_iter", max_iter))
-    return DescentConstants(
-        *(narrowed(c, working_dtype(scatter, center), center.device) for c in constants)
-    )
+    dtype = working_dtype(scatter, center)
+    return DescentConstants._make(narrowed(value, dtype, center.device) for value in constants)
 
 
 @torch.no_grad()
@@ -115,25 +114,23 @@ def projected_geodesic_descent(
         (5.0456, True)
     """
     white, factor, radii = _whitened_problem(scatter, center, radius)
-    max_iter, tol = as_count("max_iter", max_iter), as_number("tol", tol)
+    max_iter = as_count("max_iter", max_iter)
+    tol = as_number("tol", tol)
     check_choice("stop", stop, ("gap", "improvement"))
-    step: Tensor | None = None
-    if isinstance(step_size, str):
-        check_choice("step_size", step_size, ("adaptive", "theorem"))
-        if step_size == "theorem":
-            step = _constants(white, radii, max_iter).step_size
-    else:
-        step = torch.full_like(radii, as_number("step_size", step_size, positive=True))
-    average = step is not None if average is None else average
+    constant_step = _constant_step(step_size, white, radii, max_iter)
+    if average is None:
+        average = constant_step is not None
 
+    # The descent runs in whitened coordinates, where the centre is the identity.
     log_det = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     identity = torch.eye(white.shape[-1], dtype=white.dtype, device=white.device).expand_as(white)
-    iterate = reported = _Point(identity, white)
+    iterate = _Point(identity, white)
+    reported = iterate
     history = [reported.loss + log_det]
     iterations = torch.zeros_like(radii, dtype=torch.long)
     converged = torch.zeros_like(radii, dtype=torch.bool)
     for k in range(1, max_iter + 1):
-        iterate = _Point(_step(iterate, white, radii, step, converged), white)
+        iterate = _Point(_step(iterate, white, radii, constant_step, converged), white)
         if average:
             towards = _MANIFOLD.logmap(reported.covariance, iterate.covariance)
             moved = _MANIFOLD.expmap(reported.covariance, towards / (k + 1))
@@ -156,16 +153,20 @@ def projected_geodesic_descent(
             "exact solver.",
             RuntimeWarning,
         )
-    dtype, device = working_dtype(scatter, center), center.device
+    dtype = working_dtype(scatter, center)
+    device = center.device
     values = narrowed(torch.stack(history), dtype, device)
-    covariance = narrowed(unwhiten(reported.covariance, factor), dtype, device)
     return DescentResult(
-        covariance, values[-1], iterations.to(device), converged.to(device), values
+        covariance=narrowed(unwhiten(reported.covariance, factor), dtype, device),
+        value=values[-1],
+        iterations=iterations.to(device),
+        converged=converged.to(device),
+        history=values,
     )
 
 
 def geodesic_spectral_solver(s: Tensor, n: int, radius: Tensor) -> SpectralOptimum:
-    """Algorithm 1 in the place of `spectral.fisher_rao`, on a bounded batch at a time."""
+    """Return what `spectral.fisher_rao` does, but by Algorithm 1, on a bounded batch at a time."""
     k = s.shape[-1]
     # A row that is not finite gets NaN or infinity later, from s itself.
     spectra = torch.nn.functional.pad(s.nan_to_num(0.0, 0.0), (0, n - k)).reshape(-1, n)
@@ -185,30 +186,50 @@ def geodesic_spectral_solver(s: Tensor, n: int, radius: Tensor) -> SpectralOptim
 
 
 class _Point:
-    """A whitened covariance, with the scatter as seen from it."""
+    """An iterate of the descent, in coordinates whitened by the ball's centre.
+
+    Attributes:
+        covariance: the iterate, (..., n, n).
+        log_variances: the logarithms of its eigenvalues, (..., n).
+        white_scatter: the scatter in its eigenvectors, whitened by the iterate itself.
+        loss: L at the iterate, (...).
+    """
 
     def __init__(self, covariance: Tensor, scatter: Tensor) -> None:
         self.covariance = covariance
-        variances, self.axes = torch.linalg.eigh(covariance)
+        variances, axes = torch.linalg.eigh(covariance)
         if not (variances > 0).all():
             raise _too_ill_conditioned()
         self.log_variances = variances.log()
-        root = self.axes * variances.rsqrt().unsqueeze(-2)
-        self.seen = root.mT @ scatter @ root
-        self.loss = (self.seen.diagonal(dim1=-2, dim2=-1) + self.log_variances).sum(-1)
+        root = axes * variances.rsqrt().unsqueeze(-2)
+        self.white_scatter = root.mT @ scatter @ root
+        self.loss = (self.white_scatter.diagonal(dim1=-2, dim2=-1) + self.log_variances).sum(-1)
 
     def gap(self, radius: Tensor) -> Tensor:
-        """How far the linearised loss can fall within the ball: by convexity, at least L - L*."""
-        gradient = torch.diag_embed(torch.ones_like(self.log_variances)) - self.seen
+        """Return how far the linearised loss can fall in the ball, which bounds L - L*."""
+        gradient = torch.diag_embed(torch.ones_like(self.log_variances)) - self.white_scatter
         outward = (gradient.diagonal(dim1=-2, dim2=-1) * self.log_variances).sum(-1)
         return (outward + SQRT2 * radius * torch.linalg.matrix_norm(gradient)).clamp(min=0)
+
+
+def _constant_step(
+    step_size: str | float, white: Tensor, radius: Tensor, max_iter: int
+) -> Tensor | None:
+    """Return each problem's constant step for a user's `step_size`, or None if it adapts."""
+    if not isinstance(step_size, str):
+        return torch.full_like(radius, as_number("step_size", step_size, positive=True))
+    check_choice("step_size", step_size, ("adaptive", "theorem"))
+    if step_size == "theorem":
+        return _constants(white, radius, max_iter).step_size
+    return None
 
 
 def _step(
     point: _Point, scatter: Tensor, radius: Tensor, step: Tensor | None, converged: Tensor
 ) -> Tensor:
-    if step is None:
-        step = 0.5 / torch.linalg.eigvalsh(point.seen)[..., -1].clamp(min=1)
+    """Return the next iterate: down the gradient along a geodesic, and then back to the ball."""
+    if step is None:  # The curvature is at most twice the largest eigenvalue.
+        step = 0.5 / torch.linalg.eigvalsh(point.white_scatter)[..., -1].clamp(min=1)
     gradient = 2 * (point.covariance - scatter)
     moved = _MANIFOLD.expmap(point.covariance, -step[..., None, None] * gradient)
     if not moved.isfinite().all():
@@ -217,10 +238,12 @@ def _step(
     if not (variances > 0).all():
         raise _too_ill_conditioned()
     log_variances, _ = clip_to_ball(variances.log().unsqueeze(-2), radius)
-    return _keep(converged, point.covariance, from_spectrum(log_variances[..., 0, :].exp(), axes))
+    projected = from_spectrum(log_variances[..., 0, :].exp(), axes)
+    return _keep(converged, point.covariance, projected)
 
 
 def _keep(converged: Tensor, old: Tensor, new: Tensor) -> Tensor:
+    """Return the old covariances where a problem has converged, and the new ones elsewhere."""
     return torch.where(converged[..., None, None], old, symmetrise(new))
 
 
@@ -232,29 +255,48 @@ def _too_ill_conditioned() -> ValueError:
 
 
 def _constants(white: Tensor, radius: Tensor, max_iter: int) -> DescentConstants:
-    s = torch.linalg.eigvalsh(white).clamp(min=0)
-    growth = (SQRT2 * radius).exp()
-    gamma = math.sqrt(2 * white.shape[-1]) * (growth * s[..., -1] - 1).clamp(min=1)
-    tanh = (2 * SQRT2 * radius).tanh().clamp(min=torch.finfo(s.dtype).tiny)
-    step = 2**0.25 * (radius * tanh / (max_iter + 1)).sqrt() / gamma
-    gap = 2**1.75 * radius**1.5 * gamma / ((max_iter + 1) * tanh).sqrt()
-    return DescentConstants(gamma, step, gap, 2 * s[..., -1] * growth, 2 * s[..., 0] / growth)
+    """Return `descent_constants` for a whitened scatter."""
+    spectrum = torch.linalg.eigvalsh(white).clamp(min=0)
+    smallest = spectrum[..., 0]
+    largest = spectrum[..., -1]
+    iterates = max_iter + 1
+    growth = (SQRT2 * radius).exp()  # the most by which a variance can change within the ball
+    gamma = math.sqrt(2 * white.shape[-1]) * (growth * largest - 1).clamp(min=1)
+    tanh = (2 * SQRT2 * radius).tanh().clamp(min=torch.finfo(white.dtype).tiny)
+    return DescentConstants(
+        gradient_bound=gamma,
+        step_size=2**0.25 * (radius * tanh / iterates).sqrt() / gamma,
+        gap_bound=2**1.75 * radius**1.5 * gamma / (iterates * tanh).sqrt(),
+        smoothness=2 * largest * growth,
+        strong_convexity=2 * smallest / growth,
+    )
 
 
 def _whitened_problem(
     scatter: Tensor, center: Tensor, radius: float | Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The whitened scatter, the centre's Cholesky factor and the radii, in one batch shape."""
+    """Check a problem, and return the whitened scatter, the centre's factor and the radii.
+
+    All are in float64, and the scatter and the radii have one batch shape.
+    """
     check_square(scatter=scatter, center=center)
-    factor, scatter = checked_cholesky("center", widened(center)), widened(scatter)
+    factor = checked_cholesky("center", widened(center))
+    scatter = widened(scatter)
+    _check_scatter(scatter)
+    if isinstance(radius, Tensor):
+        radius = widened(radius)
+    radii = as_radius(radius, factor.dtype, factor.device, max_radius("fisher_rao", "covariance"))
+    white, radii = with_radii(whiten(scatter, factor), radii)
+    return white, factor, radii
+
+
+def _check_scatter(scatter: Tensor) -> None:
+    """Raise unless the scatter is positive semi-definite, up to rounding."""
     if not (scatter.isfinite().all() and is_symmetric(scatter).all()):
         raise ValueError("scatter must be finite and symmetric, but it is not")
+    # The correlations are judged, so that units do not matter.
     deviation = scatter.diagonal(dim1=-2, dim2=-1).abs().sqrt()
     deviation = torch.where(deviation > 0, deviation, 1)
     spectrum = torch.linalg.eigvalsh(scatter / deviation.unsqueeze(-1) / deviation.unsqueeze(-2))
     if (spectrum[..., 0] < -1e-5 * spectrum[..., -1]).any():
         raise ValueError("scatter must be positive semi-definite, but it has a negative eigenvalue")
-    radius = widened(radius) if isinstance(radius, Tensor) else radius
-    radii = as_radius(radius, factor.dtype, factor.device, max_radius("fisher_rao", "covariance"))
-    white, radii = with_radii(whiten(scatter, factor), radii)
-    return white, factor, radii
