@@ -14,6 +14,8 @@ from ._held_out.report import Report
 from ._reading.evaluation import Evaluation
 from ._saving.linear_layers import FrozenLinear
 
+# Each key is a module of an earlier release, with the classes that pickles look for in it. A class
+# that is gone opens as a plain namespace, which the upgrade of its owner then reads.
 _MOVED: dict[str, dict[str, type]] = {
     "_fit.selection.report": {"Report": Report},
     "_fitting.statistics": {"ClassStatistics": ClassStatistics},

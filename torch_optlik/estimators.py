@@ -19,7 +19,7 @@ __all__ = ["GraphicalLasso", "Ridge", "Wasserstein"]
 
 @dataclass(frozen=True)
 class Ridge:
-    """S + penalty · I, which makes the paper's RQDA.
+    """Adds `penalty` to every variance, which makes the paper's RQDA.
 
     Example:
         >>> Ridge(0.5)(torch.zeros(2, 2)).tolist()
@@ -38,7 +38,7 @@ class Ridge:
 
 @dataclass(frozen=True)
 class GraphicalLasso:
-    """scikit-learn's graphical lasso, a sparse precision matrix, which makes the paper's SQDA."""
+    """Finds a sparse precision matrix by scikit-learn's graphical lasso, as in the paper's SQDA."""
 
     penalty: float
     max_iter: int = 1000
@@ -48,7 +48,8 @@ class GraphicalLasso:
         as_count("max_iter", self.max_iter)
 
     def __call__(self, covariance: Tensor) -> Tensor:
-        from sklearn.covariance import graphical_lasso  # too slow to import with the package
+        # scikit-learn is too slow to import with the package.
+        from sklearn.covariance import graphical_lasso
 
         if len(covariance) == 1:
             return covariance
@@ -77,14 +78,18 @@ class Wasserstein:
         values, vectors = eigh(covariance)
         values = values.clamp(min=0)
 
-        def precisions(log_gamma: Tensor) -> Tensor:
-            """Divided by γ. They sum to radius² γ at the root, which is at most n / radius²."""
-            u = log_gamma.exp() * values
-            return 4 / (u.sqrt() + (u + 4).sqrt()).square()
+        # The precisions follow from one multiplier γ. At its root they sum to radius² γ².
+        def precisions_over_gamma(log_gamma: Tensor) -> Tensor:
+            scaled = log_gamma.exp() * values
+            return 4 / (scaled.sqrt() + (scaled + 4).sqrt()).square()
 
         def mismatch(log_gamma: Tensor) -> Tensor:
-            return self.radius**2 * log_gamma.exp() - precisions(log_gamma).sum(-1, keepdim=True)
+            total = precisions_over_gamma(log_gamma).sum(-1, keepdim=True)
+            return self.radius**2 * log_gamma.exp() - total
 
+        # The root is at most n / radius². The search covers a factor of e^100 below that.
         largest = math.log(values.shape[-1]) - 2 * math.log(self.radius)
-        log_gamma = bisect(mismatch, torch.full_like(values[..., :1], largest - 50), 50, 55)
-        return from_spectrum(1 / (log_gamma.exp() * precisions(log_gamma)), vectors)
+        middle = torch.full_like(values[..., :1], largest - 50)
+        log_gamma = bisect(mismatch, middle, half_width=50, steps=55)
+        precisions = log_gamma.exp() * precisions_over_gamma(log_gamma)
+        return from_spectrum(1 / precisions, vectors)

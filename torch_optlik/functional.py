@@ -41,7 +41,7 @@ def optimistic_log_prob(
     ambiguity: str = "covariance",
     covariance_type: str = "full",
 ) -> Tensor:
-    r"""The log-density of each row under the most favourable Gaussian near each class.
+    r"""Return the log-density of each row under the most favourable Gaussian near each class.
 
     .. math:: \max \{ \log p(x) : \mathrm{divergence}(N(\mu_c, \Sigma_c), p) \le \rho_c \}
 
@@ -66,9 +66,11 @@ def optimistic_log_prob(
     """
     check_tensor("x", x)
     with without_autocast(x.device):
-        problem = _problem(x, loc, covariance, radius, divergence, ambiguity, covariance_type)
+        gaussians, ball = _problem(
+            x, loc, covariance, radius, divergence, ambiguity, covariance_type
+        )
         check_rows("x", x, loc.shape[1])
-        return scoring.log_prob(x, *problem)
+        return scoring.log_prob(x, gaussians, ball)
 
 
 def optimistic_set_log_prob(
@@ -82,7 +84,7 @@ def optimistic_set_log_prob(
     covariance_type: str = "full",
     mask: Tensor | None = None,
 ) -> Tensor:
-    """The joint log-density of each set, under one most favourable Gaussian for all its rows.
+    """Return each set's joint log-density, under one most favourable Gaussian for all its rows.
 
     The arguments are those of `optimistic_log_prob`. Joint Fisher-Rao ambiguity is refused, and so
     are second derivatives, except with `ambiguity="mean"`.
@@ -101,8 +103,10 @@ def optimistic_set_log_prob(
     """
     check_tensor("xs", xs)
     with without_autocast(xs.device):
-        problem = _problem(xs, loc, covariance, radius, divergence, ambiguity, covariance_type)
-        return set_log_prob(xs, mask, *problem)
+        gaussians, ball = _problem(
+            xs, loc, covariance, radius, divergence, ambiguity, covariance_type
+        )
+        return set_log_prob(xs, mask, gaussians, ball)
 
 
 def class_moments(
@@ -114,7 +118,7 @@ def class_moments(
     shrinkage: float | Tensor = 0.75,
     covariance_type: str = "full",
 ) -> tuple[Tensor, Tensor]:
-    """Shrunk class means and covariances of a support set, differentiable in every tensor.
+    """Return the class means and shrunk covariances of some rows, differentiable in every tensor.
 
     Each sample covariance moves towards the pooled one, and then towards a multiple of the
     identity, which suits features that share their units. The defaults suit a few rows a class.
@@ -143,17 +147,20 @@ def class_moments(
     structure = structure_of_moments(covariance_type)
     if x.ndim > 2 and covariance_type != "full":
         raise ValueError(f'batches of rows need covariance_type="full"; got {covariance_type!r}')
-    shares = _as_share("pooling", pooling, x), _as_share("shrinkage", shrinkage, x)
-    if (index := first_failure(x.isfinite())) is not None:
+    pooling = _as_share("pooling", pooling, x)
+    shrinkage = _as_share("shrinkage", shrinkage, x)
+    index = first_failure(x.isfinite())
+    if index is not None:
         row = ", ".join(map(str, index[:-1]))
         raise ValueError(f"x must be finite; got NaN or infinity in row {row}")
     labels = _support_labels(y, x.shape[:-1], as_count("n_classes", n_classes)).to(x.device)
     with without_autocast(x.device):
-        return shrunk_moments(x.to(working_dtype(x)), labels, n_classes, structure, *shares)
+        rows = x.to(working_dtype(x))
+        return shrunk_moments(rows, labels, n_classes, structure, pooling, shrinkage)
 
 
 def _support_labels(y: Tensor, shape: torch.Size, n_classes: int) -> Tensor:
-    """The sets of a batch may share one row of labels."""
+    """Return checked labels of this shape. The sets of a batch may share one row of labels."""
     if len(shape) > 1:
         y = as_tensor("y", y)
         if y.shape not in (shape, shape[-1:]):
@@ -166,7 +173,7 @@ def _support_labels(y: Tensor, shape: torch.Size, n_classes: int) -> Tensor:
 
 
 def _as_share(name: str, value: float | Tensor, like: Tensor) -> Tensor:
-    """A number from 0 to 1, which keeps any gradient."""
+    """Return a checked number from 0 to 1, as a tensor that keeps any gradient."""
     if not isinstance(value, Tensor) or value.numel() != 1:
         return like.new_full((), as_number(name, value, high=1), dtype=working_dtype(like))
     valid = ((value >= 0) & (value <= 1)).reshape(1)
@@ -184,6 +191,7 @@ def _problem(
     ambiguity: str,
     covariance_type: str,
 ) -> tuple[Gaussians, scoring.Ball]:
+    """Check the arguments, and return the Gaussians and the ball in the dtype to work in."""
     check_ball(divergence, ambiguity)
     check_moments(loc, covariance, covariance_type)
     dtype = working_dtype(x, loc, covariance)

@@ -72,7 +72,8 @@ class GaussianBall:
                 "loc and covariance must have the shapes (..., n) and (..., n, n); got "
                 f"{tuple(loc.shape)} and {tuple(covariance.shape)}"
             )
-        if (index := first_failure(loc.isfinite())) is not None:
+        index = first_failure(loc.isfinite())
+        if index is not None:
             raise ValueError(f"loc must be finite, but its entry {index} is not")
         dtype = working_dtype(loc, covariance)
         radii = as_radius(radius, dtype, loc.device, max_radius(divergence, ambiguity))
@@ -80,10 +81,17 @@ class GaussianBall:
         self._hold(loc.to(dtype), covariance.to(dtype), scale, Ball(radii, divergence, ambiguity))
 
     def _hold(self, loc: Tensor, covariance: Tensor, scale: Tensor, ball: Ball) -> None:
-        """Nothing is expanded, so that a shared covariance is factorised and stored once."""
-        shapes = loc.shape[:-1], covariance.shape[:-2], ball.radius.shape
-        self._batch_shape = _broadcast("loc, covariance and radius", *shapes)
-        self._loc, self._covariance, self._scale, self._ball = loc, covariance, scale, ball
+        """Store the checked arguments, where `scale` is the covariance's Cholesky factor.
+
+        Nothing is expanded, so that a shared covariance is factorised and stored once.
+        """
+        self._batch_shape = _broadcast(
+            "loc, covariance and radius", loc.shape[:-1], covariance.shape[:-2], ball.radius.shape
+        )
+        self._loc = loc
+        self._covariance = covariance
+        self._scale = scale
+        self._ball = ball
         self._whitener, self._log_det = whitener_of_scale(scale)
 
     @property
@@ -112,9 +120,10 @@ class GaussianBall:
 
     @ignores_autocast
     def log_prob(self, x: Tensor) -> Tensor:
-        """The optimistic log-density of observations: (..., n) -> (...)."""
+        """Return the optimistic log-density of observations: (..., n) -> (...)."""
         x, ball = self._problem("x", x, is_set=False)
-        whitener, n = self._whitener.to(x.dtype), x.shape[-1]
+        whitener = self._whitener.to(x.dtype)
+        n = x.shape[-1]
 
         def score(rows: Tensor) -> Tensor:
             white = whitened(rows - self._loc.unsqueeze(-2), whitener)
@@ -126,12 +135,13 @@ class GaussianBall:
 
     @ignores_autocast
     def set_log_prob(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:
-        """The joint log-density of sets, each under one Gaussian: (..., M, n) -> (...).
+        """Return the joint log-density of sets, each under one Gaussian: (..., M, n) -> (...).
 
         `mask` (..., M) is True for the rows that count. A set without any scores 0.
         """
         xs, ball = self._problem("xs", xs, is_set=True)
-        mask, whitener = checked_mask(xs, mask, xs.shape[-1]), self._whitener.to(xs.dtype)
+        mask = checked_mask(xs, mask, xs.shape[-1])
+        whitener = self._whitener.to(xs.dtype)
 
         def score(rows: Tensor, counts: Tensor) -> Tensor:
             sets = reduced(rows, counts.squeeze(-1), ball)
@@ -141,12 +151,13 @@ class GaussianBall:
         return self._in_pieces(score, xs, mask.unsqueeze(-1))
 
     def optimistic_gaussian(self, x: Tensor) -> MultivariateNormal:
-        """The Gaussians that attain `log_prob`, without gradients."""
-        return self.optimistic_set_gaussian(self._problem("x", x, is_set=False)[0].unsqueeze(-2))
+        """Return the Gaussians that attain `log_prob`, without gradients."""
+        x, _ = self._problem("x", x, is_set=False)
+        return self.optimistic_set_gaussian(x.unsqueeze(-2))
 
     @ignores_autocast
     def optimistic_set_gaussian(self, xs: Tensor, mask: Tensor | None = None) -> MultivariateNormal:
-        """The Gaussians that attain `set_log_prob`, without gradients."""
+        """Return the Gaussians that attain `set_log_prob`, without gradients."""
         xs, ball = self._problem("xs", xs, is_set=True)
         return maximiser(xs, mask, self._loc.to(xs.dtype), self._scale.to(xs.dtype), ball)
 
@@ -157,35 +168,46 @@ class GaussianBall:
         )
 
     def _in_pieces(self, score: Callable[..., Tensor], xs: Tensor, *more: Tensor) -> Tensor:
-        """Bound the memory, by cutting sets (..., M, n) along axes that the balls lack."""
+        """Return `score(xs, *more)` for sets (..., M, n), in pieces that bound the memory.
+
+        The sets are cut along the longest axis that the balls lack, and `more` is cut with them.
+        """
         if is_traced():
             return score(xs, *more)
         *batch, size, n = xs.shape
         elements = torch.broadcast_shapes(batch, self.batch_shape).numel() * min(size, n + 1) * n
-        balls = (1,) * len(batch) + self.batch_shape
-        free_axes = [(batch[i], i) for i in range(-len(batch), 0) if balls[i] == 1]
+        most = 2 * chunk_elements(xs)
+        # Axes count from the end, as in broadcasting.
+        ball_sizes = (1,) * len(batch) + self.batch_shape
+        free_axes = [(batch[i], i) for i in range(-len(batch), 0) if ball_sizes[i] == 1]
         length, axis = max(free_axes, default=(0, 0))
-        if length < 2 or elements <= (most := 2 * chunk_elements(xs)):
+        if length < 2 or elements <= most:
             return score(xs, *more)
-        parts = (t.split(max(length * most // elements, 1), axis - 2) for t in (xs, *more))
-        return torch.cat([self._in_pieces(score, *part) for part in zip(*parts, strict=True)], axis)
+        piece_length = max(length * most // elements, 1)
+        pieces = zip(*(t.split(piece_length, axis - 2) for t in (xs, *more)), strict=True)
+        return torch.cat([self._in_pieces(score, *piece) for piece in pieces], axis)
 
     def _problem(self, name: str, x: Tensor, is_set: bool) -> tuple[Tensor, Ball]:
-        """The checked observations and the ball, in the dtype to work in."""
+        """Check the observations, and return them and the ball in the dtype to work in."""
         check_rows(name, x, self._loc.shape[-1], is_set=is_set)
-        _broadcast(f"{name} and the ball", x.shape[: -1 - is_set], self.batch_shape)
+        batch = x.shape[:-2] if is_set else x.shape[:-1]
+        _broadcast(f"{name} and the ball", batch, self.batch_shape)
         dtype = working_dtype(x, self._loc)
         return x.to(dtype), self._ball._replace(radius=self._ball.radius.to(dtype))
 
 
 def ball_of_factors(loc: Tensor, scale: Tensor, ball: Ball) -> GaussianBall:
-    """From Cholesky factors, which keep digits that factorising their product anew would lose."""
+    """Return the `GaussianBall` whose covariances have the Cholesky factors `scale`.
+
+    The factors keep digits that factorising their product anew would lose.
+    """
     result = GaussianBall.__new__(GaussianBall)
     result._hold(loc, scale @ scale.mT, scale, ball)
     return result
 
 
 def _broadcast(subject: str, *shapes: torch.Size) -> torch.Size:
+    """Return the shape that these broadcast to, or raise an error that names `subject`."""
     try:
         return torch.Size(torch.broadcast_shapes(*shapes))
     except RuntimeError:

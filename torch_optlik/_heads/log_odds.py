@@ -15,11 +15,13 @@ from .trainable import Device, OptimisticHead, head_of
 
 
 class _LogOdds(VersionedModule):
+    """What `LogOddsHead` and its frozen form share. The head's last class is the background."""
+
     head: Scorer
     bias: Tensor
 
     def forward(self, x: Tensor) -> Tensor:
-        """The logits, (..., n) -> (..., out_features)."""
+        """Return the logits: (..., n) -> (..., out_features)."""
         scores = self.head(x)
         return scores[..., :-1] - scores[..., -1:] + self.bias
 
@@ -106,13 +108,13 @@ class LogOddsHead(_LogOdds, TrainableModule):
         self._register_buffers(self.head.base_radius)
 
     def reset_parameters(self) -> None:
-        """A fresh `head`, and a bias of 0."""
+        """Start again, from a fresh `head` and a bias of 0."""
         self.head.reset_parameters()
         nn.init.zeros_(self.bias)
         self._reset_buffers()
 
     def freeze(self) -> "FrozenLogOdds":
-        """A `FrozenLogOdds` for serving: the same logits, from constants that are computed once."""
+        """Return a `FrozenLogOdds`, which gives the same logits from constants computed once."""
         return FrozenLogOdds(self)
 
 
@@ -122,6 +124,7 @@ class FrozenLogOdds(ConstantsModule, _LogOdds):
     def __init__(self, model: LogOddsHead) -> None:
         super().__init__()
         check_can_be_frozen(model)
-        self.in_features, self.n_classes = model.in_features, model.n_classes
+        self.in_features = model.in_features
+        self.n_classes = model.n_classes
         self.head = model.head.freeze()
         self._keep({"bias": model.bias}, self.head.loc)

@@ -30,7 +30,7 @@ from .._support.numerics import working_dtype
 from .._support.text import summary
 from .base import Scorer
 from .frozen import FrozenHead
-from .parameters import fresh_scales, fresh_variance, robust_radius, rounded_parameters
+from .parameters import FreshScales, fresh_scales, fresh_variance, robust_radius, rounded_parameters
 
 Device = torch.device | str | int | None
 
@@ -46,7 +46,7 @@ DEFAULT_COVARIANCE_TYPE = _Default("full")
 
 
 class OptimisticHead(Scorer, TrainableModule):
-    """What the two heads share.
+    """The parameters and the radius, which `FisherRaoHead` and `KLHead` share.
 
     The parameters describe whitening maps, not covariances. So every value is valid, scoring needs
     no n × n factorisation and no cache, and weight decay pulls towards the identity.
@@ -58,7 +58,9 @@ class OptimisticHead(Scorer, TrainableModule):
     directions: Tensor | None
     base_radius: Tensor
     log_radius_gain: Tensor
-    _pace: Tensor  # multiplies `log_scale`, `coupling` and `directions`: see parameters.py
+    # This scale multiplies `log_scale`, `coupling` and `directions`; parameters.py says why.
+    _pace: Tensor
+    _initial_radius: list[float]  # the given radii, to which `reset_parameters` returns
 
     def __init__(
         self,
@@ -75,28 +77,30 @@ class OptimisticHead(Scorer, TrainableModule):
     ) -> None:
         super().__init__()
         check_ball(self.divergence, ambiguity)
-        self.in_features = n = as_count("in_features", in_features)
+        self.in_features = as_count("in_features", in_features)
         self.n_classes = as_count("n_classes", n_classes)
         self.rank = as_count("rank", rank)
-        shapes = structure_of(covariance_type).parameter_shapes(self.n_classes, n, self.rank)
+        structure = structure_of(covariance_type)
         self.ambiguity = ambiguity
-        self.covariance_type = str(covariance_type)  # a pickle must not name `_Default`
+        self.covariance_type = str(covariance_type)  # A pickle must not name `_Default`.
         self.learn_radius = learn_radius
+
         like = torch.empty(0, device=device, dtype=dtype)
         if not like.is_floating_point():
             raise TypeError(f"dtype must be a floating-point type; got {dtype}")
+        shapes = structure.parameter_shapes(self.n_classes, self.in_features, self.rank)
         if not like.is_meta:
-            elements = max(map(math.prod, shapes.values()))
-            subject = f"A head of {n_classes} classes and {n} features"
-            check_memory(subject, 2 * elements * like.element_size())
+            largest_bytes = max(map(math.prod, shapes.values())) * like.element_size()
+            subject = f"A head of {n_classes} classes and {self.in_features} features"
+            check_memory(subject, 2 * largest_bytes)  # A step needs a second tensor of that size.
         if covariance_type is DEFAULT_COVARIANCE_TYPE:
-            _warn_if_huge(n, self.n_classes)
+            _warn_if_huge(self.in_features, self.n_classes)
         for name in PARAMETER_NAMES:
-            empty = nn.Parameter(like.new_empty(shapes[name])) if name in shapes else None
-            setattr(self, name, empty)
+            parameter = nn.Parameter(like.new_empty(shapes[name])) if name in shapes else None
+            setattr(self, name, parameter)
 
         self._initial_radius = self._checked_radii(radius)
-        # The same keys with and without learn_radius, so that checkpoints move between the two.
+        # Without learn_radius the gain becomes a buffer, so that checkpoints move between the two.
         if learn_radius:
             self.log_radius_gain = nn.Parameter(like.new_empty(n_classes))
         self._register_buffers(like)
@@ -106,7 +110,7 @@ class OptimisticHead(Scorer, TrainableModule):
     def from_moments(
         cls, loc: Tensor, covariance: Tensor, radius: Radius | str = 0.5, **options: Any
     ) -> Self:
-        """A head with these means (C, n) and covariances, on their device and in their dtype.
+        """Return a head with these means (C, n) and covariances, with their dtype and device.
 
         `covariance` is (C, n, n); (n, n) with `covariance_type="tied"`; (C, n) with `"diag"`.
         It does not take `"lowrank"`.
@@ -116,26 +120,28 @@ class OptimisticHead(Scorer, TrainableModule):
         """
         covariance_type = options.setdefault("covariance_type", "full")
         dtype = check_moments(loc, covariance, covariance_type)
-        moments = loc.detach().cpu(), covariance.detach().cpu()
-        gaussians = from_moments(*moments, covariance_type, torch.float64)
+        gaussians = from_moments(
+            loc.detach().cpu(), covariance.detach().cpu(), covariance_type, torch.float64
+        )
         options.setdefault("device", loc.device)
         options.setdefault("dtype", dtype)
-        head = cls(loc.shape[1], loc.shape[0], radius, **options)
+        n_classes, n = loc.shape
+        head = cls(n, n_classes, radius, **options)
         state = rounded_parameters([gaussians.parameters()], head.in_features, head.loc.dtype)
         head.load_state_dict(head.state_dict() | state)
         return head
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Small random means, spherical covariances, and the given radius."""
-        n, radius = self.in_features, min(self._initial_radius)
-        bound, scale = self._fresh_scales()
-        nn.init.uniform_(self.loc, -bound, bound)
-        variance = fresh_variance(n, radius, self.divergence, self.ambiguity)
-        nn.init.constant_(self.log_scale, math.log(variance) / 2 / scale)
+        """Start again, from small random means, spherical covariances and the given radius."""
+        scales = self._fresh_scales()
+        nn.init.uniform_(self.loc, -scales.loc_bound, scales.loc_bound)
+        radius = min(self._initial_radius)
+        variance = fresh_variance(self.in_features, radius, self.divergence, self.ambiguity)
+        nn.init.constant_(self.log_scale, math.log(variance) / 2 / scales.parameter_scale)
         if self.coupling is not None:
             nn.init.zeros_(self.coupling)
-        if self.directions is not None:  # at zero they would get no gradient
+        if self.directions is not None:  # At zero they would get no gradient.
             nn.init.normal_(self.directions, std=0.05)
         self._reset_buffers()
 
@@ -164,7 +170,7 @@ class OptimisticHead(Scorer, TrainableModule):
             self.log_radius_gain.zero_()
 
     def freeze(self) -> FrozenHead:
-        """A `FrozenHead` for serving: the same scores, from constants that are computed once."""
+        """Return a `FrozenHead`, which gives the same scores from constants computed once."""
         return FrozenHead(self)
 
     def extra_repr(self) -> str:
@@ -172,6 +178,8 @@ class OptimisticHead(Scorer, TrainableModule):
         return f"{super().extra_repr()}{radius}, learn_radius={self.learn_radius}"
 
     def _checked_radii(self, radius: Radius | str) -> list[float]:
+        """Return the radius of each class as plain numbers, or raise if `radius` is not valid."""
+        # Only a KL ball that moves the covariance gives the heavy tails that "robust" relies on.
         has_heavy_tails = self.divergence == "kl" and self.ambiguity != "mean"
         if has_heavy_tails and isinstance(radius, str):
             check_choice("radius, if not a number,", radius, ("robust",))
@@ -187,13 +195,16 @@ class OptimisticHead(Scorer, TrainableModule):
     def _gaussians(self, dtype: torch.dtype) -> Gaussians:
         return STRUCTURES[self.covariance_type].from_parameters(parameters_of(self, dtype))
 
-    def _fresh_scales(self) -> tuple[float, float]:
+    def _fresh_scales(self) -> FreshScales:
         return fresh_scales(self.in_features, STRUCTURES[self.covariance_type].is_shared)
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
         radius = like.new_tensor(self._initial_radius)
-        own = {"base_radius": radius, "log_radius_gain": torch.zeros_like(radius)}
-        own["_pace"] = like.new_tensor(self._fresh_scales()[1])
+        own = {
+            "base_radius": radius,
+            "log_radius_gain": torch.zeros_like(radius),
+            "_pace": like.new_tensor(self._fresh_scales().parameter_scale),
+        }
         return own | super()._initial_buffers(like)
 
 
@@ -210,17 +221,22 @@ def _warn_if_huge(n: int, n_classes: int) -> None:
 
 
 def parameter_names(head: OptimisticHead) -> list[str]:
-    """Of its Gaussians, as the constructor made them, whatever has wrapped them since."""
+    """Return the names of the Gaussians' parameters, whatever has pruned or wrapped them since."""
     return [name for name in PARAMETER_NAMES if getattr(head, name) is not None]
 
 
 def parameters_of(head: OptimisticHead, dtype: torch.dtype) -> Parameters:
-    tensors = head.loc, head.log_scale, head.coupling, head.directions
-    cast: list[Any] = [None if tensor is None else tensor.to(dtype) for tensor in tensors]
-    loc, log_scale, coupling, directions = cast
+    """Return the head's parameters in `dtype`, as a structure's `from_parameters` takes them."""
+    coupling, directions = head.coupling, head.directions
     # Autograd must save no buffer, as DistributedDataParallel may write into it before `backward`.
     scale = head._pace.to(dtype, copy=True)
-    return Parameters(loc, log_scale * scale, coupling, directions, scale)
+    return Parameters(
+        loc=head.loc.to(dtype),
+        log_scale=head.log_scale.to(dtype) * scale,
+        coupling=None if coupling is None else coupling.to(dtype),
+        directions=None if directions is None else directions.to(dtype),
+        parameter_scale=scale,
+    )
 
 
 class FisherRaoHead(OptimisticHead):
@@ -249,6 +265,18 @@ class FisherRaoHead(OptimisticHead):
             them. They are stored in units of their own: read `covariance`, and set it with
             `from_moments`.
         log_radius_gain: the logarithm of each radius over the given one; a parameter if learnt.
+
+    Note:
+        The covariances' parameters are multiplied by a small scale, so that they train at the rates
+        that suit `nn.Linear`. It is 1 / √n in a fresh head, and about n^-0.75 after a fit or
+        `from_moments`. A fresh full or diagonal head on 5 to 63 features has a *brake*: its scale
+        is up to 12 times smaller, or one large step of SGD could switch off the few ReLUs before
+        it. Adam needs no such scale, so there you may give these parameters a rate √n times the
+        others', or 30 times under a brake.
+
+        The scale is the buffer `_pace`, which a `state_dict` holds. Versions 0.3.0 and 0.4.0 had no
+        brake. So if you saved only the parameters of a head that they trained from a fresh start,
+        also load `_pace` as 1 / √n.
 
     Shape:
         (..., n) -> (..., C), in float32 at least.
@@ -320,5 +348,6 @@ class KLHead(OptimisticHead):
 
 
 def head_of(divergence: str) -> type[OptimisticHead]:
+    """Return the class of head that measures its balls by this divergence."""
     check_choice("divergence", divergence, DIVERGENCES)
     return KLHead if divergence == "kl" else FisherRaoHead
