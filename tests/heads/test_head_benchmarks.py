@@ -2,13 +2,14 @@
 
 import math
 import re
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
-from benchmarks import speed, wrong_labels
+from benchmarks import brake, speed, step, wrong_labels
 from benchmarks.embedding_sets import load
 
 from ..helpers import blobs, close
@@ -79,3 +80,15 @@ def test_a_quick_job_does_not_pay_for_the_one_before_it(monkeypatch):
         monkeypatch.setattr(speed.time, clock, lambda: now[0])
     ms = speed.race({"quick": lambda: job("quick", 0.001), "other": lambda: job("other", 0.01)}, 1)
     assert ms == pytest.approx({"quick": 1, "other": 10})
+
+
+def test_the_brakes_benchmark_takes_the_brake_off(capsys):
+    brake.main(["--seeds", "1", "--widths", "24"])
+    _, braked, unbraked = last_row(capsys)
+    assert braked < unbraked
+
+
+def test_compiled_steps_are_timed(capsys, monkeypatch):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
+    step.main(["--quick", "--compiled", "tied"])
+    assert last_row(capsys)[-1] > 0

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
 
+from benchmarks import brake
 from torch_optlik import KLHead
 
 from ..helpers import HEADS, every_structure
@@ -45,25 +46,21 @@ def test_on_frozen_features_a_slow_recipe_trains_it_as_fast_as_a_linear_layer(
 
 
 @cache
-def loss_under_a_fast_recipe(head, n, seeds, **options):
-    def data():
-        y = torch.arange(1280) % 10
-        return (3 * torch.randn(1280, 256) + torch.randn(10, 256)[y]).relu(), y
-
-    def network():
-        return nn.Sequential(nn.Linear(256, n), nn.ReLU(), head(n, 10, **options))
-
-    return mean_loss(network, data, 0.1, 60, seeds)
+def loss_under_a_fast_recipe(head, n, **options):
+    return sum(brake.training_loss(partial(head, **options), n, seed) for seed in range(4)) / 4
 
 
 @every_kind
 @every_structure
 @pytest.mark.parametrize("n", [8, 24])
 def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type, n):
-    """One run's loss has a deviation of 0.4, and braked heads lead by only about 0.15."""
-    seeds = 40 if covariance_type in ("full", "diag") else 4
-    ours = loss_under_a_fast_recipe(kind, n, seeds, covariance_type=covariance_type)
-    assert ours < loss_under_a_fast_recipe(nn.Linear, n, seeds) + 0.1
+    """Without its brake, a head's loss is at least 0.65 above nn.Linear's. This allows half that.
+
+    Four seeds cannot show that a braked head leads: benchmarks.brake takes forty.
+    """
+    allowed = 0.33 if covariance_type in ("full", "diag") else 0.1
+    ours = loss_under_a_fast_recipe(kind, n, covariance_type=covariance_type)
+    assert ours < loss_under_a_fast_recipe(nn.Linear, n) + allowed
 
 
 @every_kind
