@@ -92,14 +92,14 @@ def test_parameters_survive_the_way_through_gaussians(covariance_type):
 
 @pytest.mark.parametrize("form", ["eager", "on a device", "frozen", "mapped", "frozen and mapped"])
 @pytest.mark.parametrize("distance", [30, 1e3, 1e5])
-@pytest.mark.parametrize("radius", [0, 20])
 def test_float32_holds_when_crowds_of_classes_lie_far_apart(
-    covariance_type, form, distance, radius, monkeypatch
+    covariance_type, form, distance, monkeypatch
 ):
     crowd = {"mapped": 8, "on a device": 2}.get(form, 20)
     if form == "on a device":
         monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-    head = random_head(16, 3 * crowd, covariance_type, radius).float()
+    radii = [0, 20] * (3 * crowd // 2)  # Each of the three crowds has classes of both radii.
+    head = random_head(16, 3 * crowd, covariance_type, radii).float()
     head.loc.data += distance * torch.randn(3, 16).repeat(crowd, 1)
     x = head.loc.detach() + torch.randn(3 * crowd, 16) * torch.logspace(-2, 0, 3 * crowd)[:, None]
     scorer = head.freeze() if "frozen" in form else head

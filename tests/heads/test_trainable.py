@@ -1,6 +1,7 @@
 import copy
 from functools import partial
 
+import pandas as pd
 import pytest
 import torch
 from torch.nn.functional import cross_entropy
@@ -237,3 +238,15 @@ def test_two_forward_passes_survive_a_broadcast_of_the_buffers(kind, covariance_
         buffer.copy_(buffer.clone())
     (first + model(x).sum()).backward()
     close(x.grad, expected, 1e-5)
+
+
+def test_a_series_of_radii_goes_by_label():
+    radii, loc = pd.Series([3.0, 1.0, 2.0], index=[2, 0, 1]), randn(3, 2)
+    assigned = [KLHead(2, 3), LogOddsHead(2, 2), FlexibleQDA(2, 3), SetQDA(2, 3)]
+    for model in assigned:
+        model.radius = radii
+    given = [kind(2, 3, radius=radii) for kind in (FisherRaoHead, FlexibleQDA, SetQDA)]
+    for model in *assigned, *given, GaussianBall(loc, eye(2), radii):
+        close(model.radius, [1, 2, 3])
+    score = partial(optimistic_log_prob, randn(5, 2), loc, eye(2), covariance_type="tied")
+    close(score(radii), score([1, 2, 3]), 0)
