@@ -142,8 +142,9 @@ def main(arguments: list[str] | None = None) -> None:
     if options.compiled:
         shapes = [timed] if options.quick else COMPILED_SHAPES
         jobs = product(options.compiled, shapes)
+        compiled = (compiled_times(structure, shape, seconds) for structure, shape in jobs)
         header = ["structure", "shape", "eager, ms", "compiled, ×"]
-        print_table("Compiled steps", header, (compiled_times(*job, seconds) for job in jobs))
+        print_table("Compiled steps", header, compiled)
         return
 
     header = ["structure", "floor, GFLOP", "CPU, GFLOP", "CPU, MiB kept"]
