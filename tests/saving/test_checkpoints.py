@@ -57,8 +57,8 @@ def test_heads_check_the_divergence_and_the_version_but_not_learn_radius():
     assert fixed.radius.equal(learnt.radius)
     with pytest.raises(ValueError, match="divergence='kl'"):
         FisherRaoHead(3, 2).load_state_dict(state)
-    state["_header"][0] = 6
-    with pytest.raises(ValueError, match="format version 6"):
+    state["_header"][0] = 7
+    with pytest.raises(ValueError, match="format version 7"):
         fixed.load_state_dict(state)
 
 
@@ -136,5 +136,5 @@ def test_the_modules_that_a_pickle_names_are_known_and_a_later_format_is_refused
         *("_classifier.qda", "_classifier.frozen", "_classifier.terms"),
         *("_heads.trainable", "_heads.frozen", "_saving.linear_layers"),
     }
-    with pytest.raises(ValueError, match="format version 6"):
-        FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 6})
+    with pytest.raises(ValueError, match="format version 7"):
+        FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 7})

@@ -27,7 +27,16 @@ def windows(differ_in, count, size=64, n=3):
     return noise + angles.sin(), y
 
 
+def rhythms(count, rate):
+    """One second of white noise in two channels, and in the first a rhythm of 9 or of 12 Hz."""
+    y, seconds = torch.arange(count) % 2, torch.arange(rate) / rate
+    xs = torch.randn(count, rate, 2) * math.sqrt(rate / 64)  # the same noise in each Hz
+    angles = 2 * math.pi * ((9 + 3 * y[:, None]) * seconds + torch.rand(count, 1))
+    xs[..., 0] += 1.2 * angles.sin()
+    return xs, y
+
+
 def weights_in(report, column="weight"):
     """Of the terms, by name."""
-    header, *rows = str(report).partition("\n\n")[2].splitlines()
+    header, *rows = str(report)[str(report).index("Term ") :].splitlines()
     return {row.split()[0]: float(row[header.index(column) :].split()[0]) for row in rows}

@@ -160,8 +160,12 @@ def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets(ordered):
     sets = [torch.randn(100_000, 4)] * 6
     with Operations() as operations:
         long = gathered(sets, torch.arange(6), ordered=ordered)
-    short = gathered(torch.randn(6, 100, 4), torch.arange(6), ordered=ordered)
-    assert [part.shape for part in long.sets] == [part.shape for part in short.sets]
+    short = gathered(torch.randn(6, 20_000, 4), torch.arange(6), ordered=ordered)
+    for of_long, of_short in zip(
+        [*long.sets, *long.bands], [*short.sets, *short.bands], strict=True
+    ):
+        assert of_long.shape == of_short.shape
+        assert of_long.untyped_storage().nbytes() <= 8 * 6 * 16 * 4 * 4
     assert operations.largest <= 3 * sets[0].numel()
 
 

@@ -21,15 +21,16 @@ from .test_qda import varied
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.mark.parametrize("size", [17, 50, 131])
-def test_the_features_are_those_of_each_sets_own_cosine_transform(size):
+@pytest.mark.parametrize(("size", "zoom"), [(17, 0), (50, 0), (131, 0), (50, 1), (131, 3)])
+def test_the_features_are_those_of_each_sets_own_cosine_transform(size, zoom):
     xs = 5 + 30 * randn(1, 140, 3) @ random_covariance(3)
-    sets = ReducedSets.of(xs, torch.arange(140)[None] < size, ordered=True)
+    sets = ReducedSets.of(xs, torch.arange(140)[None] < size, ordered=True).in_bands(zoom)
     cosines = dct(xs[0, :size].numpy(), axis=0, norm="ortho")[1:]
     waveform = WAVEFORM_TERMS[1].features(sets, 2 * eye(3))
     close(waveform[0], cosines[:15].flatten() / math.sqrt(size) / 2)
     found = BAND_TERMS[0].features(sets, 1e-3 * eye(3).expand(4, 3, 3)).view(4, 6)
-    for k, band in enumerate(np.split(cosines, np.arange(1, 4) * (size - 1) // 4)):
+    ends = np.arange(1, 5) * (size - 1) // (4 * 2**zoom)
+    for k, band in enumerate(np.split(cosines, ends)[:4]):
         values, axes = np.linalg.eigh(1e6 * oas(band, assume_centered=True)[0])
         close(found[k, :3], axes**2 @ np.log(values), 1e-4)
 

@@ -23,13 +23,15 @@ _FORMAT_1_BUFFERS = {
 _FORMAT_4_SET_BUFFERS = {
     *("_header", "temperature", "priors", "_center", "_log_gain", "_used_columns", "_reference"),
 }
+# A SetQDA gained these in format 6. It has the zooms only if it is ordered, frozen or not.
+_FORMAT_6_SET_BUFFERS = {"_zooms"}
 # An added buffer takes its initial value, but for these. Format 1's parameters had no scale, and
 # neither of those two formats recorded whether a model was fitted: 4 is `Condition.UNKNOWN`.
 _IMPLIED_VALUES = {"_pace": 1, "_condition": 4}
 
 
 def lacks_buffers(version: int, buffers: Container[str]) -> bool:
-    """Return whether the module with these buffers has gained others since that version."""
+    """Return whether a pickled module lacks other buffers than `upgrade_attributes` adds."""
     return version <= (4 if _is_of_sets(buffers) else 1)
 
 
@@ -43,8 +45,10 @@ def buffers_after(version: int, initial: dict[str, Tensor]) -> dict[str, Tensor]
 
     Each has the value under which the module computes what it did.
     """
-    if not lacks_buffers(version, initial):
+    if version >= 6:
         return {}
+    if not lacks_buffers(version, initial):
+        return {name: value for name, value in initial.items() if name in _FORMAT_6_SET_BUFFERS}
     had = _FORMAT_4_SET_BUFFERS if _is_of_sets(initial) else _FORMAT_1_BUFFERS
     return {
         name: value.new_tensor(_IMPLIED_VALUES[name]) if name in _IMPLIED_VALUES else value
@@ -93,6 +97,8 @@ def upgrade_attributes(attributes: dict[str, Any], version: int) -> None:
         _upgrade_format_2(attributes)
     if version < 4:
         _upgrade_format_3(attributes)
+    if version < 6:
+        _upgrade_format_5(attributes)
 
 
 def _upgrade_format_1(attributes: dict[str, Any]) -> None:
@@ -130,3 +136,12 @@ def _upgrade_format_3(attributes: dict[str, Any]) -> None:
     if "_mark" in buffers:
         parameters = dict(nn.ModuleDict(attributes["_modules"]).named_parameters())
         buffers["_mark"] = _fingerprints_with_checksums(parameters | buffers)
+
+
+def _upgrade_format_5(attributes: dict[str, Any]) -> None:
+    """Give a `SetQDA`, frozen or not, the buffers of format 6."""
+    buffers = attributes["_buffers"]
+    if not _is_of_sets(buffers):
+        return
+    if attributes.get("ordered"):
+        buffers["_zooms"] = buffers["priors"].new_zeros(2)  # Its bands span the whole spectrum.

@@ -6,6 +6,6 @@ its logits: `reduction.py` takes the moments and cosines, `scaling.py` changes t
 `terms.py` lists the linear terms of `tangent.py`, `bands.py` and `waveform.py`.
 
 A fit reads the sets in `gathering.py`, and scales and sorts them in `preparation.py`. Then `fit.py`
-fits each term alone, with `training.py` for the head and `regression.py` for the others, and
-`held_out.py` weighs the terms.
+fits each term alone, with `training.py` for the head and `regression.py` for the others, once
+`zoom.py` has found the part of the spectrum that counts. Lastly `held_out.py` weighs the terms.
 """

@@ -4,14 +4,17 @@ import torch
 from torch import Tensor
 
 from .linear_term import LinearTerm
-from .reduction import MOST_BANDS, ReducedSets, band_edges
+from .reduction import MOST_BANDS, MOST_ZOOMS, ReducedSets, n_cosines_at
 from .tangent import log_features, n_log_features, root_of_mean, shrunk_covariance
 
 _LEAST_COSINES_IN_A_BAND = 3  # With fewer, a band's covariance would be little but noise.
 
 
 class BandTerm(LinearTerm):
-    """A term that cuts the spectrum into `count` equal bands, and sees the covariance in each."""
+    """A term that sees the covariance in each of `count` equal bands.
+
+    It takes sets that hold the finest bands at its zoom, and joins neighbours among those.
+    """
 
     sees = "spectrum"
 
@@ -24,6 +27,11 @@ class BandTerm(LinearTerm):
 
     def n_features(self, n: int, correlates: bool) -> int:
         return self.count * n_log_features(n, correlates)
+
+    def n_zooms(self, size: int) -> int:
+        """Return how many zooms, from 0 on, give each band enough cosines in sets of this size."""
+        needed = _LEAST_COSINES_IN_A_BAND * self.count
+        return sum(n_cosines_at(zoom, size) >= needed for zoom in range(MOST_ZOOMS))
 
     def blank_reference(self, identity: Tensor) -> Tensor:
         return torch.stack([identity] * self.count)
@@ -45,7 +53,8 @@ class BandTerm(LinearTerm):
 
         They are scaled so that white noise has its own variance in every band.
         """
-        band_sizes = band_edges(sets.size, self.count).diff().to(sets.size.dtype)
-        rows = sets.bands.unflatten(1, (self.count, MOST_BANDS // self.count)).flatten(2, 3)
+        neighbours = self.count, MOST_BANDS // self.count
+        band_sizes = sets.band_sizes.unflatten(1, neighbours).sum(2, dtype=sets.size.dtype)
+        rows = sets.bands.unflatten(1, neighbours).flatten(2, 3)
         scale = (sets.size.unsqueeze(1) / band_sizes.clamp(min=1)).sqrt()
         return shrunk_covariance(rows * scale[..., None, None], band_sizes, correlates), band_sizes

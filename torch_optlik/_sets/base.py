@@ -22,7 +22,7 @@ from .linear_term import LinearTerm
 from .novelty import distance_to_nearest, novelty_signals
 from .reduction import MOST_BANDS, ReducedSets, check_no_gaps
 from .scaling import Scaling, loudness
-from .terms import HEAD, TANGENT, floored, linear_terms
+from .terms import BAND_TERMS, HEAD, TANGENT, floored, linear_terms
 
 _HUGE_DEVIATION = 1e6  # `class_balls` widens a channel that the fit left out by this factor.
 # Off the CPU, no decomposition gets more matrices. cuSOLVER is reported to fail at twice as many.
@@ -61,6 +61,7 @@ class SetClassifier(Predictor):
     _floor: Tensor  # under each term's probabilities
     _reference: Tensor  # the tangent term's reference
     _class_centers: Tensor  # each class's mean of the tangent term's features
+    _zooms: Tensor  # if ordered: the zoom of each term for the spectrum
 
     def forward(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:
         """Return the logits, (..., M, n) -> (..., C). An empty set gets the log priors.
@@ -112,6 +113,12 @@ class SetClassifier(Predictor):
 
     def _options(self) -> dict[str, Any]:
         return options_of(self.head) | {"ordered": self.ordered}
+
+    def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
+        buffers = super()._initial_buffers(like)
+        if self.ordered:
+            buffers["_zooms"] = like.new_zeros(len(BAND_TERMS))
+        return buffers
 
     def _add_layer(self, term: LinearTerm, layer: nn.Module) -> None:
         """Register a term's layer: `tangent` on the model itself, and the others in `_views`."""
@@ -202,6 +209,10 @@ class SetClassifier(Predictor):
         return torch.cat([self.head(sets.take(piece)) for piece in pieces])
 
     def _features(self, term: LinearTerm, scaled: ReducedSets) -> Tensor:
+        """Return a linear term's features of scaled sets."""
+        if term in BAND_TERMS:
+            # An average of equal states may have left the zoom a little off its whole number.
+            scaled = scaled.in_bands(self._zooms[BAND_TERMS.index(term)].round().long())
         return term.features(scaled, self._constant(term.reference_key, scaled.size.dtype))
 
     def _weighted_sum(self, scores: dict[str, Tensor], sets: Sets) -> Tensor:

@@ -18,10 +18,11 @@ from .linear_term import LinearTerm
 from .novelty import distance_to_nearest, novelty_signals
 from .preparation import PreparedSets, SetFitOptions
 from .regression import FittedTerm, features_of, fit_linear_term
-from .report import TermSummary, make_report
+from .report import make_report, summarise_terms
 from .scaling import class_means
-from .terms import HEAD, TANGENT, floored, linear_terms
+from .terms import BAND_TERMS, HEAD, TANGENT, floored, linear_terms
 from .training import TrainedHead, train_head
+from .zoom import choose_zooms
 
 State = dict[str, Tensor]
 
@@ -36,41 +37,33 @@ def fit_terms(
     terms = linear_terms(options.ordered)
     correlates = options.head.covariance_type == "full"
     held_out = prepared.held_out
-    median_size = prepared.scaled.size[: len(prepared.labels)].median()
 
     head_state, head_logits = _fit_head(prepared, options)
-    logits = {HEAD: head_logits}
+    zooms = choose_zooms(prepared) if options.ordered else {}
     fitted: dict[LinearTerm, FittedTerm] = {}
-    for term in reversed(terms):
+    for term in terms:
         advance(1 / (len(terms) + 1))
-        if median_size >= term.least_rows:
-            fitted[term] = fit_linear_term(
-                term, prepared.scaled, held_out, prepared.floor, correlates
-            )
-            logits[term.name] = fitted[term].logits
+        if prepared.median_size >= term.least_rows:
+            sets = prepared.at_zoom(zooms[term]) if term in zooms else prepared.scaled
+            fitted[term] = fit_linear_term(term, sets, held_out, prepared.floor, correlates)
+
+    logits = {HEAD: head_logits} | {term.name: fit.logits for term, fit in fitted.items()}
     weights = held_out.term_weights(logits)
     combined = torch.stack([weight * logits[name] for name, weight in weights.items()]).sum(0)
 
     state = _scaling_state(prepared) | head_state
     for term in terms:
-        if term in fitted:
-            state[term.reference_key] = fitted[term].reference
-        if term.name in weights:
-            state |= _layer_state(term, fitted[term].weight, fitted[term].bias)
-        else:
-            n_features = term.n_features(prepared.scaled.n_channels, correlates)
-            zeros = combined.new_zeros(len(prepared.priors), n_features)
-            state |= _layer_state(term, zeros, zeros[:, 0])
+        n_features = term.n_features(prepared.scaled.n_channels, correlates)
+        shape = len(prepared.priors), n_features
+        state |= _term_state(term, fitted.get(term), term.name in weights, shape)
     # A linear term that does not count is 0 with a weight of 1, so that it can still be trained.
     linear_weights = [weights.get(term.name, 1.0) for term in terms]
     state["_term_weights"] = combined.new_tensor([weights.get(HEAD, 0.0), *linear_weights])
+    if options.ordered:
+        state["_zooms"] = combined.new_tensor([zooms[term] for term in BAND_TERMS])
     state |= _familiarity_state(prepared, fitted[TANGENT].reference, combined)
 
-    sights = {HEAD: TANGENT.sees} | {term.name: term.sees for term in terms}
-    summaries = [
-        TermSummary(name, sees, weights.get(name, 0.0), logits.get(name))
-        for name, sees in sights.items()
-    ]
+    summaries = summarise_terms(terms, zooms, weights, logits)
     return state, make_report(held_out, summaries, combined, state, options.class_names)
 
 
@@ -110,8 +103,18 @@ def _scaling_state(prepared: PreparedSets) -> State:
     }
 
 
-def _layer_state(term: LinearTerm, weight: Tensor, bias: Tensor) -> State:
-    return {f"{term.layer_path}.weight": weight, f"{term.layer_path}.bias": bias}
+def _term_state(
+    term: LinearTerm, fitted: FittedTerm | None, counts: bool, shape: tuple[int, int]
+) -> State:
+    """Return a term's layer, which is 0 unless the term `counts`, and any fitted reference."""
+    state = {} if fitted is None else {term.reference_key: fitted.reference}
+    if fitted is not None and counts:
+        weight = fitted.weight
+        bias = fitted.bias
+    else:
+        weight = torch.zeros(shape)
+        bias = torch.zeros(shape[0])
+    return state | {f"{term.layer_path}.weight": weight, f"{term.layer_path}.bias": bias}
 
 
 def _familiarity_state(prepared: PreparedSets, reference: Tensor, logits: Tensor) -> State:

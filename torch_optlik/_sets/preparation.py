@@ -14,7 +14,7 @@ from .._support.inputs import as_priors
 from .._support.numerics import oblique_axis
 from .gathering import GatheredSets
 from .held_out import HeldOutSets
-from .reduction import ReducedSets
+from .reduction import ReducedSets, joined_rows
 from .scaling import Scaling, Standardisation, are_grossly_unlike, loudness
 from .terms import floor_for
 
@@ -44,7 +44,8 @@ class PreparedSets(NamedTuple):
     """
 
     for_head: Sets  # the sets as the head sees them
-    scaled: ReducedSets  # the sets as the linear terms see them
+    scaled: ReducedSets  # the sets as the linear terms see them, without bands
+    at_zoom: Callable[[int], ReducedSets]  # It returns those with the bands of a zoom.
     loudness: Tensor  # (N, 2, n), before any set was turned down
     labels: Tensor  # of the training sets alone
     held_out: HeldOutSets
@@ -53,6 +54,15 @@ class PreparedSets(NamedTuple):
     priors: Tensor
     floor: Tensor  # under each term's probabilities
     warnings: list[str]
+
+    @property
+    def training_sizes(self) -> Tensor:
+        """The number of rows in each training set."""
+        return self.scaled.size[: len(self.labels)]
+
+    @property
+    def median_size(self) -> int:
+        return int(self.training_sizes.median())
 
 
 def prepare(
@@ -67,14 +77,12 @@ def prepare(
     head = options.head
     standardisation = Standardisation.fit(training.sets.moments, targets.labels, head.loc.dtype)
     sets = standardisation.apply(training.sets)
-    # The bands are most of a set's size, and neither the scaling nor the order depends on them.
-    without_bands = sets._replace(bands=sets.bands[:, :0])
     mixes = head.covariance_type != "diag"
-    scaling = Scaling.fit(without_bands, targets, standardisation.limits, mixes)
+    scaling = Scaling.fit(sets, targets, standardisation.limits, mixes)
     warnings = _warnings_of_wild_sets(sets.moments, positions=training.targets.x)
 
     # The code for folds takes rows, so each set stands as a row that holds its fingerprint.
-    _, scaled = scaling.apply(without_bands)
+    _, scaled = scaling.apply(sets)
     targets = targets._replace(x=_fingerprints(scaled))
     order = splitting_order(targets)
     targets = targets.take(order)
@@ -88,12 +96,22 @@ def prepare(
         sets = ReducedSets.joined([sets, held])
     for_head, scaled = scaling.apply(sets)
 
+    def at_zoom(zoom: int) -> ReducedSets:
+        """Sort and scale the bands only on demand, since they are most of a fit's memory."""
+        bands = training.bands[zoom][order]
+        if validation is not None:
+            bands = joined_rows([bands, validation.bands[zoom]])
+        bands *= standardisation.gain
+        _, with_bands = scaling.apply(sets.with_bands(bands, zoom))
+        return with_bands
+
     # Validation sets show the classes' shares in use, unless given priors do.
     as_they_come = validation is not None and options.priors is None
     held_out = HeldOutSets(targets, validation_targets, priors, as_they_come)
     return PreparedSets(
         for_head=for_head,
         scaled=scaled,
+        at_zoom=at_zoom,
         loudness=loudness(sets.moments),
         labels=targets.labels,
         held_out=held_out,

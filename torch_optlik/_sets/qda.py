@@ -59,7 +59,8 @@ class SetQDA(SetClassifier, Fittable):
         covariance_type: "full", "tied" or "diag". With the last two, the linear terms see variances
             in place of covariances.
         ordered: the rows follow each other at equal steps of time. This adds linear terms for the
-            covariances in bands of frequency, and for the window's waveform. Padding must then
+            covariances in bands of frequency, and for the window's waveform. A fit finds the
+            part of the spectrum that counts, whatever the sampling rate. Padding must
             come last. Without it, the order of the rows never matters.
         priors: a weight for each class, or "balanced" for equal ones. By default, the class
             frequencies of the fit.

@@ -1,7 +1,8 @@
 """What the terms need of each set: its moments, and if it is ordered, its cosines along time.
 
 The *cosines* of a set are the coefficients of its discrete cosine transform. Of M rows, cosine k
-has the frequency k / 2M, as a share of the sampling rate. A *band* is a run of cosines.
+has the frequency k / 2M, as a share of the sampling rate. A *band* is a run of cosines. At *zoom*
+z, the bands divide only the lowest 1 / 2^z of the cosines.
 """
 
 import math
@@ -17,34 +18,36 @@ from .._gaussians.sets import Sets, fewer_rows
 from .._support.checks import first_failure
 
 MOST_BANDS = 16  # No term cuts the spectrum more finely.
+MOST_ZOOMS = 9  # The last sees 1 / 256 of the spectrum. This bounds what a fit keeps of a long set.
 SLOW_COSINES = 15  # No term traces the waveform with more.
 
 
 class ReducedSets(NamedTuple):
     """b sets of n channels, in the form that the terms take.
 
-    The first four fields are those of `Sets`. The others are empty for sets without an order.
+    The first four fields are those of `Sets`. Sets without an order have no cosines, and the bands
+    are empty until `in_bands` or `with_bands` fills them.
     """
 
     anchor: Tensor
     shift: Tensor
     spread: Tensor
     size: Tensor
-    cosines: Tensor  # (b, SLOW_COSINES, n): the slowest ones, without the mean
+    cosines: Tensor  # (b, K, n): from cosine 1 on, at least SLOW_COSINES, and zeros beyond the set
     bands: Tensor  # (b, MOST_BANDS, k, n): rowsᵀ rows is a band's part of the set's covariance
+    band_sizes: Tensor  # (b, MOST_BANDS): the number of cosines in each band
 
     @classmethod
     def of(cls, xs: Tensor, mask: Tensor | None, ordered: bool) -> "ReducedSets":
         """Reduce the rows (b, M, n) under their mask. In `ordered` sets, padding must come last."""
         anchor, shift, centred, size = Sets.of(xs, mask, reduce=False)
         cosines = centred[:, :0]
-        bands = cosines.unsqueeze(1)
+        no_bands = cosines.unsqueeze(1)
+        no_band_sizes = size.unsqueeze(1)[:, :0]
         if ordered:
             transform = cosine_transform(centred, size.long())
-            bands = _in_bands(transform, size)
-            slowest = transform[:, : SLOW_COSINES + 1]
-            cosines = pad(slowest, (0, 0, 0, SLOW_COSINES + 1))[:, 1 : SLOW_COSINES + 1]
-        return cls(anchor, shift, fewer_rows(centred), size, cosines, bands)
+            cosines = pad(transform, (0, 0, 0, SLOW_COSINES))[:, 1:]
+        return cls(anchor, shift, fewer_rows(centred), size, cosines, no_bands, no_band_sizes)
 
     @classmethod
     def joined(cls, parts: Sequence["ReducedSets"]) -> "ReducedSets":
@@ -63,6 +66,19 @@ class ReducedSets(NamedTuple):
     def take(self, index: Tensor | slice) -> "ReducedSets":
         """Return the sets at these positions."""
         return ReducedSets(*(field[index] for field in self))
+
+    def in_bands(self, zoom: Tensor | int) -> "ReducedSets":
+        """Return the sets with their cosines dealt into the bands of this zoom."""
+        edges = _band_edges(self.size, zoom)
+        return self._replace(bands=_dealt(self.cosines, edges), band_sizes=edges.diff())
+
+    def with_bands(self, bands: Tensor, zoom: int) -> "ReducedSets":
+        """Return the sets with bands that were dealt earlier, at this zoom."""
+        return self._replace(bands=bands, band_sizes=_band_edges(self.size, zoom).diff())
+
+    def with_slowest(self, count: int) -> "ReducedSets":
+        """Return the sets with only their first `count` cosines."""
+        return self._replace(cosines=self.cosines[:, :count])
 
     def in_blocks(self) -> list["ReducedSets"]:
         """Split the sets into blocks whose covariances, one for each band, have a bounded size."""
@@ -125,22 +141,25 @@ def cosine_transform(rows: Tensor, size: Tensor) -> Tensor:
     return cosines.mT
 
 
-def band_edges(size: Tensor, count: int) -> Tensor:
-    """Return where each set's `count` equal bands begin and end, (b, count + 1).
-
-    The first band begins at cosine 1, since cosine 0 is the mean.
-    """
-    steps = torch.arange(count + 1, device=size.device)
-    return 1 + steps * (size.long().unsqueeze(1) - 1).clamp(min=0) // count
+def n_cosines_at(zoom: int, size: int) -> int:
+    """Return the number of cosines that the bands of a zoom cover, in a set of `size` rows."""
+    return (size - 1) >> zoom
 
 
-def _in_bands(cosines: Tensor, size: Tensor) -> Tensor:
-    """Deal the cosines (b, M, n) into bands (b, MOST_BANDS, k, n), filled up with zeros."""
-    padded_size, n = cosines.shape[1:]
-    edges = band_edges(size, MOST_BANDS).unsqueeze(2)
-    widest = (padded_size + MOST_BANDS - 1) // MOST_BANDS
-    index = edges[:, :-1] + torch.arange(widest, device=size.device)
-    is_in_band = index < edges[:, 1:]
-    flat_index = index.clamp(max=padded_size - 1).flatten(1)
+def _band_edges(size: Tensor, zoom: Tensor | int) -> Tensor:
+    """Return where each set's bands begin and end among its cosines, as (b, MOST_BANDS + 1)."""
+    steps = torch.arange(MOST_BANDS + 1, device=size.device)
+    n_cosines = (size.long().unsqueeze(1) - 1).clamp(min=0)
+    edges: Tensor = steps * n_cosines // (MOST_BANDS * 2**zoom)
+    return edges
+
+
+def _dealt(cosines: Tensor, edges: Tensor) -> Tensor:
+    """Deal the cosines (b, K, n) into bands (b, MOST_BANDS, k, n), filled up with zeros."""
+    n_cosines, n = cosines.shape[1:]
+    widest = (n_cosines + MOST_BANDS - 1) // MOST_BANDS
+    index = edges[:, :-1, None] + torch.arange(widest, device=edges.device)
+    is_in_band = index < edges[:, 1:, None]
+    flat_index = index.clamp(max=n_cosines - 1).flatten(1)
     rows = cosines.gather(1, flat_index.unsqueeze(2).expand(-1, -1, n))
     return rows.view(*index.shape, n) * is_in_band.unsqueeze(3)

@@ -9,6 +9,8 @@ from torch import Tensor
 from .._held_out.report import Report, class_table, table
 from .._support.text import summary
 from .held_out import HeldOutSets
+from .linear_term import LinearTerm
+from .terms import HEAD, TANGENT
 
 
 class TermSummary(NamedTuple):
@@ -18,6 +20,23 @@ class TermSummary(NamedTuple):
     sees: str
     weight: float
     logits: Tensor | None  # of the held-out sets, or None if the sets were too short for the term
+
+
+def summarise_terms(
+    terms: list[LinearTerm],
+    zooms: dict[LinearTerm, int],
+    weights: dict[str, float],
+    logits: dict[str, Tensor],
+) -> list[TermSummary]:
+    """Return the summaries of the head and these linear terms, from their results by name."""
+    summaries = [TermSummary(HEAD, TANGENT.sees, weights.get(HEAD, 0.0), logits[HEAD])]
+    for term in terms:
+        sees = term.sees
+        if term in zooms:  # The whole spectrum reaches to half of the sampling rate.
+            sees += f" up to {0.5 / 2 ** zooms[term]:.3g} of the sampling rate"
+        weight = weights.get(term.name, 0.0)
+        summaries.append(TermSummary(term.name, sees, weight, logits.get(term.name)))
+    return summaries
 
 
 def make_report(

@@ -61,15 +61,19 @@ class Standardisation(NamedTuple):
         """Whether each channel varied often enough to be used, (n,)."""
         return self.limits.any(0)
 
+    @property
+    def gain(self) -> Tensor:
+        """The factor on each channel, (n,), which is 0 for an unused one."""
+        return self.log_gain.exp() * self.is_used
+
     def apply(self, sets: ReducedSets) -> ReducedSets:
-        """Return the sets in the new units."""
-        gain = self.log_gain.exp() * self.is_used
+        """Return sets without bands in the new units."""
+        gain = self.gain
         return sets._replace(
             anchor=(sets.anchor - self.center) * gain,
             shift=sets.shift * gain,
             spread=sets.spread * gain,
             cosines=sets.cosines * gain,
-            bands=sets.bands * gain,
         )
 
 
@@ -122,8 +126,10 @@ class Scaling(NamedTuple):
         scaled = sets._replace(anchor=anchor, shift=shift, spread=_mapped(spread, self.spread_map))
         if sets.cosines.shape[1]:
             cosines = _mapped(sets.cosines / spread_excess, self.spread_map)
+            scaled = scaled._replace(cosines=cosines)
+        if sets.band_sizes.shape[1]:
             bands = _mapped(sets.bands / spread_excess.unsqueeze(1), self.spread_map)
-            scaled = scaled._replace(cosines=cosines, bands=bands)
+            scaled = scaled._replace(bands=bands)
         return for_head, scaled
 
     def _excess(self, sets: Sets) -> Tensor:

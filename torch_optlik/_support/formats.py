@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-FORMAT_VERSION = 5  # One number serves all kinds of state. docs/architecture.md lists the formats.
+FORMAT_VERSION = 6  # One number serves all kinds of state. docs/architecture.md lists the formats.
 
 
 def check_version(version: int) -> None:
