@@ -14,6 +14,7 @@ from .data import windows
 pytestmark = pytest.mark.usefixtures("brief_training")
 
 
+@pytest.mark.filterwarnings("ignore:a set has .* rows")
 @every_covariance_type
 @pytest.mark.parametrize("differ_in", ["frequency", "waveform", "covariance"])
 def test_it_scores_as_the_original_did(covariance_type, differ_in):

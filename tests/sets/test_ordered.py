@@ -79,6 +79,36 @@ def test_single_standardised_channels_show_their_waveform():
     assert model.evaluate(xs[200:], y[200:]).accuracy > 0.95
 
 
+@pytest.mark.usefixtures("brief_training")
+def test_windows_of_another_length_get_a_warning_if_the_waveform_counts():
+    xs, y = windows("waveform", 100)
+    model = SetQDA.from_data([xs[0, :9], *xs[1:]], y, ordered=True)  # one was cut short
+    longer, mask = torch.randn(3, 80, 3), torch.arange(80) < torch.tensor([[64], [65], [0]])
+    for each in model, model.freeze(), SetQDA.from_state_dict(model.state_dict()):
+        with pytest.warns(UserWarning, match="has 80 rows.*fitted on sets of 64 rows"):
+            each(longer)
+        with pytest.warns(UserWarning, match="has 50 rows.*fitted on sets of 64 rows"):
+            each.familiarity([xs[0], xs[1, :50]])
+        assert each(longer, mask).isfinite().all()  # Padding, one more row or none get no warning.
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_a_fit_on_windows_of_many_lengths_bears_a_little_more():
+    xs, y = windows("waveform", 100, size=100)
+    sets = [rows[: 60 + 10 * (k % 5)] for k, rows in enumerate(xs)]
+    model = SetQDA.from_data(sets, y, ordered=True)
+    assert model.predict([torch.randn(50, 3), torch.randn(120, 3)]).shape == (2,)
+    with pytest.warns(UserWarning, match="has 150 rows.*of 60 to 100 rows"):
+        model.predict(torch.randn(150, 3))
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_any_length_serves_in_silence_if_only_the_spectrum_counts():
+    model = SetQDA.from_data(*windows("frequency", 100), ordered=True)
+    for size in 50, 200:
+        assert model.evaluate(*windows("frequency", 100, size)).accuracy > 0.95
+
+
 def test_a_mask_with_a_gap_is_refused():
     (xs, y), model = windows("frequency", 80), SetQDA(3, 2, ordered=True)
     mask = torch.ones(80, 64, dtype=torch.bool)

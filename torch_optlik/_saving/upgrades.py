@@ -23,8 +23,8 @@ _FORMAT_1_BUFFERS = {
 _FORMAT_4_SET_BUFFERS = {
     *("_header", "temperature", "priors", "_center", "_log_gain", "_used_columns", "_reference"),
 }
-# A SetQDA gained these in format 6. It has the zooms only if it is ordered, frozen or not.
-_FORMAT_6_SET_BUFFERS = {"_zooms"}
+# A SetQDA gained these in format 6. It has the first two only if it is ordered, frozen or not.
+_FORMAT_6_SET_BUFFERS = {"_zooms", "_fitted_lengths"}
 # An added buffer takes its initial value, but for these. Format 1's parameters had no scale, and
 # neither of those two formats recorded whether a model was fitted: 4 is `Condition.UNKNOWN`.
 _IMPLIED_VALUES = {"_pace": 1, "_condition": 4}
@@ -145,3 +145,4 @@ def _upgrade_format_5(attributes: dict[str, Any]) -> None:
         return
     if attributes.get("ordered"):
         buffers["_zooms"] = buffers["priors"].new_zeros(2)  # Its bands span the whole spectrum.
+        buffers["_fitted_lengths"] = buffers["priors"].new_zeros(2)  # They were not recorded.

@@ -23,6 +23,7 @@ from .novelty import distance_to_nearest, novelty_signals
 from .reduction import MOST_BANDS, ReducedSets, check_no_gaps
 from .scaling import Scaling, loudness
 from .terms import BAND_TERMS, HEAD, TANGENT, floored, linear_terms
+from .waveform import warn_of_other_lengths
 
 _HUGE_DEVIATION = 1e6  # `class_balls` widens a channel that the fit left out by this factor.
 # Off the CPU, no decomposition gets more matrices. cuSOLVER is reported to fail at twice as many.
@@ -62,6 +63,7 @@ class SetClassifier(Predictor):
     _reference: Tensor  # the tangent term's reference
     _class_centers: Tensor  # each class's mean of the tangent term's features
     _zooms: Tensor  # if ordered: the zoom of each term for the spectrum
+    _fitted_lengths: Tensor  # if ordered: the fit's usual lengths, or 0s unless the waveform counts
 
     def forward(self, xs: Tensor, mask: Tensor | None = None) -> Tensor:
         """Return the logits, (..., M, n) -> (..., C). An empty set gets the log priors.
@@ -118,6 +120,7 @@ class SetClassifier(Predictor):
         buffers = super()._initial_buffers(like)
         if self.ordered:
             buffers["_zooms"] = like.new_zeros(len(BAND_TERMS))
+            buffers["_fitted_lengths"] = like.new_zeros(2)
         return buffers
 
     def _add_layer(self, term: LinearTerm, layer: nn.Module) -> None:
@@ -159,6 +162,8 @@ class SetClassifier(Predictor):
                     self._analyse(xs[block].to(dtype), block_mask, terms, with_strangeness)
                 )
             sets, scores, strangeness = SetAnalysis.joined(parts)
+            if self.ordered:
+                warn_of_other_lengths(sets.size, self._fitted_lengths)
             if HEAD in computed:
                 scores[HEAD] = self._head_scores(sets) / self._constant("temperature", dtype)
             return self._weighted_sum(scores, sets), strangeness

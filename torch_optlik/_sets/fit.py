@@ -20,8 +20,9 @@ from .preparation import PreparedSets, SetFitOptions
 from .regression import FittedTerm, features_of, fit_linear_term
 from .report import make_report, summarise_terms
 from .scaling import class_means
-from .terms import BAND_TERMS, HEAD, TANGENT, floored, linear_terms
+from .terms import BAND_TERMS, HEAD, TANGENT, WAVEFORM_TERMS, floored, linear_terms
 from .training import TrainedHead, train_head
+from .waveform import usual_lengths
 from .zoom import choose_zooms
 
 State = dict[str, Tensor]
@@ -61,6 +62,8 @@ def fit_terms(
     state["_term_weights"] = combined.new_tensor([weights.get(HEAD, 0.0), *linear_weights])
     if options.ordered:
         state["_zooms"] = combined.new_tensor([zooms[term] for term in BAND_TERMS])
+    if any(term.name in weights for term in WAVEFORM_TERMS):
+        state["_fitted_lengths"] = usual_lengths(prepared.training_sizes)
     state |= _familiarity_state(prepared, fitted[TANGENT].reference, combined)
 
     summaries = summarise_terms(terms, zooms, weights, logits)
