@@ -388,6 +388,8 @@ def test_a_term_that_fails_gets_no_weight_and_the_report_says_so():
     xs = torch.randn(300, 40, 3) * (1 + y[:, None, None]) + 300 * torch.randn(300, 1, 3)
     model = SetQDA.from_data(xs, y)
     assert weights_in(model.report)["head"] == 0 and weights_in(model.report)["tangent"] > 0.5
+    familiarity, model.radius = model.familiarity(xs), 9
+    close(model.familiarity(xs), familiarity, 0)  # so its radius changes nothing, in silence
     assert "<th>Sets</th>" in model.report._repr_html_() and model.temperature.isfinite()
     model.load_state_dict(model.state_dict())
     assert model.report is None
@@ -420,6 +422,33 @@ def test_familiarity_warns_unless_the_model_is_as_its_fit_left_it():
     for each in model, model.freeze():
         with pytest.warns(UserWarning, match="has been trained since"):
             each.familiarity(xs)
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_familiarity_notices_a_change_to_the_layer_of_each_band_and_waveform():
+    xs, y, _ = signals(60)
+    state = SetQDA.from_data(xs, y, ordered=True).state_dict()
+    layers = [key for key in state if key.startswith("_views.")]
+    assert len(layers) == 8
+    for key in layers:
+        changed = SetQDA.from_state_dict(state | {key: state[key] + 0.01})
+        with pytest.warns(UserWarning, match="has been trained since"):
+            changed.familiarity(xs[:1])
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_familiarity_warns_while_the_radius_is_not_that_of_the_fit():
+    xs, y, _ = signals(90)
+    model = SetQDA.from_data(xs, y)
+    radius, expected = model.radius, model.familiarity(xs)
+    assert weights_in(model.report)["head"] > 0
+    model.radius = 5
+    for each in model, model.freeze(), SetQDA.from_state_dict(model.state_dict()):
+        with pytest.warns(UserWarning, match="Fit the model"):
+            each.familiarity(xs)
+    model.radius = radius
+    close(model.familiarity(xs), expected, 0)
+    assert model.bfloat16().float().familiarity(xs).isfinite().all()  # Rounding is no change.
 
 
 @pytest.mark.usefixtures("brief_training")

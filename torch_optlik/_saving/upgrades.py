@@ -23,8 +23,8 @@ _FORMAT_1_BUFFERS = {
 _FORMAT_4_SET_BUFFERS = {
     *("_header", "temperature", "priors", "_center", "_log_gain", "_used_columns", "_reference"),
 }
-# A SetQDA gained these in format 6. It has the first two only if it is ordered, frozen or not.
-_FORMAT_6_SET_BUFFERS = {"_zooms", "_fitted_lengths"}
+# A SetQDA gained these in format 6. It has the first two if ordered, and the last unless frozen.
+_FORMAT_6_SET_BUFFERS = {"_zooms", "_fitted_lengths", "_fitted_radius"}
 # An added buffer takes its initial value, but for these. Format 1's parameters had no scale, and
 # neither of those two formats recorded whether a model was fitted: 4 is `Condition.UNKNOWN`.
 _IMPLIED_VALUES = {"_pace": 1, "_condition": 4}
@@ -67,6 +67,9 @@ def upgrade_state(
         state[prefix + "_mark"] = _fingerprints_with_checksums(state, prefix)
     for name, value in buffers_after(version, initial).items():
         state[prefix + name] = value
+    # The radius of an older SetQDA's fit was not recorded, so its present one stands for it.
+    if version < 6 and "_fitted_radius" in initial and prefix + "head.base_radius" in state:
+        state[prefix + "_fitted_radius"] = state[prefix + "head.base_radius"].clone()
 
 
 def _fingerprints_with_checksums(state: Mapping[str, Any], prefix: str = "") -> Tensor:
@@ -146,3 +149,6 @@ def _upgrade_format_5(attributes: dict[str, Any]) -> None:
     if attributes.get("ordered"):
         buffers["_zooms"] = buffers["priors"].new_zeros(2)  # Its bands span the whole spectrum.
         buffers["_fitted_lengths"] = buffers["priors"].new_zeros(2)  # They were not recorded.
+    is_frozen = "_counted" in attributes
+    if not is_frozen:
+        buffers["_fitted_radius"] = attributes["_modules"]["head"].base_radius.clone()

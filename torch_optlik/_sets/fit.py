@@ -90,6 +90,7 @@ def _fit_head(prepared: PreparedSets, options: SetFitOptions) -> tuple[State, Te
     final = heads[-1]
     state = {f"head.{name}": value for name, value in final.head.state_dict().items()}
     state["head.base_radius"] = logits.new_tensor(radius)  # The head had rounded it to float32.
+    state["_fitted_radius"] = state["head.base_radius"]
     state["temperature"] = logits.new_tensor(1 / (final.factor * factor))
     return state, floored(logits * factor, prepared.floor)
 

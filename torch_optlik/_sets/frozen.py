@@ -32,6 +32,7 @@ class FrozenSetQDA(ConstantsModule, SetClassifier):
             layer = frozen_linear(model.get_submodule(term.layer_path), n_features, head.loc)
             self._add_layer(term, layer)
         buffers = dict(model.named_buffers(recurse=False))
+        del buffers["_fitted_radius"]  # A frozen model's radius cannot change.
         self._keep(buffers | {"_condition": model._present_condition()}, head.loc)
         self._derive()
         self.register_load_state_dict_post_hook(_after_loading)

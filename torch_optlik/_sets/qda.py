@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base.fittable import Fittable
+from .._base.staleness import present_condition
 from .._heads.trainable import Device, OptimisticHead, head_of
 from .._held_out.novelty import NoveltyCalibration
 from .._reading.backbones import Backbone
@@ -80,6 +81,7 @@ class SetQDA(SetClassifier, Fittable):
     """
 
     head: OptimisticHead
+    _fitted_radius: Tensor  # (C,), at which the last fit calibrated `familiarity`
     _name = "SetQDA"
     # Older pickles lack these two attributes, and so get these values.
     _given_priors: list[float] | None = None
@@ -251,6 +253,16 @@ class SetQDA(SetClassifier, Fittable):
     def _after_from_state_dict(self) -> None:
         self._keep_radius()
 
+    def _present_condition(self) -> Tensor:
+        """Count a new radius as a change to the head, unless the head has no weight."""
+        condition = super()._present_condition()
+        radius = self.radius.detach()
+        if radius.is_meta or self._fitted_radius.is_meta:  # Offloaded values cannot be read.
+            return condition
+        is_same = torch.isclose(radius.to(self._fitted_radius), self._fitted_radius).all()
+        head_counts = self._term_weights[0] != 0
+        return present_condition(condition, {"head.radius": head_counts & ~is_same})
+
     def _linear_layers(self) -> list[str]:
         return [term.layer_path for term in linear_terms(self.ordered)]
 
@@ -269,6 +281,7 @@ class SetQDA(SetClassifier, Fittable):
             "_log_gain": torch.zeros_like(ones),
             "_used_columns": ones.clone(),
             "_term_weights": like.new_ones(1 + len(terms)),
+            "_fitted_radius": like.new_zeros(self.n_classes),
             "_floor": like.new_zeros(()),
             "_class_centers": like.new_zeros(self.n_classes, n_tangent_features),
             **{term.reference_key: term.blank_reference(neutral_reference) for term in terms},
