@@ -1,11 +1,12 @@
 import pickle
 import re
+import warnings
 
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
-from torch_optlik import ClassStatistics, FisherRaoHead, FlexibleQDA, KLHead
+from torch_optlik import ClassStatistics, FisherRaoHead, FlexibleQDA, KLHead, SetQDA
 
 from ..helpers import (
     FIXTURES,
@@ -138,3 +139,54 @@ def test_the_modules_that_a_pickle_names_are_known_and_a_later_format_is_refused
     }
     with pytest.raises(ValueError, match="format version 7"):
         FlexibleQDA.__new__(FlexibleQDA).__setstate__(model.__getstate__() | {"format": 7})
+
+
+def stored_models_of_sets(saved):
+    """A fixture's model as it comes from a pickle or a state, trainable and then frozen."""
+    frozen = SetQDA(2, 2, ordered=True).freeze()
+    frozen.load_state_dict(saved["frozen_sets_state"])
+    return saved["sets"], SetQDA.from_state_dict(saved["sets_state"]), saved["frozen_sets"], frozen
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+@pytest.mark.parametrize("name", ["format_5_ordered", "format_6"])
+def test_an_ordered_model_of_sets_computes_what_it_did(name):
+    """Never regenerate these files. In the second, both terms for the spectrum have a zoom."""
+    saved = torch.load(FIXTURES / f"{name}.pt", weights_only=False)
+    xs = saved["xs"]
+    for model in stored_models_of_sets(saved):
+        for each in model, pickle.loads(pickle.dumps(model)):
+            close(each(xs), saved["set_logits"], 1e-4)
+            with warnings.catch_warnings(action="error"):
+                close(each.familiarity(xs), saved["set_familiarity"], 1e-3)
+    close(saved["set_estimator"].predict_proba(xs.mT.numpy()), saved["set_proba"])
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_format_6_keeps_the_lengths_of_its_fit():
+    saved = torch.load(FIXTURES / "format_6.pt", weights_only=False)
+    for model in stored_models_of_sets(saved):
+        with pytest.warns(UserWarning, match="fitted on sets of 256 rows"):
+            model(saved["xs"][:, :200])
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_a_model_of_format_5_notices_a_new_radius_and_clears_a_newer_fit_when_loaded():
+    saved = torch.load(FIXTURES / "format_5_ordered.pt", weights_only=False)
+    newer = torch.load(FIXTURES / "format_6.pt", weights_only=False)["sets"]
+    newer.load_state_dict(saved["sets_state"])
+    assert_same_state(newer, snapshot(saved["sets"]))
+    for model in saved["sets"], newer:
+        model.radius = 4
+        with pytest.warns(UserWarning, match="Fit the model"):
+            model.familiarity(saved["xs"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_hugging_face_migrates_an_ordered_model_of_format_5(tmp_path):
+    from .test_hugging_face import loaded
+
+    saved = torch.load(FIXTURES / "format_5_ordered.pt", weights_only=False)
+    top = loaded(saved["sets_state"], lambda: SetQDA(2, 2, ordered=True), tmp_path)
+    assert_same_state(top, snapshot(saved["sets"]))
