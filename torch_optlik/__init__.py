@@ -1,7 +1,6 @@
 """Optimistic Gaussian likelihoods for PyTorch."""
 
 import importlib as _importlib
-import sys as _sys
 import typing as _typing
 
 from . import estimators, functional
@@ -15,14 +14,8 @@ from ._heads.trainable import FisherRaoHead, KLHead
 from ._held_out.report import Report
 from ._old_names import register_old_names as _register_old_names
 from ._reading.evaluation import Evaluation
-from ._support import matrix_functions as _matrix_functions
-
-# _sets/tangent.py still takes `whitened_log` from `geometry._spd`, which would load geoopt.
-_sys.modules["torch_optlik.geometry._spd"] = _matrix_functions
-from ._sets.frozen import FrozenSetQDA  # noqa: E402
-from ._sets.qda import SetQDA  # noqa: E402
-
-del _sys.modules["torch_optlik.geometry._spd"]
+from ._sets.frozen import FrozenSetQDA
+from ._sets.qda import SetQDA
 
 _register_old_names()
 

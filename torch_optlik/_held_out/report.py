@@ -9,8 +9,6 @@ from torch import Tensor
 from .loss import Scores
 from .tables import Row, html_page, html_paragraph, html_preformatted, html_table, table
 
-__all__ = ["Report", "class_table", "table"]
-
 _MOST_PRINTED_CLASSES = 20
 
 

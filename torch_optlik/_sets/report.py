@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._held_out.report import Report, class_table, table
+from .._held_out.report import Report, class_table
+from .._held_out.tables import table
 from .._support.text import summary
 from .held_out import HeldOutSets
 from .linear_term import LinearTerm

@@ -11,8 +11,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from .._support.matrix_functions import whitened_log
 from .._support.numerics import SQRT2
-from ..geometry._spd import whitened_log
 from .linear_term import LinearTerm
 from .reduction import ReducedSets
 
