@@ -12,6 +12,7 @@ from .._fit.store.cleaning import cleaned
 from .._fit.store.distributed import fit_on_all_ranks
 from .._fit.store.gathering import Gathered, Source, gather
 from .._gaussians import DEFAULT_RANK
+from .._held_out.folds import check_one_way_to_hold_out
 from .._held_out.report import Report
 from .._reading.progress import progress_bar
 from .._support.checks import warn
@@ -33,6 +34,7 @@ def run(
 
     def read() -> Gathered:
         check()
+        check_one_way_to_hold_out(source.groups, source.validation)
         return gather(source, request)
 
     def finish(gathered: Gathered) -> Fitted:

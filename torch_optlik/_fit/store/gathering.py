@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..._gaussians import STRUCTURES, Tied
-from ..._held_out.folds import check_one_way_to_hold_out
 from ..._reading.reader import Reader
 from ..._reading.rows import Rows
 from ..._support.formats import check_same_options
@@ -16,11 +15,11 @@ from .kept import KeptRows
 from .statistics import ClassStatistics, store_of
 from .store import Store
 
-_POOL_BYTES = 2**26  # of unlabelled rows, and of validation rows
+_SAMPLE_BYTES = 2**26  # the budget for unlabelled rows, and that for validation rows
 
 
 class Source(NamedTuple):
-    """The data of a fit, and who reads them."""
+    """The data of a fit as the user gave them, and the reader that will read them."""
 
     data: Any
     y: Any
@@ -36,18 +35,22 @@ class Source(NamedTuple):
 
 @dataclass
 class Gathered:
+    """All that was read. Those of several processes can be merged."""
+
     store: Store | None = None  # None until the number of features is known
-    unlabelled: KeptRows | None = None  # a sample of the unlabelled rows, once there is one
+    unlabelled: KeptRows | None = None  # a sample of those rows, once there is one
     validation: Store | None = None
-    expected: frozenset[str] = frozenset()  # the arguments that were given, of those two
+    expected: frozenset[str] = frozenset()  # the names of those two arguments, if they were given
 
     def layout(self) -> tuple[Any, ...] | None:
-        """What must agree for two to merge."""
-        if (store := self.store) is None:
+        """Return what must agree for two of these to merge."""
+        store = self.store
+        if store is None:
             return None
         return store.n, store.structure.name, store.higher, store.kept.wild_rows
 
     def merge(self, other: "Gathered") -> None:
+        """Take in all that the other has read."""
         self.store = _merged(self.store, other.store)
         self.validation = _merged(self.validation, other.validation)
         self.expected |= other.expected
@@ -62,80 +65,95 @@ class Gathered:
         return self.unlabelled.rows
 
     def add_unlabelled(self, rows: Rows) -> None:
-        self.unlabelled = self.unlabelled or KeptRows(rows.x.shape[1], _POOL_BYTES)
+        if self.unlabelled is None:
+            self.unlabelled = KeptRows(rows.x.shape[1], _SAMPLE_BYTES)
         self.unlabelled.add(rows)
 
     def add_validation(self, rows: Rows) -> None:
-        n = rows.x.shape[1]
-        self.validation = self.validation or Store(n, 1, "diag", _POOL_BYTES, ledoit_wolf=False)
+        if self.validation is None:
+            self.validation = Store(rows.x.shape[1], 1, "diag", _SAMPLE_BYTES, ledoit_wolf=False)
         self.validation.add(rows)
 
     def check_is_complete(self) -> None:
-        for name, found in ("unlabelled", self.unlabelled), ("validation", self.validation):
-            if name in self.expected and found is None:
+        """Raise if unlabelled or validation data were given, but held no row."""
+        for name in sorted(self.expected):
+            if getattr(self, name) is None:
                 raise ValueError(f"{name} must hold at least one row, but it is empty")
+
+
+def gather(source: Source, request: Request) -> Gathered:
+    """Read the training rows, and then any validation rows and unlabelled rows."""
+    if request.rule == "paper" and source.unlabelled is not None:
+        raise ValueError('rule="paper" keeps the class means, so it takes no unlabelled rows')
+    given = [name for name in ("unlabelled", "validation") if getattr(source, name) is not None]
+    gathered = Gathered(expected=frozenset(given))
+    if isinstance(source.data, ClassStatistics):
+        gathered.store = _store_of_statistics(source, request, reads_other_rows=bool(given))
+    else:
+        gathered.store = _read_into_store(source, request)
+
+    def keep_validation(rows: Rows) -> None:
+        if source.class_factors is not None:
+            rows = rows._replace(weights=rows.weights * source.class_factors[rows.labels])
+        gathered.add_validation(rows)
+
+    if source.validation is not None:
+        source.reader.read_validation(source.validation, keep_validation)
+    if source.unlabelled is not None:
+        source.reader.read_unlabelled(source.unlabelled, gathered.add_unlabelled)
+    return gathered
+
+
+def _read_into_store(source: Source, request: Request) -> Store | None:
+    """Read the training rows. Return None if there are none, and their width is unknown."""
+    reader = source.reader
+
+    def new_store(n: int) -> Store:
+        # If the structure is open, pooled sums serve any, together with the kept rows.
+        structure = request.covariance_type or Tied.name
+        return Store(
+            n,
+            reader.least_classes,
+            structure,
+            request.kept_bytes,
+            request.wild_rows,
+            ledoit_wolf=request.estimator == "ledoit_wolf",
+        )
+
+    # Opening the store at once refuses a size that cannot fit before any row is read.
+    store = None if reader.n is None else new_store(reader.n)
+
+    def keep(rows: Rows) -> None:
+        nonlocal store
+        store = store or new_store(rows.x.shape[1])
+        store.widen(reader.least_classes)
+        store.add(rows)
+
+    reader.read(source.data, source.y, keep, groups=source.groups)
+    return store
+
+
+def _store_of_statistics(source: Source, request: Request, reads_other_rows: bool) -> Store:
+    """Return the store of the user's statistics, after checking that it serves this fit."""
+    reader = source.reader
+    has_idle_backbone = reader.backbone is not None and not reads_other_rows
+    if source.y is not None or source.groups is not None or has_idle_backbone:
+        raise ValueError(
+            "y, groups and backbone must be None with ClassStatistics, which hold the rows"
+        )
+    store = store_of(source.data)
+    found = {"in_features": store.n, "n_classes": store.n_classes}
+    expected = {"in_features": reader.n, "n_classes": reader.n_classes}
+    check_same_options(found, {key: size for key, size in expected.items() if size}, "data")
+    wanted = request.covariance_type
+    if wanted is not None and not STRUCTURES[wanted].can_be_made_from(store.structure):
+        held = {"covariance_type": store.structure.name}
+        check_same_options(held, {"covariance_type": wanted}, "data")
+    reader.n = store.n
+    return store
 
 
 def _merged(own: Store | None, other: Store | None) -> Store | None:
     if own is not None and other is not None:
         own.merge(other)
     return own or other
-
-
-def gather(source: Source, request: Request) -> Gathered:
-    data, y, reader, unlabelled, groups, validation, *_ = source
-    check_one_way_to_hold_out(groups, validation)
-    if request.rule == "paper" and unlabelled is not None:
-        raise ValueError('rule="paper" keeps the class means, so it takes no unlabelled rows')
-    given = (name for name in ("unlabelled", "validation") if getattr(source, name) is not None)
-    gathered = Gathered(expected=frozenset(given))
-
-    def open_store() -> None:
-        if reader.n is not None:
-            # If the structure is open, pooled sums serve all, with the classes' kept rows.
-            options = request.covariance_type or Tied.name, request.kept_bytes, request.wild_rows
-            shrinks = request.estimator == "ledoit_wolf"
-            gathered.store = gathered.store or Store(reader.n, 1, *options, ledoit_wolf=shrinks)
-            gathered.store.widen(reader.least_classes)
-
-    def keep(rows: Rows) -> None:
-        open_store()
-        assert gathered.store is not None
-        gathered.store.add(rows)
-
-    def keep_validation(rows: Rows) -> None:
-        factors = 1 if source.class_factors is None else source.class_factors[rows.labels]
-        gathered.add_validation(rows._replace(weights=rows.weights * factors))
-
-    if isinstance(data, ClassStatistics):
-        if (
-            y is not None
-            or groups is not None
-            or (reader.backbone is not None and not gathered.expected)
-        ):
-            raise ValueError(
-                "y, groups and backbone must be None with ClassStatistics, which hold the rows"
-            )
-        gathered.store = _given_store(data, reader, request)
-    else:
-        open_store()  # to refuse at once a size that cannot fit
-        reader.read(data, y, keep, groups=groups)
-    if validation is not None:
-        reader.read_validation(validation, keep_validation)
-    if unlabelled is not None:
-        reader.read_unlabelled(unlabelled, gathered.add_unlabelled)
-    return gathered
-
-
-def _given_store(data: ClassStatistics, reader: Reader, request: Request) -> Store:
-    store = store_of(data)
-    found = {"in_features": store.n, "n_classes": store.n_classes}
-    expected = {"in_features": reader.n, "n_classes": reader.n_classes}
-    check_same_options(found, {key: size for key, size in expected.items() if size}, "data")
-    wanted = request.covariance_type
-    if wanted is not None and not STRUCTURES[wanted].can_be_made_from(store.structure):
-        check_same_options(
-            {"covariance_type": data.covariance_type}, {"covariance_type": wanted}, "data"
-        )
-    reader.n = store.n
-    return store
