@@ -203,3 +203,10 @@ def test_a_copy_keeps_what_was_done_to_the_torch_model():
     model = FlexibleQDAClassifier().fit(X, Y)
     model.model_.register_forward_hook(lambda module, rows, logits: -logits)
     assert copy.deepcopy(model).score(X, Y) == model.score(X, Y) < 0.1
+
+
+def test_balanced_priors_stay_equal_as_classes_arrive():
+    model = FlexibleQDAClassifier(priors="balanced").partial_fit(X[:70], Y[:70], [0, 1])
+    close(model.priors_, [1 / 2] * 2)
+    model.partial_fit(X[100:110], Y[100:110], [2])
+    close(pickle.loads(pickle.dumps(model)).priors_, [1 / 3] * 3)

@@ -181,7 +181,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         normalize: bool | str = "auto",
         linear: bool | str = "auto",
         kernel: bool | str = "auto",
-        priors: Sequence[float] | Mapping[Any, float] | None = None,
+        priors: Sequence[float] | Mapping[Any, float] | str | None = None,
         class_weight: Mapping[Any, float] | str | None = None,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
         wild_rows: str = "drop",
@@ -249,7 +249,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         if isinstance(self.class_weight, str):
             raise ValueError(
                 'class_weight="balanced" needs all rows at once. With partial_fit, pass a dict of '
-                "weights, or equal priors."
+                'weights, or priors="balanced".'
             )
         return self._fit(X, y, sample_weight, self._joined(classes) if resume else classes, resume)
 

@@ -198,3 +198,15 @@ def test_class_balls_widen_only_if_float32_cannot_hold_them(offset, unit):
     assert (balls.loc.dtype == DOUBLE) == ((offset, unit) != (0, 1))
     close(balls.log_prob(x[:, None]), exact.log_prob(x[:, None]), 1e-5)
     close(balls.covariance / exact.covariance, torch.ones(3, 4, 4), 1e-3)
+
+
+def test_balanced_priors_are_equal_ones():
+    y = torch.tensor([0] * 60 + [1] * 20 + [2] * 10)
+    x = torch.randn(90, 3) + y.unsqueeze(1)
+    equal = FlexibleQDA.from_data(x, y, priors=[1, 1, 1])
+    assert torch.equal(FlexibleQDA.from_data(x, y, priors="balanced")(x), equal(x))
+    assert torch.equal(FlexibleQDA(3, 3, priors="balanced").fit(x, y).priors, equal.priors)
+    with pytest.raises(ValueError, match=r"priors, if not numbers.*balanced"):
+        FlexibleQDA.from_data(x, y, priors="uniform")
+    with pytest.raises(ValueError, match="one for each class"):
+        FlexibleQDA.from_data(x, y, priors=0.5)

@@ -65,7 +65,8 @@ class FlexibleQDA(Classifier, Fittable):
         normalize: subtract the training mean, and scale each row to unit length.
         linear: add a linear function of the row to the logits.
         kernel: add a linear function of random Fourier features of the row, so boundaries can bend.
-        priors: a weight for each class. By default, the class frequencies of the fit.
+        priors: a weight for each class, or "balanced" for equal ones. By default, the class
+            frequencies of the fit.
         kept_bytes: how many bytes of rows a fit keeps, to choose the settings on.
         wild_rows: "drop" leaves out far rows that look like faults, with a warning; or "keep".
 
@@ -113,7 +114,7 @@ class FlexibleQDA(Classifier, Fittable):
         normalize: bool = False,
         linear: bool = False,
         kernel: bool = False,
-        priors: Sequence[float] | Tensor | None = None,
+        priors: Sequence[float] | Tensor | str | None = None,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
         wild_rows: str = "drop",
         device: Device = None,
