@@ -35,8 +35,8 @@ from ._reading.batches import (
     validation_data,
 )
 from ._reading.evaluation import checked_logits
-from ._reading.sets import is_ragged, is_uneven_series
-from ._sets.qda import SetQDA, fit_for_estimator
+from ._reading.sets import SetReader, is_ragged, is_uneven_series
+from ._sets.qda import SetQDA
 from ._support.checks import check_choice, is_auto, warn
 from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, class_indices
 from ._support.numerics import fitting_on_cpu
@@ -496,10 +496,12 @@ class SetQDAClassifier(_Estimator):
             "covariance_type": self.covariance_type,
             "ordered": self.ordered,
             "priors": draft._by_class("priors"),
+            "dtype": torch.float64,
+            "device": "cpu",
         }
-        model = fit_for_estimator(
-            sets, labels, validation, options, class_factors, groups=groups, weight=weights
-        )
+        reader = SetReader(None, len(draft.classes_), progress=None)
+        extras = {"groups": groups, "weight": weights}
+        model = SetQDA._from_data(reader, sets, labels, validation, extras, options, class_factors)
         draft.model_ = model
         draft.radius_ = model.radius.numpy()
         draft.temperature_ = model.temperature.item()

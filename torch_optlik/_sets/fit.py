@@ -1,4 +1,4 @@
-"""The last stage of a fit. Each term is fitted alone, and held-out sets then say how far it counts.
+"""The fit of gathered sets. Each term is fitted alone, and held-out sets say how far it counts.
 
 The result is the model's state: a dictionary of tensors under the names of its `state_dict`.
 """
@@ -13,10 +13,13 @@ from .._gaussians.sets import Sets
 from .._held_out.folds import LEAST_ROWS
 from .._held_out.novelty import NoveltyCalibration
 from .._held_out.report import Report
+from .._reading.progress import progress_bar
 from .._saving import records
+from .._support.checks import warn
+from .gathering import GatheredSets
 from .linear_term import LinearTerm
 from .novelty import distance_to_nearest, novelty_signals
-from .preparation import PreparedSets, SetFitOptions
+from .preparation import PreparedSets, SetFitOptions, prepare
 from .regression import FittedTerm, features_of, fit_linear_term
 from .report import make_report, summarise_terms
 from .scaling import class_means
@@ -31,7 +34,23 @@ State = dict[str, Tensor]
 _HEAD_FACTOR_DEVIATION = 2.0
 
 
-def fit_terms(
+def fit_sets(
+    training: GatheredSets,
+    validation: GatheredSets | None,
+    options: SetFitOptions,
+    progress: bool | None,
+) -> tuple[State, Report]:
+    """Prepare the sets, warn of any faults in them, and return the fitted state and its report."""
+    with progress_bar("Fitting", 1, progress) as bar:
+        prepared = prepare(training, validation, options)
+        for text in prepared.warnings:
+            warn(text)
+        state, report = _fit_terms(prepared, options, bar.update)
+        bar.update(1 - bar.n)
+    return state, report
+
+
+def _fit_terms(
     prepared: PreparedSets, options: SetFitOptions, advance: Callable[[float], object]
 ) -> tuple[State, Report]:
     """Fit and weigh all terms. `advance` is told each share of the work that is done."""
@@ -138,7 +157,7 @@ def _familiarity_state(prepared: PreparedSets, reference: Tensor, logits: Tensor
 
     distances = held_out.across_folds(distance, centers)
     signals = novelty_signals(distances, logits, prepared.loudness[torch.cat(held_out.scored)])
-    # Only rows are marked for differing in a column that did not vary.
+    # A row is flagged if it differs in a column that did not vary in the fit, but a set is not.
     differs = torch.zeros(len(signals), dtype=torch.bool)
     calibration = NoveltyCalibration.of(signals, differs, held_out.weights, breadth=1)
     state |= records.as_buffers(records.NOVELTY, calibration)

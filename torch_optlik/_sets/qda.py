@@ -1,4 +1,4 @@
-"""The classifier for sets: an optimistic head, linear terms, their weights and the priors."""
+"""`SetQDA`, the public classifier for sets: its arguments, its layers and its methods."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,6 @@ from .._heads.trainable import Device, OptimisticHead, head_of
 from .._held_out.novelty import NoveltyCalibration
 from .._reading.backbones import Backbone
 from .._reading.evaluation import Evaluation, Tally, checked_logits
-from .._reading.progress import progress_bar
 from .._reading.sets import SetBatch, SetReader
 from .._saving import records, writing
 from .._saving.linear_layers import linear_layer
@@ -25,16 +24,15 @@ from .._support.checks import (
     check_memory,
     max_radius,
     refuse_robust,
-    warn,
 )
 from .._support.inputs import as_priors
 from .._support.numerics import fitting_on_cpu
 from .._support.text import summary
 from .base import SetClassifier
-from .fit import fit_terms
+from .fit import fit_sets
 from .frozen import FrozenSetQDA
 from .gathering import GatheredSets, gather
-from .preparation import SetFitOptions, prepare
+from .preparation import SetFitOptions
 from .scaling import Scaling
 from .terms import TANGENT, linear_terms
 
@@ -60,9 +58,9 @@ class SetQDA(SetClassifier, Fittable):
         covariance_type: "full", "tied" or "diag". With the last two, the linear terms see variances
             in place of covariances.
         ordered: the rows follow each other at equal steps of time. This adds linear terms for the
-            covariances in bands of frequency, and for the window's waveform. A fit finds the
-            part of the spectrum that counts, whatever the sampling rate. Padding must
-            come last. Without it, the order of the rows never matters.
+            covariances in bands of frequency, and for the window's waveform. A fit finds the part
+            of the spectrum that counts, whatever the sampling rate. Any padding must then come
+            last. Without this option, the order of the rows never matters.
         priors: a weight for each class, or "balanced" for equal ones. By default, the class
             frequencies of the fit.
 
@@ -148,19 +146,9 @@ class SetQDA(SetClassifier, Fittable):
         """
         n = options.pop("in_features", None)
         n_classes = options.pop("n_classes", None)
-        device = options.pop("device", None)
-        # A tiny model refuses wrong options at once, before the long pass over the data.
-        free_of_sizes = {key: options[key] for key in options.keys() - {"radius", "priors"}}
-        tiny = writing.blank(cls, free_of_sizes | {"in_features": 1, "n_classes": 1}, "cpu")
         reader = SetReader(n, n_classes, backbone, ignore_index, progress)
-        training, held_out = gather(
-            reader, data, y, validation, tiny._options(), mask=mask, groups=groups, weight=weight
-        )
-        if n_classes is None:
-            n_classes = int(training.targets.labels.max()) + 1
-        sizes = {"in_features": reader.n, "n_classes": n_classes}
-        model = writing.blank(cls, options | sizes, reader.device if device is None else device)
-        return model._fit(training, held_out, progress)
+        extras = {"mask": mask, "groups": groups, "weight": weight}
+        return cls._from_data(reader, data, y, validation, extras, options)
 
     def reset_parameters(self) -> None:
         """Forget any fit and any training."""
@@ -239,6 +227,32 @@ class SetQDA(SetClassifier, Fittable):
         if self.ordered:
             values.append("ordered=True")
         return ", ".join(values)
+
+    @classmethod
+    def _from_data(
+        cls,
+        reader: SetReader,
+        data: Any,
+        y: Any,
+        validation: Any,
+        extras: dict[str, Any],
+        options: dict[str, Any],
+        class_factors: dict[Any, float] | None = None,
+    ) -> Self:
+        """Read the sets, build a model of their sizes with these `options`, and fit it.
+
+        The `extras` are those of `gather`, and the `class_factors` those of `_fit`.
+        """
+        options = dict(options)
+        device = options.pop("device", None)
+        # A tiny model refuses wrong options at once, before the long pass over the data.
+        free_of_sizes = {key: options[key] for key in options.keys() - {"radius", "priors"}}
+        tiny = writing.blank(cls, free_of_sizes | {"in_features": 1, "n_classes": 1}, "cpu")
+        training, held_out = gather(reader, data, y, validation, tiny._options(), **extras)
+        n_classes = reader.n_classes or int(training.targets.labels.max()) + 1
+        sizes = {"in_features": reader.n, "n_classes": n_classes}
+        model = writing.blank(cls, options | sizes, reader.device if device is None else device)
+        return model._fit(training, held_out, reader.progress, class_factors)
 
     @classmethod
     def _arguments(cls, saved: dict[str, Any]) -> dict[str, Any]:
@@ -329,7 +343,7 @@ class SetQDA(SetClassifier, Fittable):
         """
         if class_factors is None:
             class_factors = dict.fromkeys(range(self.n_classes), 1.0)
-        with fitting_on_cpu(), progress_bar("Fitting", 1, progress) as bar:
+        with fitting_on_cpu():
             options = SetFitOptions(
                 head=self.head,
                 radius_for=self._radius_for,
@@ -338,36 +352,9 @@ class SetQDA(SetClassifier, Fittable):
                 class_names=list(class_factors),
                 class_factors=torch.tensor(list(class_factors.values()), dtype=torch.float64),
             )
-            prepared = prepare(training, validation, options)
-            for text in prepared.warnings:
-                warn(text)
-            state, report = fit_terms(prepared, options, bar.update)
-            bar.update(1 - bar.n)
+            state, report = fit_sets(training, validation, options, progress)
         self._install(state, report)
         return self
-
-
-def fit_for_estimator(
-    sets: Any,
-    y: Any,
-    validation: Any,
-    options: dict[str, Any],
-    class_factors: dict[Any, float],
-    **extras: Any,
-) -> SetQDA:
-    """Return the fitted model of a `SetQDAClassifier`, in float64 on the CPU.
-
-    `class_factors` maps each label to a factor on the weights of its training and validation sets.
-    The `extras` are the training sets' `groups` and `weight`.
-    """
-    n_classes = len(class_factors)
-    options = options | {"n_classes": n_classes, "dtype": torch.float64}
-    # A tiny model refuses wrong options at once, before the long pass over the data.
-    tiny = writing.blank(SetQDA, options | {"in_features": 1}, "cpu")
-    reader = SetReader(None, n_classes, progress=None)
-    training, held_out = gather(reader, sets, y, validation, tiny._options(), **extras)
-    model = writing.blank(SetQDA, options | {"in_features": reader.n}, "cpu")
-    return model._fit(training, held_out, None, class_factors)
 
 
 def _auto_radius(n: int, divergence: str) -> float:
