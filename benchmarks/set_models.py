@@ -1,5 +1,6 @@
 """What the benchmark of sets compares: its data, `SetQDA` and the peers. All have equal priors."""
 
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -91,17 +92,30 @@ def fit_tangent_space(train: Part) -> Predictor:
 
 
 def fit_minirocket(train: Part, length: int) -> Predictor:
-    """Fit aeon's MiniRocket with 2,520 kernels. It pads all sets with zeros to this length."""
-    minirocket = import_module("aeon.transformations.collection.convolution_based").MiniRocket
-
-    def channels_first(sets: list[Tensor]) -> Array:
-        longest = torch.zeros(length, sets[0].shape[1])
-        return pad_sequence([*sets, longest], batch_first=True)[:-1].mT.contiguous().numpy()
-
-    transform = make_pipeline(minirocket(2520, random_state=0), StandardScaler())
-    features = transform.fit_transform(channels_first(train.sets))
+    """Fit MiniRocket and a regression. All sets are padded with zeros to this length."""
+    transform = make_pipeline(_minirocket(), StandardScaler())
+    features = transform.fit_transform(_channels_first(train.sets, length))
     model = _tuned_regression(features, train, [0.001, 0.01, 0.1, 1])
-    return lambda sets: model.predict_proba(transform.transform(channels_first(sets)))
+    return lambda sets: model.predict_proba(transform.transform(_channels_first(sets, length)))
+
+
+def compile_minirocket(train: Part, length: int) -> None:
+    """Run MiniRocket on a few sets, so that the time of a later fit leaves out its compilation."""
+    _minirocket().fit_transform(_channels_first(train.sets[:8], length))
+
+
+def _minirocket() -> Any:
+    """Return aeon's MiniRocket with 2,520 kernels."""
+    # Otherwise numba would raise the number of OpenMP's threads, which are also torch's.
+    os.environ.setdefault("NUMBA_NUM_THREADS", "1")
+    transformations = import_module("aeon.transformations.collection.convolution_based")
+    return transformations.MiniRocket(2520, random_state=0)
+
+
+def _channels_first(sets: list[Tensor], length: int) -> Array:
+    """Return the sets as an array (sets, channels, length), which zeros fill up."""
+    longest = torch.zeros(length, sets[0].shape[1])
+    return pad_sequence([*sets, longest], batch_first=True)[:-1].mT.contiguous().numpy()
 
 
 def _tuned_regression(x: Array, train: Part, inverse_penalties: list[float]) -> Any:

@@ -32,6 +32,7 @@ from .report import Array, print_table
 from .set_models import (
     MeanPooling,
     Part,
+    compile_minirocket,
     fit_minirocket,
     fit_set_qda,
     fit_tangent_space,
@@ -66,6 +67,7 @@ def beside_the_peers(train: Part, test: Part) -> Iterator[Outcome]:
     yield Outcome("tangent space", predict(test.sets), seconds)
     if find_spec("aeon"):
         longest = max(map(len, train.sets + test.sets))
+        compile_minirocket(train, longest)
         predict, seconds = timed(fit_minirocket, train, longest)
         yield Outcome("MiniRocket", predict(test.sets), seconds)
     for method, ordered in ("SetQDA", False), ("SetQDA, ordered", True):
