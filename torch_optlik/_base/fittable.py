@@ -136,14 +136,17 @@ class Fittable(Predictor, TrainableModule):
 
     def _reset_buffers(self) -> None:
         super()._reset_buffers()
+        self._forget_last_fit()
+
+    def _forget_last_fit(self) -> None:
+        """Drop what describes the last fit, once the values that it describes are gone."""
         self._report = None
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         state, prefix, *_ = args
         super()._load_from_state_dict(*args, **kwargs)
         if prefix + "head.loc" in state:
-            # The report describes the values that have just been replaced.
-            self._report = None
+            self._forget_last_fit()
 
     def _present_condition(self) -> Tensor:
         """Return the `Condition` that the fit left, or one that says what was trained since."""

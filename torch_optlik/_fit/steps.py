@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+from .._held_out.loss import Scores
 from .._held_out.novelty import NoveltyCalibration
 from .._held_out.report import Report
 from .estimation.dense import SingularCovariance, refuse_singular_classes
@@ -43,10 +44,10 @@ class Selection(NamedTuple):
     """The chosen settings, and what the held-out rows showed under them."""
 
     cross_validation: CrossValidation
-    scorer: TrialScorer
     search: SearchResult
     prediction: Prediction | None  # None if no held-out row could be scored
     weights: dict[str, float]  # of the logit's terms; that of the scores is 1 / temperature
+    scores: Scores | None  # the accuracy and the log loss to report
 
     @property
     def settings(self) -> Settings:
@@ -101,12 +102,13 @@ def select(data: CleanedData, dtype: torch.dtype, announce: Announce) -> Selecti
         if prediction is not None:
             prediction = from_distances(prediction, search.settings)
     weights = scorer.final_weights(search.winner, search.settings)
-    return Selection(cross_validation, scorer, search, prediction, weights)
+    scores = None if prediction is None else scorer.scores(prediction, weights)
+    return Selection(cross_validation, search, prediction, weights, scores)
 
 
 def fit_all_rows(selection: Selection) -> Fit:
     """Estimate the model from all rows under the chosen settings, calibrate it and report on it."""
-    cross_validation, scorer, search, prediction, weights = selection
+    cross_validation, search, prediction, weights, scores = selection
     data = cross_validation.data
     held_out = cross_validation.held_out
     settings = selection.settings
@@ -118,10 +120,8 @@ def fit_all_rows(selection: Selection) -> Fit:
     normaliser = cross_validation.normaliser if settings.normalize else None
 
     novelty = None
-    scores = None
     if prediction is not None:
         novelty = calibrate(held_out, prediction, model, terms, weights, normaliser)
-        scores = scorer.scores(prediction, weights)
     notes = [*data.notes, *held_out.notes, *_notes_on(selection)]
     in_use = _in_use(data.request, model, weights)
     return Fit(

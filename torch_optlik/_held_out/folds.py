@@ -182,8 +182,16 @@ def labels_and_weights(held_out: Sequence[Rows], priors: Tensor | None) -> tuple
     weights = rows.weights
     if priors is not None:
         weights = weights * (priors / rows.totals(weights, len(priors)))[rows.labels]
-    to_effective_number = weights.sum() / (weights.square() / rows.copies).sum()
-    return rows.labels, (weights * to_effective_number).nan_to_num(0.0)
+    return rows.labels, as_effective_number(weights, rows.copies)
+
+
+def as_effective_number(weights: Tensor, copies: Tensor | float = 1.0) -> Tensor:
+    """Rescale the weights to sum to Kish's effective number of rows, which unequal ones lower.
+
+    `copies` says how many independent rows each weight is spread over.
+    """
+    factor = weights.sum() / (weights.square() / copies).sum()
+    return (weights * factor).nan_to_num(0.0)
 
 
 def can_weigh(labels: Tensor, weights: Tensor, total: float) -> bool:

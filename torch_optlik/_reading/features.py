@@ -68,6 +68,11 @@ def matches_labels(x: Tensor, y: Tensor) -> bool:
     return y.shape[:-1] == rows and _is_distribution(y)
 
 
+def has_soft_labels(x: Tensor, y: Tensor) -> bool:
+    """Return whether `y` has a share for each class, and not one label, for each row of `x`."""
+    return y.numel() > x.shape[:-1].numel() and matches_labels(x, y)
+
+
 def labelled_rows(
     x: Tensor, y: Tensor, n: int, n_classes: int | None, ignore_index: int, ids: Any = None
 ) -> Iterator[Rows]:

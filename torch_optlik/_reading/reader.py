@@ -59,12 +59,14 @@ class Reader(Walk[Rows]):
         x = self._features(run(inputs), lambda x: features.matches_labels(x, y), wanted)
         self._feature_axes = x.ndim
         self._note_arrival(x)
-        has_soft_labels = y.numel() > x.shape[:-1].numel() and features.matches_labels(x, y)
-        if has_soft_labels:
+        if features.has_soft_labels(x, y):
             self.least_classes = max(self.least_classes, y.shape[-1])
-        yield from features.labelled_rows(
-            x, y, self._settle_width(x), self.n_classes, self._ignore_index, extras.get("groups")
-        )
+        yield from self._rows_of(x, y, extras.get("groups"))
+
+    def _rows_of(self, x: Tensor, y: Tensor, groups: Any) -> Iterator[Rows]:
+        """Yield the checked rows for one batch's features, labels and ids of groups."""
+        n = self._settle_width(x)
+        return features.labelled_rows(x, y, n, self.n_classes, self._ignore_index, groups)
 
     def _unlabelled(self, batch: Any, run: Backbone) -> Iterator[Rows]:
         """Yield the checked rows of one unlabelled batch."""

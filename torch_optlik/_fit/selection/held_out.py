@@ -34,8 +34,8 @@ class HeldOut(NamedTuple):
     """The folds, and the m rows that they hold out."""
 
     whole: FitRows
+    keys: Tensor  # hashes of the kept rows of `whole`
     folds: list[FoldRows]
-    samples: EffectiveSamples  # of the kept rows of `whole`
     class_sizes: Tensor  # (C,), the effective number of rows of each class in `whole`
     labels: Tensor  # (m,), fold after fold
     weights: Tensor  # (m,): the classes count by their priors, and all as their effective number
@@ -99,7 +99,7 @@ def hold_out(data: CleanedData) -> HeldOut:
     if interpolated:
         names = listed(training.names, labels.new_tensor(interpolated))
         notes.append(Note(_INTERPOLATED.format(names), is_warning=True))
-    return HeldOut(whole, folds, samples, sizes, labels, weights, bool(interpolated), notes)
+    return HeldOut(whole, keys, folds, sizes, labels, weights, bool(interpolated), notes)
 
 
 def _how_split(training: FitRows, samples: EffectiveSamples, grouped: Tensor, folds: int) -> str:

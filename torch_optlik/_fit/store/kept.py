@@ -44,7 +44,7 @@ class KeptRows:
     def add(self, rows: Rows, sums: Moments | None = None) -> Rows | None:
         """Take in `rows` without copying them, and return any rows that must join the `sums`."""
         self._pending.append(rows)
-        self._pending_bytes += rows.length * _row_bytes(rows) + _BYTES_BESIDE_A_BLOCK
+        self._pending_bytes += rows.length * row_bytes(rows) + _BYTES_BESIDE_A_BLOCK
         # Settling copies the whole store, so a fair number of rows wait for it.
         if self._pending_bytes > self.budget // 3:
             return self.settle(sums)
@@ -57,13 +57,13 @@ class KeptRows:
         """
         if not self._pending:
             return None
-        keys = torch.cat([self.keys, *(_hash(rows.x) for rows in self._pending)])
+        keys = torch.cat([self.keys, *(row_hashes(rows.x) for rows in self._pending)])
         rows = Rows.joined([self.rows, *self._pending])
         distinct = _merge_copies(rows, keys)
 
         # The classes take turns: first each one's first row, then each one's second, and so on.
         priority = rank_in_class(rows.labels[distinct]).argsort(stable=True)
-        capacity = self.budget // _row_bytes(rows)
+        capacity = self.budget // row_bytes(rows)
         surplus = priority[capacity:]
         is_kept = torch.ones_like(distinct, dtype=torch.bool)
         is_kept[surplus] = False
@@ -100,7 +100,7 @@ def _merge_copies(rows: Rows, keys: Tensor) -> Tensor:
     return first
 
 
-def _row_bytes(rows: Rows) -> int:
+def row_bytes(rows: Rows) -> int:
     """Return what one of these rows counts against the budget."""
     return rows.x.shape[1] * rows.x.element_size() + _BYTES_BESIDE_A_ROW
 
@@ -114,7 +114,7 @@ def _odd_factors(n: int) -> NDArray[np.uint64]:
     return np.random.RandomState(0).randint(2**64, size=n, dtype=np.uint64) | np.uint64(1)
 
 
-def _hash(x: Tensor) -> Tensor:
+def row_hashes(x: Tensor) -> Tensor:
     """Return 64 bits for each row, which are the same in float32 and float64, and for -0 and 0."""
     n = x.shape[1]
     factors = _odd_factors(n)

@@ -217,8 +217,10 @@ def store_of(statistics: ClassStatistics) -> Store:
     return statistics._store
 
 
-def add_rows(statistics: ClassStatistics, x: Any, y: Any, weight: Any, groups: Any = None) -> None:
-    """Add rows as `ClassStatistics.update` does, but also take the ids of their groups."""
+def add_rows(statistics: ClassStatistics, x: Any, y: Any, weight: Any, groups: Any = None) -> Rows:
+    """Add rows as `ClassStatistics.update` does, with the ids of their groups, and return them."""
     x, labels, weights = as_batch(x, y, weight, statistics.in_features, statistics.n_classes)
     codes = None if groups is None else group_codes(groups, (len(x),))
-    statistics._store.add(Rows.single(x, labels, weights, codes))
+    rows = Rows.single(x, labels, weights, codes)
+    statistics._store.add(rows)
+    return rows

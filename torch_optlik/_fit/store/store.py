@@ -9,7 +9,7 @@ from ..._gaussians import Full, structure_of
 from ..._reading.rows import Rows
 from ..._support.checks import LIGHTER_STRUCTURES, check_memory, warn
 from .fit_rows import FitRows
-from .kept import KeptRows
+from .kept import KeptRows, row_bytes
 from .moments import Moments
 
 _POOLED = (
@@ -101,6 +101,11 @@ class Store:
         """Return all the rows as a fit takes them, after settling any that were still waiting."""
         self._add_to_sums(self.kept.settle(self.summed))
         return FitRows(self.kept.rows, self.summed, range(self.n_classes))
+
+    def bytes_to_keep_all(self) -> int:
+        """Return a budget under which no row would have been summed."""
+        stored = self.training()
+        return round(stored.row_counts.sum().item()) * row_bytes(stored.rows)
 
     def _check_memory(self, n_classes: int) -> None:
         """Raise if a fit of so many classes would exceed the limit on memory."""
