@@ -12,7 +12,10 @@ LAYERS = [
     *("_saving", "_heads", "_reading", "_held_out", "_base", "_sets", "_fit", "_classifier"),
     *("sklearn", "_plotting", "plots", "_old_names", "__init__", "__main__"),
 ]
-FIT_LAYERS = ["__init__", "request", "store", "estimation", "selection", "familiarity", "steps"]
+FIT_LAYERS = [
+    *("__init__", "request", "store", "estimation", "selection", "familiarity", "steps"),
+    "noisy_labels",
+]
 
 
 def imported(path, depth):

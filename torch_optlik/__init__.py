@@ -6,6 +6,7 @@ import typing as _typing
 from . import estimators, functional
 from ._classifier.frozen import FrozenQDA
 from ._classifier.qda import FlexibleQDA
+from ._fit.noisy_labels.audit import LabelAudit
 from ._fit.store.statistics import ClassStatistics
 from ._heads.ball import GaussianBall
 from ._heads.frozen import FrozenHead
@@ -32,6 +33,7 @@ __all__ = [
     "FrozenSetQDA",
     "GaussianBall",
     "KLHead",
+    "LabelAudit",
     "LogOddsHead",
     "Report",
     "SetQDA",

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -20,6 +21,8 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from ._classifier.arrays import packed, unpacked
 from ._classifier.base import logits_for_prediction
 from ._classifier.qda import FlexibleQDA, estimators_model
+from ._fit.noisy_labels.audit import LabelAudit
+from ._fit.noisy_labels.read_order import ReadOrder
 from ._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator
 from ._fit.store.cleaning import sound_means
 from ._fit.store.statistics import ClassStatistics, add_rows, store_of
@@ -35,9 +38,10 @@ from ._reading.batches import (
     validation_data,
 )
 from ._reading.evaluation import checked_logits
+from ._reading.rows import Rows
 from ._reading.sets import SetReader, is_ragged, is_uneven_series
 from ._sets.qda import SetQDA
-from ._support.checks import check_choice, is_auto, warn
+from ._support.checks import as_flag, check_choice, is_auto, warn
 from ._support.inputs import SEVERAL_LABELS, as_array, as_tensor, as_weights, class_indices
 from ._support.numerics import fitting_on_cpu
 
@@ -53,6 +57,7 @@ _BEFORE_THEY_EXISTED = {
     "kept_bytes": DEFAULT_KEPT_BYTES,
     "rule": "auto",
     "wild_rows": "drop",
+    "noisy_labels": False,
 }
 
 
@@ -144,6 +149,8 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
 
     Args:
         class_weight: "balanced", or a dict by label. It multiplies the weights of the rows.
+        noisy_labels: the labels may be wrong, as in `FlexibleQDA.fit`. A row then takes the
+            `class_weight` of its likely class. `partial_fit` is refused.
 
     Attributes:
         classes_: the labels.
@@ -153,9 +160,10 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         covariance_type_, rank_, normalize_, linear_, kernel_: the model's form, given or chosen.
         pooling_, shrinkage_, shrinkage_target_, temperature_: the other settings in use.
         report_: `FlexibleQDA.report`, which says what the last fit did.
+        audit_: with `noisy_labels`, a `LabelAudit` of the rows to check; else None.
         model_: the fitted `FlexibleQDA`. Print it to see those at a glance.
-        statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold training rows, and
-            prediction does not need them.
+        statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold training rows
+            under their given labels, and prediction does not need them.
 
     Example:
         >>> model = FlexibleQDAClassifier().fit([[0], [1], [2], [8], [9], [11]], list("aaabbb"))
@@ -185,6 +193,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         class_weight: Mapping[Any, float] | str | None = None,
         kept_bytes: int = DEFAULT_KEPT_BYTES,
         wild_rows: str = "drop",
+        noisy_labels: bool = False,
     ) -> None:
         self.rule = rule
         self.divergence = divergence
@@ -202,6 +211,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         self.class_weight = class_weight
         self.kept_bytes = kept_bytes
         self.wild_rows = wild_rows
+        self.noisy_labels = noisy_labels
 
     def fit(
         self,
@@ -241,6 +251,10 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         unless `priors` or `radius` go by position. They join `classes_`, which stays sorted and
         loses none.
         """
+        if as_flag("noisy_labels", self.noisy_labels):
+            raise ValueError(
+                "noisy_labels=True needs all rows at once, so partial_fit cannot use it. Call fit."
+            )
         resume = hasattr(self, "classes_")
         if resume and not hasattr(self, "statistics_"):
             raise ValueError("partial_fit adds to statistics_, which has been deleted. Call fit.")
@@ -273,7 +287,21 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_BEFORE_THEY_EXISTED | state)
         if "model_" in state and "means_" not in state:
-            self._describe_model()
+            self._describe_model(getattr(self, "statistics_", None))
+
+    @property
+    def audit_(self) -> LabelAudit | None:
+        """Which labels looked wrong to the last fit, if that had `noisy_labels=True`; else None."""
+        audit = self.model_.audit if hasattr(self, "model_") else None
+        if audit is None:
+            return None
+        return replace(
+            audit,
+            suspicion=audit.suspicion.numpy(),
+            suggested=self.classes_[audit.suggested.numpy()],
+            ranking=audit.ranking.numpy(),
+            confusion=audit.confusion.numpy(),
+        )
 
     @property
     def rank_(self) -> int | None:
@@ -289,21 +317,27 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
     def _n_features_out(self) -> int:
         return min(self.model_.n_classes - 1, self.model_.in_features)
 
-    def _describe_model(self) -> None:
+    def _describe_model(self, statistics: ClassStatistics | None) -> None:
+        """Copy the model's settings to attributes. `statistics` hold each class's raw rows."""
         model = self.model_
         self.covariance_type_ = model.head.covariance_type
-        self.normalize_, self.linear_ = model.normalize, model.linear is not None
-        self.pooling_, self.temperature_ = model.pooling.item(), model.temperature.item()
-        self.shrinkage_, self.shrinkage_target_ = model.shrinkage.item(), model.shrinkage_target
+        self.normalize_ = model.normalize
+        self.linear_ = model.linear is not None
+        self.pooling_ = model.pooling.item()
+        self.temperature_ = model.temperature.item()
+        self.shrinkage_ = model.shrinkage.item()
+        self.shrinkage_target_ = model.shrinkage_target
+        self.priors_ = np.array(model.priors.tolist())
+        self.radius_ = np.array(model.radius.tolist())
+        self.moved_ = np.array(model.moved.tolist())
+
         means: torch.Tensor = model.head.loc
-        if model.normalize:  # then the head holds those of normalised rows
+        if model.normalize and statistics is not None:  # The head has those of normalised rows.
             with fitting_on_cpu():
-                means = sound_means(store_of(self.statistics_))
-        self.means_, self.priors_, self.radius_, self.moved_ = (
-            np.array(values.tolist()) for values in (means, model.priors, model.radius, model.moved)
-        )
-        if hasattr(self, "statistics_"):
-            self.means_[self.statistics_.counts.numpy() == 0] = np.nan
+                means = sound_means(store_of(statistics))
+        self.means_ = np.array(means.tolist())
+        if statistics is not None:
+            self.means_[statistics.counts.numpy() == 0] = np.nan
 
     @torch.no_grad()
     def _logits(self, X: ArrayLike) -> torch.Tensor:
@@ -325,6 +359,8 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         groups: Any = None,
         validation: Any = None,
     ) -> Self:
+        """Fit a draft to these rows, and to the earlier ones if `resume`, and then adopt it."""
+        noisy_labels = as_flag("noisy_labels", self.noisy_labels)
         draft = self._draft()
         X, y, classes = map(as_array, (X, y, classes))
         if getattr(y, "ndim", 1) == 2 and y.shape[1] > 1:
@@ -342,30 +378,57 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         names = draft.classes_.tolist()
         if validation is not None:
             validation, names = draft._numbered_validation(validation)
-        check_one_way_to_hold_out(groups, validation)
+        if not noisy_labels:
+            check_one_way_to_hold_out(groups, validation)
 
-        options = {name: getattr(self, name) for name in OPTIONS}
-        options |= {name: draft._by_class(name) for name in ("radius", "priors")}
+        options = draft._model_options()
         if resume:
-            draft.statistics_ = copy.deepcopy(self.statistics_)
-            if (is_new := ~np.isin(draft.classes_, self.classes_)).any():
-                # The new classes come last, and then move to their places among the old ones.
-                order = is_new.argsort(kind="stable").argsort()
-                draft.statistics_.add_classes(is_new.sum()).select_classes(order)
+            draft.statistics_ = self._statistics_with(draft.classes_)
         else:
             draft.statistics_ = self._new_statistics(X.shape[1], len(draft.classes_))
-        add_rows(draft.statistics_, X, labels, weights, groups)
+        rows = add_rows(draft.statistics_, X, labels, weights, groups)
+        # Labels that only the validation rows have get a factor too.
+        factors = torch.cat([factors, factors.new_ones(len(names) - len(factors))])
         draft.model_ = estimators_model(
             draft.statistics_,
+            ReadOrder.of(rows) if noisy_labels else None,
             options,
             unlabelled=unlabelled,
             validation=validation,
             class_names=names,
-            class_factors=torch.cat([factors, factors.new_ones(len(names) - len(factors))]),
+            class_factors=factors,
         )
-        draft._describe_model()
+        draft._describe_model(draft._statistics_of_true_classes(rows))
         self.__dict__ = draft.__dict__
         return self
+
+    def _model_options(self) -> dict[str, Any]:
+        """Return the parameters as `FlexibleQDA` takes them."""
+        options = {name: getattr(self, name) for name in OPTIONS}
+        options["radius"] = self._by_class("radius")
+        options["priors"] = self._by_class("priors")
+        if self.noisy_labels and isinstance(self.class_weight, str) and self.priors is None:
+            # Weights that balance the given labels would not balance the true classes.
+            options["priors"] = "balanced"
+        return options
+
+    def _statistics_with(self, classes: NDArray[Any]) -> ClassStatistics:
+        """Return a copy of `statistics_` for these sorted labels, which include `classes_`."""
+        statistics = copy.deepcopy(self.statistics_)
+        is_new = ~np.isin(classes, self.classes_)
+        if is_new.any():
+            # The new classes come last, and then move to their places among the old ones.
+            order = is_new.argsort(kind="stable").argsort()
+            statistics.add_classes(is_new.sum()).select_classes(order)
+        return statistics
+
+    def _statistics_of_true_classes(self, rows: Rows) -> ClassStatistics:
+        """Return the statistics for `means_`, under the suggested labels if it comes from them."""
+        audit = self.model_.audit
+        if audit is None or not self.model_.normalize:
+            return self.statistics_
+        statistics = self._new_statistics(rows.x.shape[1], len(self.classes_))
+        return statistics.update(rows.x, audit.suggested, rows.weights)
 
     def _joined(self, classes: Any) -> NDArray[Any]:
         """`classes_`, with any further labels among these."""

@@ -25,7 +25,14 @@ def packed(value: Any) -> Any:
     if type(value) is not FlexibleQDA or not _is_plain(value):
         return value
     state, request = _arrays(value.state_dict()), value._request.to_plain()
-    return {_KIND: "model", "state": state, "request": request, "report": value._report}
+    audit = None if value._audit is None else _arrays(value._audit)
+    return {
+        _KIND: "model",
+        "state": state,
+        "request": request,
+        "report": value._report,
+        "audit": audit,
+    }
 
 
 def unpacked(value: Any) -> Any:
@@ -39,6 +46,8 @@ def unpacked(value: Any) -> Any:
         return of_sets
     model = FlexibleQDA.from_state_dict(_tensors(value["state"]))
     model._request, model._report = Request.from_plain(value["request"]), value["report"]
+    if value.get("audit") is not None:
+        model._audit = _tensors(value["audit"])
     return model
 
 

@@ -12,6 +12,9 @@ from .._base.fittable import Fittable
 from .._base.staleness import Condition
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.estimation.settings import TARGETS
+from .._fit.noisy_labels.audit import LabelAudit
+from .._fit.noisy_labels.read_order import ReadOrder, RecordingReader
+from .._fit.noisy_labels.steps import check_source
 from .._fit.request import DEFAULT_KEPT_BYTES, OPTIONS, Estimator, Request
 from .._fit.store.gathering import Source
 from .._gaussians import DEFAULT_RANK, STRUCTURES
@@ -95,6 +98,8 @@ class FlexibleQDA(Classifier, Fittable):
     moved: Tensor  # (C,), by how many deviations unlabelled rows moved each mean
     _target_index: Tensor
     _row_shares: Tensor  # (C,), of the classes in the fit; zeros before one
+    # The audit's fields are held as plain values, so that a pickle names no further class.
+    _audit: dict[str, Any] | None = None
     _name = "FlexibleQDA"
 
     def __init__(
@@ -168,6 +173,7 @@ class FlexibleQDA(Classifier, Fittable):
         unlabelled: Any = None,
         groups: Any = None,
         validation: Any = None,
+        noisy_labels: bool = False,
         ignore_index: int = -100,
         distributed: bool = False,
         group: Any = None,
@@ -190,9 +196,9 @@ class FlexibleQDA(Classifier, Fittable):
                 f"from_data() got an unexpected keyword argument {min(unknown)!r}. Its options are "
                 f"{', '.join(OPTIONS)}."
             )
-        reader = Reader(n, n_classes, backbone, ignore_index, progress)
+        reader = _reader_class(noisy_labels)(n, n_classes, backbone, ignore_index, progress)
         source = Source(data, y, reader, unlabelled, groups, validation, distributed, group)
-        return _fitted_model(cls, source, options, standardise=True)
+        return _fitted_model(cls, source, _order_to_audit(source), options, standardise=True)
 
     def reset_parameters(self) -> None:
         """Forget any fit and any training."""
@@ -201,6 +207,14 @@ class FlexibleQDA(Classifier, Fittable):
             if step is not None:
                 step.reset_parameters()
         self._reset_buffers()
+
+    @property
+    def audit(self) -> LabelAudit | None:
+        """Which labels looked wrong to the last fit, if that had `noisy_labels=True`; else None.
+
+        Like the report, it is not in the `state_dict`.
+        """
+        return None if self._audit is None else LabelAudit(**self._audit)
 
     @property
     def shrinkage_target(self) -> str | None:
@@ -216,6 +230,7 @@ class FlexibleQDA(Classifier, Fittable):
         unlabelled: Any = None,
         groups: Any = None,
         validation: Any = None,
+        noisy_labels: bool = False,
         ignore_index: int = -100,
         distributed: bool = False,
         group: Any = None,
@@ -239,17 +254,24 @@ class FlexibleQDA(Classifier, Fittable):
                 in a batch. The rows of a group, such as a speaker's, are held out together.
             validation: a loader, or (x, y). These rows choose the settings and calibrate
                 `familiarity` in place of folds, and are never fitted on.
+            noisy_labels: the labels may be wrong. The model then gives the chances of the true
+                classes, and `audit` lists the rows to check. It takes two to three times as long,
+                and all rows must fit in `kept_bytes`. `validation` rows must have right labels,
+                and `groups` may then come with them.
             ignore_index: rows with this label are skipped.
             distributed: merge the data of all ranks of `torch.distributed`.
             group: merge the data of this process group's ranks.
             progress: show a bar: always, never, or (None) on a terminal once the work is long.
         """
-        reader = Reader(self.in_features, self.n_classes, backbone, ignore_index, progress)
+        sizes = self.in_features, self.n_classes
+        reader = _reader_class(noisy_labels)(*sizes, backbone, ignore_index, progress)
         source = Source(data, y, reader, unlabelled, groups, validation, distributed, group)
-        options = self._options()
-        request = self._request._replace(**{k: options[k] for k in Request._fields if k in options})
-        fitted = fitting.run(source, request, self.head.loc.dtype, self._check_can_be_fitted)
-        self._install(fitted.state, fitted.report)
+        order = _order_to_audit(source)
+        # A fit must keep the model's shape, even where the request left that open.
+        shape = {name: value for name, value in self._options().items() if name in Request._fields}
+        request = self._request._replace(**shape)
+        dtype = self.head.loc.dtype
+        self._take_in(fitting.run(source, request, dtype, order, self._check_can_be_fitted))
         return self
 
     def freeze(self) -> FrozenQDA:
@@ -295,6 +317,15 @@ class FlexibleQDA(Classifier, Fittable):
 
     def _after_from_state_dict(self) -> None:
         self._request = self._request._replace(standardise=bool(self._log2_gain.any()))
+
+    def _take_in(self, fitted: fitting.Fitted) -> None:
+        """Write a fit's result into the model."""
+        self._install(fitted.state, fitted.report)
+        self._audit = None if fitted.audit is None else vars(fitted.audit)
+
+    def _forget_last_fit(self) -> None:
+        super()._forget_last_fit()
+        self._audit = None
 
     def _keep_radius(self) -> None:
         radius = torch.tensor(self.head._initial_radius, dtype=torch.float64, device="cpu")
@@ -356,24 +387,45 @@ class FlexibleQDA(Classifier, Fittable):
         return Limits(reach / self._gain, untrained.to(loc.dtype))
 
 
+def estimators_model(
+    statistics: Any, order: ReadOrder | None, options: dict[str, Any], **others: Any
+) -> FlexibleQDA:
+    """Return a model for the estimator: in float64, on the CPU and in the data's units.
+
+    `order` is given if the labels may be wrong. The `others` are fields of a `Source`.
+    """
+    source = Source(statistics, None, Reader(None, None), **others)
+    options = options | {"dtype": torch.float64, "device": "cpu"}
+    return _fitted_model(FlexibleQDA, source, order, options, standardise=False)
+
+
 def _fitted_model(
-    kind: type[_Model], source: Source, options: dict[str, Any], standardise: bool
+    kind: type[_Model],
+    source: Source,
+    order: ReadOrder | None,
+    options: dict[str, Any],
+    standardise: bool,
 ) -> _Model:
-    """A new model, shaped by what the fit finds and chooses."""
-    device, dtype = options.pop("device", None), options.pop("dtype", None)
-    dtype = dtype or torch.get_default_dtype()
+    """Return a new model, shaped by what the fit finds and chooses."""
+    device = options.pop("device", None)
+    dtype = options.pop("dtype", None) or torch.get_default_dtype()
     request = Request.checked(**options)._replace(standardise=standardise)
-    fitted = fitting.run(source, request, dtype)
+    fitted = fitting.run(source, request, dtype, order)
     if device is None:
         device = source.reader.device or torch.empty(0).device
     model = writing.blank(kind, options | fitted.options | {"dtype": dtype}, device)
     model._request = model._request._replace(standardise=standardise)
-    model._install(fitted.state, fitted.report)
+    model._take_in(fitted)
     return model
 
 
-def estimators_model(statistics: Any, options: dict[str, Any], **others: Any) -> FlexibleQDA:
-    """In float64, on the CPU and in the data's units. The `others` are fields of a `Source`."""
-    source = Source(statistics, None, Reader(None, None), **others)
-    options = options | {"dtype": torch.float64, "device": "cpu"}
-    return _fitted_model(FlexibleQDA, source, options, standardise=False)
+def _reader_class(noisy_labels: bool) -> type[Reader]:
+    return RecordingReader if as_flag("noisy_labels", noisy_labels) else Reader
+
+
+def _order_to_audit(source: Source) -> ReadOrder | None:
+    """Return where the reader will note the rows' order, or None if the labels are trusted."""
+    if not isinstance(source.reader, RecordingReader):
+        return None
+    check_source(source)
+    return source.reader.order
