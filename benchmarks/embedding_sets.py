@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from sklearn.linear_model import LogisticRegressionCV
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
+from sklearn.model_selection import cross_val_predict
 from threadpoolctl import threadpool_limits
 
 from .report import Array
@@ -81,6 +82,11 @@ class Probe:
 
     def logits(self, x: Array) -> Any:
         return self._model.decision_function(self._scaled(x))
+
+    def held_out_proba(self, x: Array, y: Array) -> Any:
+        """Return each row's probabilities from five folds, under the tuned penalty."""
+        model = LogisticRegression(C=np.ravel(self._model.C_)[0], max_iter=200)
+        return cross_val_predict(model, self._scaled(x), y, cv=5, method="predict_proba")
 
 
 class BalancedProbe(Probe):

@@ -21,6 +21,7 @@ from benchmarks import (
     figures,
     limits,
     make_embeddings,
+    noisy_labels,
     recipes,
     report,
     scaling,
@@ -74,6 +75,17 @@ def test_baseline(folder, capsys):
     lines = [line for line in capsys.readouterr().out.splitlines() if re.search(r"\d \|$", line)]
     percents = [float(line.split("|")[2]) for line in lines]
     assert len(percents) == 6 and min(percents) > 80
+
+
+@pytest.mark.parametrize("part", ["real", "validation", "tail", "familiarity", "tables"])
+def test_noisy_labels(part, folder, tmp_path, capsys):
+    x, true = (values.numpy() for values in blobs([60] * 18, 12, separation=12))
+    y = np.where(np.arange(1080) % 5 == 0, np.roll(true, 1), true)
+    labels = {"y": y[:700] if part in ("real", "validation") else true[:700], "y_true": true[:700]}
+    np.savez(tmp_path / "blobs.npz", x=x[:700], xt=x[700:], yt=true[700:], **labels)
+    noisy_labels.main([part, folder] + ["--peers"] * (part in ("real", "validation")))
+    name = "noisy_labels, % correct" if part == "tables" else "audit, average precision"
+    assert row(capsys, name)[0] > 90
 
 
 def test_table1(folder, capsys):
