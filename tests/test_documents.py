@@ -98,9 +98,12 @@ def test_the_demo_runs_the_papers_classifiers_and_heads_without_a_warning():
     command = [sys.executable, "-m", "torch_optlik"]
     run = subprocess.run(command, capture_output=True, check=True, text=True, cwd=ROOT)
     lines = re.findall(r"^  (\S+).* ([\d.]+)% / ([\d.]+)$", run.stdout, re.MULTILINE)
-    digits = {name: (float(accuracy), float(loss)) for name, accuracy, loss in lines[:-2]}
-    linear, robust = (float(accuracy) for _, accuracy, _ in lines[-2:])
-    assert robust > linear + 7  # with wrong labels
+    results = [(name, (float(accuracy), float(loss))) for name, accuracy, loss in lines]
+    digits = dict(results[:-4])
+    linear, robust, plain_fit, noisy_fit = (result for _, result in results[-4:])  # wrong labels
+    assert robust[0] > linear[0] + 7
+    assert noisy_fit[0] > plain_fit[0] and noisy_fit[1] < plain_fit[1] / 2
+    assert int(re.search(r"100 most suspect rows, (\d+) are wrong", run.stdout)[1]) > 95
     assert len(digits) == 8 and not run.stderr
     for worse, better in ("plain", "FQDA:"), ("plain", "KQDA:"), ("FQDA:", "the"):
         assert digits[better][0] > digits[worse][0] and digits[better][1] < digits[worse][1]
