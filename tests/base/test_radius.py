@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_optlik import FisherRaoHead, FlexibleQDA, KLHead, SetQDA
+from torch_optlik import FisherRaoHead, FlexibleQDA, KLHead, LogOddsHead, SetQDA
 
 from ..helpers import PAPER_RULE, assert_same_state, blobs, close, snapshot
 
@@ -47,3 +47,14 @@ def test_assigning_auto_gets_advice_that_works(kind, divergence):
     assert "robust" not in str(caught.value)
     assert_same_state(model, before)
     assert (kind(4, 3, radius="auto", divergence=divergence).radius != 2).all()
+
+
+@pytest.mark.parametrize("divergence", ["kl", "fisher_rao"])
+def test_assigning_auto_to_log_odds_gets_advice_that_works(divergence):
+    head = LogOddsHead(4, 2, radius=2, divergence=divergence)
+    with pytest.raises(ValueError, match="a number, or one for each Gaussian") as caught:
+        head.radius = "auto"
+    assert "robust" not in str(caught.value)
+    close(head.radius, [2, 2, 2])
+    head.radius = [1, 2, 3]
+    close(head.radius, [1, 2, 3])

@@ -34,6 +34,8 @@ class _LogOdds(VersionedModule):
     @radius.setter
     def radius(self, radius: Radius) -> None:
         refuse_robust(radius)
+        if isinstance(radius, str):  # A `KLHead` would recommend "robust", which is refused here.
+            raise ValueError(f"radius must be a number, or one for each Gaussian; got {radius!r}")
         self.head.radius = radius
 
     def extra_repr(self) -> str:
