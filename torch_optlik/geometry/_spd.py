@@ -6,7 +6,6 @@ from torch import Tensor
 from .._support.checks import as_radius, check_tensor, checked_cholesky
 from .._support.decompositions import solve_lower
 from .._support.matrix_functions import relative_log, sym_exp, unwhiten
-from .._support.matrix_functions import whitened_log as whitened_log  # for _sets/tangent.py
 from .._support.numerics import SQRT2, ignores_autocast, symmetrise, working_dtype
 
 MAX_BALL_RADIUS = 1e6  # This is far beyond the distance between any two floating-point covariances.
