@@ -2,7 +2,6 @@ import copy
 import math
 import pickle
 
-import geoopt
 import numpy as np
 import pytest
 import scipy.linalg
@@ -19,6 +18,9 @@ from torch_optlik.geometry import (
 )
 
 from ..helpers import DOUBLE, close, eye, randn, random_covariance
+
+# isort: split
+import geoopt  # Without TorchScript, it loads only after our `geometry`.
 
 
 def test_distance_matches_generalised_eigenvalues_and_geoopt():
