@@ -94,6 +94,7 @@ def scores_and_gradients(head, x):
     return *scores, *torch.autograd.grad(loss, [x, *head.parameters()])
 
 
+@pytest.mark.slow
 @every_structure
 @every_ball_for_sets
 @pytest.mark.parametrize(("own", "default"), [("cpu", "meta"), ("meta", "cpu")])

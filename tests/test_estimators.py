@@ -64,6 +64,7 @@ def test_wasserstein_shrinkage_lies_on_its_ball_and_is_a_worst_case(rows, unit):
     close(multiplier, multiplier.mean().expand(4), 1e-7)
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("estimator", [Ridge(0.1), GraphicalLasso(0.1), Wasserstein(0.1)])
 def test_the_other_settings_can_stay_automatic(estimator, covariance_type):

@@ -38,6 +38,7 @@ def test_radius_zero_is_the_gaussian_density_with_its_gradients(ball, n):
         close(ours, theirs)
 
 
+@pytest.mark.slow
 @every_ball
 @pytest.mark.parametrize("n", [1, 3])
 @pytest.mark.parametrize("identity", [False, True])
@@ -54,6 +55,7 @@ def test_first_and_second_derivatives(ball, n, identity):
     assert gradgradcheck(function, inputs)
 
 
+@pytest.mark.slow
 @every_ball
 @pytest.mark.parametrize("n", [1, 3])
 @pytest.mark.parametrize("radius", [0.0, 0.4])

@@ -64,6 +64,7 @@ def test_every_size_gives_the_plain_density_and_its_gradients(covariance_type, r
         close(*pair)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["random", "identity", "far apart"])
 @pytest.mark.parametrize("in_bands", [False, True])
 def test_first_and_second_derivatives(covariance_type, start, in_bands, monkeypatch):
@@ -179,6 +180,7 @@ def test_freezing_copies(covariance_type):
     assert not list(frozen.parameters())
 
 
+@pytest.mark.slow
 def test_second_derivatives_agree_in_forward_and_reverse_mode(covariance_type):
     head, x = random_head(3, 2, covariance_type, rank=2), randn(3, 3)
     for name, parameter in head.named_parameters():
@@ -190,6 +192,7 @@ def test_second_derivatives_agree_in_forward_and_reverse_mode(covariance_type):
         close(torch.func.jacfwd(torch.func.jacfwd(total))(parameter.detach()), expected)
 
 
+@pytest.mark.slow
 @every_ball_for_sets
 @pytest.mark.parametrize("size", [3, 40])
 def test_sets_in_chunks_score_as_they_do_whole(covariance_type, ball, size, monkeypatch):
@@ -206,6 +209,7 @@ def test_sets_in_chunks_score_as_they_do_whole(covariance_type, ball, size, monk
         close(*pair)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sets", "size", "classes"), [(600, 4, 40), (30, 2000, 40), (1, 20, 3000)])
 def test_the_memory_of_sets_is_bounded(covariance_type, sets, size, classes, monkeypatch):
     head, xs = KLHead(16, classes, covariance_type=covariance_type), torch.randn(sets, size, 16)
@@ -234,6 +238,7 @@ def test_a_backward_pass_may_run_under_autocast(covariance_type):
     close(head.loc.grad, expected, 0.02)
 
 
+@pytest.mark.slow
 def test_a_strict_export_gives_the_scores(covariance_type):
     head, x = random_head(4, 3, covariance_type), randn(5, 4)
     close(torch.export.export(head, (x,), strict=True).module()(x), head(x))

@@ -28,6 +28,7 @@ def traced(head):
     return torch.compile(head, fullgraph=True, backend="eager")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "n"), [(64, 256), (300, 40)])
 def test_a_graph_costs_at_most_twice_the_cpus_step(covariance_type, rows, n):
     cpu, meta = (
@@ -64,6 +65,7 @@ def test_a_captured_graph_reads_nothing_back(covariance_type, monkeypatch):
     assert counted(head, 64).read_backs == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("crowd", "distance"), [(1, 1e5), (8, 300)])
 def test_a_graph_keeps_its_digits_near_far_classes(covariance_type, crowd, distance):
     head = random_head(16, 3 * crowd, covariance_type).float()
@@ -72,6 +74,7 @@ def test_a_graph_keeps_its_digits_near_far_classes(covariance_type, crowd, dista
     close(traced(head)(x), copy.deepcopy(head).double()(x.double()), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_graph_keeps_its_gradients_near_far_classes(covariance_type):
     head = random_head(16, 12, covariance_type).float()
     head.loc.data += 100 * torch.randn(3, 16).repeat(4, 1)

@@ -74,6 +74,7 @@ def test_the_maximiser_of_a_set_lies_in_the_ball_and_attains_the_value(ball, siz
         close(best.covariance_matrix, covariance.expand(5, 3, 4, 4))
 
 
+@pytest.mark.slow
 @every_ball
 def test_no_random_member_of_the_ball_beats_the_value(ball):
     n, radius, x = 2, 0.5, 2 * randn(6, 2)
@@ -90,6 +91,7 @@ def test_no_random_member_of_the_ball_beats_the_value(ball):
     assert (margin > -1e-12).all() and (margin < 0.4).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "radius"), [(1, 0.7), (2, 0.2), (2, 3.0), (3, 1.5)])
 def test_joint_fisher_rao_matches_a_search_of_the_whole_manifold(n, radius):
     x = 3 * randn(n)

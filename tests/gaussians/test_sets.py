@@ -40,6 +40,7 @@ def test_reference_values(spectrum, radius, fisher_rao, kl):
     close(loss_of_spectrum(spectrum, radius, "kl"), kl)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("divergence", ["fisher_rao", "kl"])
 @pytest.mark.parametrize("radius", [1e-8, 1e-2, 1, 6, 50])
 def test_matches_a_high_precision_solver(divergence, radius):
@@ -95,6 +96,7 @@ def test_a_mask_gives_sets_of_unequal_size(ball):
     assert padded.grad.isfinite().all() and not padded.grad[~mask].any()
 
 
+@pytest.mark.slow
 @every_ball_for_sets
 @pytest.mark.parametrize("case", ["few", "many", "repeated", "many and flat", "equal eigenvalues"])
 def test_gradients(ball, case):

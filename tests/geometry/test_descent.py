@@ -48,6 +48,7 @@ def test_units_change_neither_the_steps_nor_the_optimum():
     assert result.iterations.equal(projected_geodesic_descent(scatter, center, 1.0).iterations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [5, 200])
 @pytest.mark.parametrize(("n", "rows", "radius"), [(1, 1, 0.5), (4, 1, 0.1), (4, 9, 1.5)])
 def test_the_corrected_bound_of_the_theorem_holds(n, rows, radius, steps):

@@ -61,6 +61,7 @@ def test_the_projection_is_the_nearest_point_of_the_ball():
     close(fisher_rao_distance(projected, points), (distance - radius).clamp(min=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spectrum", [[2.0, 2, 2], [3.0, 3, 0.5], [1.1, 1, 1], [4.0, 2, 0.3]])
 def test_gradients_at_repeated_eigenvalues(spectrum):
     a, b = torch.tensor(spectrum, dtype=DOUBLE).diag().requires_grad_(), eye(3).requires_grad_()
@@ -92,6 +93,7 @@ def test_bad_matrices_are_named(a, message):
         fisher_rao_distance(a, torch.eye(2).repeat(2, 1, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
 @pytest.mark.parametrize("rate", [0.05, 1e4])
 @pytest.mark.parametrize(
@@ -165,6 +167,7 @@ def test_expmap_stays_in_the_ball_and_logmap_inverts_it_with_a_gradient_everywhe
     close(point.grad, step)  # at the centre, the logarithm's derivative is the identity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [0, 15, 1e3])
 def test_random_points_of_any_ball_pass_its_check_in_float32(radius):
     ball = FisherRaoBall(random_covariance(4).float(), radius)

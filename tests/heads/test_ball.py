@@ -64,6 +64,7 @@ def test_rows_broadcast(ball, shapes):
     assert balls.covariance.shape == (*batch, 4, 4)
 
 
+@pytest.mark.slow
 @every_ball_for_sets
 @pytest.mark.parametrize("shapes", SHAPES)
 @pytest.mark.parametrize("size", [3, 9])
@@ -154,6 +155,7 @@ def test_pieces_score_as_the_whole_does(shapes, monkeypatch):
     close(balls.log_prob(xs[..., 0, :]), expected[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [(120,), (10, 12)])
 def test_many_observations_take_bounded_memory(batch, monkeypatch):
     balls, xs = GaussianBall(randn(50, 8), eye(8), 0.5), randn(*batch, 1, 4, 8)

@@ -9,6 +9,7 @@ from torch_optlik._gaussians.sets import Sets
 from ..helpers import HEADS, Operations, blobs, close, every_ball, every_structure, random_head
 
 
+@pytest.mark.slow
 @every_ball
 @pytest.mark.parametrize("n", [1, 2, 10, 300])
 def test_float32_scores_hold_at_every_distance_and_radius(ball, n):

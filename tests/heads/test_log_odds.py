@@ -44,6 +44,7 @@ def test_a_fresh_head_has_small_logits_on_long_rows():
     assert LogOddsHead(256, 3)(x).std() < 2 * nn.Linear(256, 3)(x).std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [1, 4])
 @pytest.mark.parametrize("divergence", HEADS)
 def test_it_learns_under_a_sigmoid_loss_as_a_linear_layer_does(labels, divergence):

@@ -44,6 +44,7 @@ def test_a_head_is_the_function_of_its_moments(ball, covariance_type):
 SGD = partial(torch.optim.SGD, momentum=0.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("divergence", HEADS)
 @pytest.mark.parametrize(("optimiser", "rate"), [(SGD, 0.1), (torch.optim.Adam, 0.05)])
 def test_a_bare_head_trains_and_stays_positive_definite(divergence, optimiser, rate):

@@ -31,6 +31,7 @@ def mean_loss(make_network, make_data, rate, steps, seeds=4):
     return total
 
 
+@pytest.mark.slow
 @every_kind
 @every_structure
 def test_on_frozen_features_a_slow_recipe_trains_it_as_fast_as_a_linear_layer(
@@ -50,6 +51,7 @@ def loss_under_a_fast_recipe(head, n, **options):
     return sum(brake.training_loss(partial(head, **options), n, seed) for seed in range(4)) / 4
 
 
+@pytest.mark.slow
 @every_kind
 @every_structure
 @pytest.mark.parametrize("n", [8, 24])
@@ -63,6 +65,7 @@ def test_a_narrow_head_trains_under_a_fast_recipe(kind, covariance_type, n):
     assert ours < loss_under_a_fast_recipe(nn.Linear, n) + allowed
 
 
+@pytest.mark.slow
 @every_kind
 @every_braked_structure
 @pytest.mark.parametrize("has_body", [False, True])
@@ -80,6 +83,7 @@ def test_a_narrow_head_keeps_up_under_a_slow_recipe(kind, covariance_type, has_b
     assert ours < peer + 0.1
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize(("n", "factor"), [(2, 1), (4, 1), (8, 30), (16, 30)])
 def test_a_narrow_head_learns_classes_that_differ_in_spread_alone(kind, n, factor):
@@ -96,6 +100,7 @@ def test_a_narrow_head_learns_classes_that_differ_in_spread_alone(kind, n, facto
     assert cross_entropy(head(x), y) < cross_entropy(best, y) + 0.1
 
 
+@pytest.mark.slow
 @every_kind
 @every_braked_structure
 @pytest.mark.parametrize(
@@ -119,6 +124,7 @@ def test_a_narrow_head_is_soon_accurate_under_a_slow_recipe(kind, covariance_typ
     assert ours > accuracy(nn.Linear(16, 10)) - 0.02
 
 
+@pytest.mark.slow
 def test_the_robust_radius_is_slow_to_learn_wrong_labels_by_heart():
     y = torch.arange(1200) % 6
     x = torch.randn(1200, 64) + 0.5 * torch.randn(6, 64)[y]
@@ -137,6 +143,7 @@ def test_the_robust_radius_is_slow_to_learn_wrong_labels_by_heart():
     assert robust > max(plain, accuracy(nn.Linear(64, 6))) + 0.07
 
 
+@pytest.mark.slow
 def test_the_robust_radius_lets_a_head_be_sure_of_two_classes():
     y = torch.arange(1280) % 2
     x = torch.randn(1280, 16) + y[:, None]

@@ -49,6 +49,7 @@ def test_a_new_head_is_initialised(make_head, tmp_path):
     assert_fresh(model_class(make_head).from_pretrained(tmp_path).top, make_head)
 
 
+@pytest.mark.slow
 @every_structure
 def test_a_fitted_head_comes_back_or_makes_way_for_other_classes(covariance_type, tmp_path):
     options = {"covariance_type": covariance_type, "linear": True}
@@ -109,6 +110,7 @@ def test_a_missing_entry_is_named(name, tmp_path):
         loaded(state, make_head, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_classifier_of_sets_comes_back_or_starts_fresh(tmp_path):
     model, xs = model_class(lambda: SetQDA(2, 2))(Config()), torch.randn(20, 5, 2)
     model.top.fit(xs, torch.arange(20) % 2)

@@ -41,6 +41,7 @@ def test_reference_values(row):
         assert loss_of(found, n).item() == pytest.approx(value, abs=1e-9)
 
 
+@pytest.mark.slow
 @every_ball
 @pytest.mark.parametrize("n", [1, 2, 7, 2048])
 def test_matches_a_high_precision_solver(ball, n):
@@ -56,6 +57,7 @@ def test_matches_a_high_precision_solver(ball, n):
         close(score(q, n, radius, torch.float32, **ball), expected, 1e-4)
 
 
+@pytest.mark.slow
 @every_ball
 @pytest.mark.parametrize("n", [1, 2, 3, 10, 30, 2048])
 def test_the_fixed_steps_suffice_on_a_dense_grid(ball, n, monkeypatch):
@@ -121,6 +123,7 @@ def test_the_quick_first_derivatives_hold_in_float32(ball, n):
     close(found[1], expected[1], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ball", SOLVED, ids="-".join)
 @pytest.mark.parametrize("order", [2, 3, 4, 5])
 @pytest.mark.parametrize("argument", [0, 1], ids=["q", "radius"])
