@@ -131,8 +131,11 @@ def unit_rows(rows: Tensor) -> Tensor:
 
 
 def oblique_axis(n: int) -> Tensor:
-    """Return a fixed direction (n,) in float64, along which distinct rows hardly ever tie."""
-    return torch.arange(2, n + 2, dtype=torch.float64).sqrt().sin()
+    """Return a fixed direction (n,) along which distinct rows hardly ever tie.
+
+    It is in float64 on the CPU, whatever the default device is.
+    """
+    return torch.arange(2, n + 2, dtype=torch.float64, device="cpu").sqrt().sin()
 
 
 def runs(sorted_labels: Tensor) -> Iterator[tuple[int, slice]]:
