@@ -67,7 +67,7 @@ class _Estimator(ClassifierMixin, BaseEstimator):
     classes_: NDArray[Any]
     class_weight: Any
     model_: Any
-    # Or metadata routing would refuse the groups that are meant for a splitter.
+    # Without this request, metadata routing would refuse the groups that are meant for a splitter.
     __metadata_request__fit = {"groups": True}
 
     @property
@@ -76,20 +76,20 @@ class _Estimator(ClassifierMixin, BaseEstimator):
         return self.model_.report if hasattr(self, "model_") else None
 
     def predict(self, X: ArrayLike) -> NDArray[Any]:
-        """The likeliest label of each sample."""
+        """Return the likeliest label of each sample."""
         indices = self._logits(X).argmax(1).numpy()
         return np.asarray(self.classes_[indices])
 
     def predict_proba(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Class probabilities, (samples, classes)."""
+        """Return the class probabilities, (samples, classes)."""
         return self._logits(X).softmax(1).numpy()
 
     def predict_log_proba(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Their logarithms, which stay finite far from the data."""
+        """Return the log-probabilities, which stay finite far from the data."""
         return self._logits(X).log_softmax(1).numpy()
 
     def decision_function(self, X: ArrayLike) -> NDArray[np.float64]:
-        """The logits, (samples, classes); for two classes, the second one's log odds."""
+        """Return the logits, (samples, classes); for two classes, the second one's log odds."""
         logits = self._logits(X)
         return (logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits).numpy()
 
@@ -103,19 +103,20 @@ class _Estimator(ClassifierMixin, BaseEstimator):
         raise NotImplementedError
 
     def _draft(self) -> Self:
-        """A fit writes attributes as it goes, so it works on a copy until nothing can fail."""
+        """Return a shallow copy, on which a fit can write attributes until nothing can fail."""
         draft = object.__new__(type(self))
         draft.__dict__ = vars(self).copy()
         return draft
 
     def _labels_and_weights(self, y: Any, sample_weight: Any) -> tuple[Any, Any, torch.Tensor]:
-        """The positions in `classes_`, the samples' weights, and the classes' factors on those."""
+        """Return the positions in `classes_`, the samples' weights, and the classes' factors."""
         labels = class_indices(self.classes_, y)
         weights = as_weights(sample_weight, len(labels))
         factors = self._class_factors(torch.from_numpy(labels), weights)
         return labels, weights, as_weights(factors, len(factors))
 
     def _class_factors(self, labels: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+        """Return what `class_weight` multiplies each class's weights by."""
         if self.class_weight is None:
             return weights.new_ones(len(self.classes_))
         if hasattr(self.class_weight, "items"):
@@ -125,8 +126,9 @@ class _Estimator(ClassifierMixin, BaseEstimator):
         return (totals.sum() / totals.count_nonzero() / totals).nan_to_num(0.0, 0.0)
 
     def _by_class(self, name: str, default: float | None = None) -> Any:
-        """A parameter in the order of `classes_`, if it is a dict or a Series."""
-        given, labels = getattr(self, name), self.classes_.tolist()
+        """Return a parameter, as a list in the order of `classes_` if it is a dict or a Series."""
+        given = getattr(self, name)
+        labels = self.classes_.tolist()
         if not hasattr(given, "items"):
             return given
         by_label = dict(given.items())
@@ -269,18 +271,18 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
 
     @torch.no_grad()
     def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
-        """`FlexibleQDA.log_density`: high for familiar rows."""
+        """Return `FlexibleQDA.log_density`, which is high for familiar rows."""
         rows = self._rows(X)
         return self.model_.log_density(rows).numpy()
 
     def familiarity(self, X: ArrayLike) -> NDArray[np.float64]:
-        """`FlexibleQDA.familiarity`: a p-value, which is below 0.05 for 5% of familiar rows."""
+        """Return `FlexibleQDA.familiarity`: a p-value, below 0.05 for 5% of familiar rows."""
         rows = self._rows(X)
         return self.model_.familiarity(rows).numpy()
 
     @torch.no_grad()
     def transform(self, X: ArrayLike) -> NDArray[np.float64]:
-        """`FlexibleQDA.transform`: the discriminant coordinates, the best first."""
+        """Return `FlexibleQDA.transform`: the discriminant coordinates, the best first."""
         rows = self._rows(X)
         return self.model_.transform(rows).numpy()
 
@@ -431,7 +433,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         return statistics.update(rows.x, audit.suggested, rows.weights)
 
     def _joined(self, classes: Any) -> NDArray[Any]:
-        """`classes_`, with any further labels among these."""
+        """Return `classes_`, with any further labels among these."""
         if self.statistics_.n_classes != len(self.classes_):
             raise ValueError(
                 f"statistics_ has {self.statistics_.n_classes} classes, but classes_ has "
@@ -449,12 +451,13 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         return np.asarray(unique_labels(self.classes_, given)) if further else self.classes_
 
     def _checked_batch(self, batch: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return a batch's rows and labels as arrays, after checking its columns."""
         X, y = inputs_and_labels(batch)
         X = validate_data(self, as_array(as_given(X)), dtype=np.float64, reset=False)
         return X, column_or_1d(as_array(y))
 
     def _numbered_validation(self, validation: Any) -> tuple[list[Any], list[Any]]:
-        """Batches for the torch model, and each number's label: `classes_`, then any others."""
+        """Return batches with numbered labels, and each number's label: `classes_`, then others."""
         numbers = {label: c for c, label in enumerate(self.classes_.tolist())}
         batches = [
             (X, np.array([numbers.setdefault(label, len(numbers)) for label in y.tolist()]))
@@ -463,12 +466,14 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         return batches, list(numbers)
 
     def _with_same_columns(self, batch: Any) -> Any:
-        if hasattr(rows := inputs_alone(batch), "columns"):
+        """Return the batch, or raise if it is a data frame with other columns than X."""
+        rows = inputs_alone(batch)
+        if hasattr(rows, "columns"):
             validate_data(self, rows, reset=False, skip_check_array=True)
         return batch
 
     def _new_statistics(self, n: int, n_classes: int) -> ClassStatistics:
-        """If the structure is open, full ones, which serve any, as long as they fit in memory."""
+        """Return empty statistics. If the structure is open, they are full, memory permitting."""
         options: dict[str, Any] = {"kept_bytes": self.kept_bytes, "wild_rows": self.wild_rows}
         make = partial(ClassStatistics, n, n_classes, **options)
         if not is_auto(self.covariance_type):

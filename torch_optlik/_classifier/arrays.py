@@ -12,47 +12,48 @@ from .._sets.qda import SetQDA
 from .qda import FlexibleQDA
 
 _KIND = "torch_optlik.packed"
-_OF_SETS = "_report", "_given_priors", "_has_auto_radius"  # what a state leaves out
+_OF_SETS = "_report", "_given_priors", "_has_auto_radius"  # what a SetQDA's state leaves out
 
 
 def packed(value: Any) -> Any:
-    """Anything but a plain model on the CPU, or statistics, stays as it is."""
+    """Return statistics or a plain model as a dictionary without tensors, and all else as it is."""
     if type(value) is ClassStatistics:
         return {_KIND: "statistics", "state": _arrays(value.state_dict())}
     if type(value) is SetQDA and _is_plain(value):
         others = {name: getattr(value, name) for name in _OF_SETS}
         return {_KIND: "sets", "state": _arrays(value.state_dict()), "others": others}
-    if type(value) is not FlexibleQDA or not _is_plain(value):
-        return value
-    state, request = _arrays(value.state_dict()), value._request.to_plain()
-    audit = None if value._audit is None else _arrays(value._audit)
-    return {
-        _KIND: "model",
-        "state": state,
-        "request": request,
-        "report": value._report,
-        "audit": audit,
-    }
+    if type(value) is FlexibleQDA and _is_plain(value):
+        return {
+            _KIND: "model",
+            "state": _arrays(value.state_dict()),
+            "request": value._request.to_plain(),
+            "report": value._report,
+            "audit": None if value._audit is None else _arrays(value._audit),
+        }
+    return value
 
 
 def unpacked(value: Any) -> Any:
+    """Undo `packed`. Older pickles lack the entries "others" and "audit"."""
     if not isinstance(value, dict) or _KIND not in value:
         return value
+    state = _tensors(value["state"])
     if value[_KIND] == "statistics":
-        return ClassStatistics.from_state_dict(_tensors(value["state"]))
+        return ClassStatistics.from_state_dict(state)
     if value[_KIND] == "sets":
-        of_sets = SetQDA.from_state_dict(_tensors(value["state"]))
+        of_sets = SetQDA.from_state_dict(state)
         vars(of_sets).update(value.get("others", {}))
         return of_sets
-    model = FlexibleQDA.from_state_dict(_tensors(value["state"]))
-    model._request, model._report = Request.from_plain(value["request"]), value["report"]
+    model = FlexibleQDA.from_state_dict(state)
+    model._request = Request.from_plain(value["request"])
+    model._report = value["report"]
     if value.get("audit") is not None:
         model._audit = _tensors(value["audit"])
     return model
 
 
 def _is_plain(model: FlexibleQDA | SetQDA) -> bool:
-    """Whether its state is all that there is to it."""
+    """Return whether the model is as a fit made it: not moved, cast, hooked or partly frozen."""
     trained = {name for name, parameter in model.named_parameters() if parameter.requires_grad}
     return (
         trained == {*model._parameter_names()}
@@ -66,7 +67,7 @@ def _arrays(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _tensors(values: dict[str, Any]) -> dict[str, Any]:
-    """Copies, since joblib may map the arrays from a file."""
+    """Return the values with arrays as tensors. They are copied, as joblib may map a file."""
     return {
         k: torch.from_numpy(np.array(v)) if isinstance(v, np.ndarray) else v
         for k, v in values.items()

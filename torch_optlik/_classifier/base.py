@@ -10,6 +10,7 @@ from .._base.predictor import Predictor, lowest_logits
 from .._base.staleness import Condition, warn_of
 from .._fit.estimation.discriminants import Discriminants
 from .._fit.familiarity.signals import FixedColumns, log_lengths, signals
+from .._gaussians.base import Gaussians
 from .._heads.ball import GaussianBall
 from .._heads.base import nominal_gaussians
 from .._reading.evaluation import Evaluation, Tally, checked_logits
@@ -32,22 +33,26 @@ from .._support.numerics import (
 )
 from .terms import Kernel
 
+_CHUNKS_AT_ONCE = 16
+
 
 class LogitTerms(NamedTuple):
     """Constants that follow from a classifier's buffers, each (C,)."""
 
-    offset: Tensor  # added to the tempered scores
-    floor: Tensor
+    offset: Tensor  # added to the scores once they are divided by the temperature
+    floor: Tensor  # the lowest logit
 
 
 class Limits(NamedTuple):
-    """Constants that follow from its parameters."""
+    """Constants for prediction that follow from a classifier's parameters."""
 
     farthest: Tensor  # (n,), from the centre, before a squared distance could overflow
     untrained: Tensor  # (C,), 1 for a class that had no rows and has not been trained since
 
 
 class Classifier(Predictor):
+    """The methods that score rows. A subclass holds the head, the terms and the buffers."""
+
     normalize: bool
     linear: Any  # a module, which users may have wrapped; or None
     kernel: Kernel | None
@@ -58,31 +63,32 @@ class Classifier(Predictor):
     _reserve_priors: Tensor  # of classes that had no rows, so that they can be trained
 
     def forward(self, x: Tensor) -> Tensor:
-        """The logits, (..., n) -> (..., C)."""
+        """Return the logits, (..., n) -> (..., C)."""
         check_rows("x", x, self.in_features)
         # Centring copies the rows, so very many go in parts.
-        if is_traced() or x.numel() <= (most := 16 * chunk_elements(x)):
+        if is_traced() or x.numel() <= _CHUNKS_AT_ONCE * chunk_elements(x):
             return self._logits(self._for_head(x))
-        parts = x.reshape(-1, self.in_features).split(max(most // self.in_features, 1))
+        most_rows = max(_CHUNKS_AT_ONCE * chunk_elements(x) // self.in_features, 1)
+        parts = x.reshape(-1, self.in_features).split(most_rows)
         logits = torch.cat([self._logits(self._for_head(part)) for part in parts])
         return logits.view(*x.shape[:-1], self.n_classes)
 
     @torch.no_grad()
     def predict(self, x: Tensor) -> Tensor:
-        """The likeliest class of each row, (..., n) -> (...). Rows must be finite."""
+        """Return the likeliest class of each row, (..., n) -> (...). Rows must be finite."""
         return checked_logits(logits_for_prediction(self, x), "x", "row").argmax(-1)
 
     @torch.no_grad()
     def predict_proba(self, x: Tensor) -> Tensor:
-        """Class probabilities, (..., n) -> (..., C). For gradients, take a softmax of `self(x)`."""
+        """Return class probabilities, (..., n) -> (..., C). For gradients, use `self(x)`."""
         return logits_for_prediction(self, x).softmax(-1)
 
     def log_density(self, x: Tensor) -> Tensor:
-        """The score of the prior-weighted mixture, (..., n) -> (...): high for familiar inputs.
+        """Return the score of the classes' prior-weighted mixture, (..., n) -> (...).
 
-        It leaves out the temperature. It ranks rows, but has no natural threshold: `familiarity`
-        has. With `normalize`, it is that of the normalised row, lowered if the row's length is far
-        from ordinary.
+        It is high for familiar rows. It leaves out the temperature. It ranks rows, but has no
+        natural threshold: `familiarity` has. With `normalize`, it is that of the normalised row,
+        lowered if the row's length is far from ordinary.
         """
         warn_of(self._present_condition(), "log_density", Condition.UNFITTED, Condition.TRAINED)
         x = self._as_rows(x)
@@ -96,29 +102,26 @@ class Classifier(Predictor):
 
     @torch.no_grad()
     def familiarity(self, x: Tensor) -> Tensor:
-        """The share of familiar rows that look stranger than each row, (..., n) -> (...).
+        """Return the share of familiar rows that look stranger than each row, (..., n) -> (...).
 
         It is a p-value, calibrated on held-out training rows: `familiarity(x) < 0.05` flags about
         5% of rows like those of the fit, and more of other rows. It has no gradient.
         """
         self._warn_unless_calibrated()
         x = as_tensor("x", x)
-        fixed, x = self._fixed_columns().allowing_for(x.dtype), self._as_rows(x)
-        gaussians, present = nominal_gaussians(self.head, x), self._reserve_priors == 0
-        calibration, discriminants, found = self._calibration(), self._fitted_discriminants(), []
+        fixed_columns = self._fixed_columns().allowing_for(x.dtype)
+        x = self._as_rows(x)
+        gaussians = nominal_gaussians(self.head, x)
+        calibration = self._calibration()
+        p_values = []
         with without_autocast(x.device):
             for block in row_blocks(x.reshape(-1, self.in_features), gaussians.elements_per_row()):
-                top = torch.finfo(block.dtype).max  # a far row may overflow as it is rescaled
-                rows = self._for_head(block).clamp(-top, top)
-                q = gaussians.squared_distances(rows)
-                logits = None if self.linear is None else self._linear_logits(rows).T
-                own = signals(q, gaussians.log_det, present, rows, discriminants, logits)
-                lengths = log_lengths(block, self._center, self._used_columns, self.normalize)
-                found.append(calibration.p_value(torch.cat([own, lengths], 1), fixed.differ(block)))
-        return torch.cat(found).reshape(x.shape[:-1])
+                found = self._signals(block, gaussians)
+                p_values.append(calibration.p_value(found, fixed_columns.differ(block)))
+        return torch.cat(p_values).reshape(x.shape[:-1])
 
     def transform(self, x: Tensor) -> Tensor:
-        """The discriminant coordinates, the best first: (..., n) -> (..., min(C - 1, n)).
+        """Return the discriminant coordinates, the best first: (..., n) -> (..., min(C - 1, n)).
 
         Along the first, the class means lie farthest apart for the spread within the classes,
         which is about 1 in every coordinate.
@@ -128,7 +131,7 @@ class Classifier(Predictor):
             return self._discriminants().coordinates(rows)
 
     def class_balls(self) -> GaussianBall:
-        """Each class's ball, in the units of the data: a `GaussianBall` of batch shape (C,).
+        """Return each class's ball, in the units of the data: a `GaussianBall` of batch shape (C,).
 
         It leaves out the temperature, the priors, the linear term and the kernel step. A column
         that the fit left out has a huge variance. If the model's dtype cannot hold the Gaussians
@@ -147,18 +150,33 @@ class Classifier(Predictor):
         steps = {name: getattr(self, name) is not None for name in ("linear", "kernel")}
         return options_of(self.head) | {"normalize": self.normalize} | steps
 
+    def _signals(self, x: Tensor, gaussians: Gaussians) -> Tensor:
+        """Return all that `familiarity` measures of the rows (m, n), with a column for each."""
+        largest = torch.finfo(x.dtype).max
+        rows = self._for_head(x).clamp(-largest, largest)  # A far row may overflow in rescaling.
+        squared = gaussians.squared_distances(rows)
+        present = self._reserve_priors == 0
+        logits = None if self.linear is None else self._linear_logits(rows).T
+        discriminants = self._fitted_discriminants()
+        own = signals(squared, gaussians.log_det, present, rows, discriminants, logits)
+        lengths = log_lengths(x, self._center, self._used_columns, self.normalize)
+        return torch.cat([own, lengths], 1)
+
     def _as_rows(self, x: Any) -> Tensor:
+        """Return the user's rows as a checked tensor, on the model's device."""
         x = as_tensor("x", x)
         check_rows("x", x, self.in_features)
         x = on_device(x, self.priors.device)
         return x.to(working_dtype(x, self.priors))
 
     def _for_head(self, x: Tensor) -> Tensor:
+        """Return the rows as the head and the terms see them: centred and rescaled."""
         centred = x.to(working_dtype(x, self._center)) - self._center
         rows = unit_rows(centred * self._used_columns.clone()) if self.normalize else centred
         return rows * self._gain
 
     def _logits(self, rows: Tensor) -> Tensor:
+        """Return the logits of rows that come from `_for_head`."""
         offset, floor = self._logit_terms()
         # Autograd must save no buffer, as DistributedDataParallel may write into it meanwhile.
         logits = self.head(rows) / self.temperature.clone() + offset
@@ -180,11 +198,13 @@ class Classifier(Predictor):
     def _logit_terms(self) -> LogitTerms:
         priors = self.priors.to(working_dtype(self.priors))
         priors = torch.where(priors > 0, priors, self._reserve_priors)
-        bits = self._log2_gain.sum(dtype=priors.dtype)  # see `log_density`
-        offset = priors.log().addcdiv(bits, self.temperature, value=math.log(2))
+        # The gain turns the head's log-densities into those of the rows before it.
+        log2_gain = self._log2_gain.sum(dtype=priors.dtype)
+        offset = priors.log().addcdiv(log2_gain, self.temperature, value=math.log(2))
         return LogitTerms(offset, lowest_logits(priors))
 
     def _fixed_columns(self) -> FixedColumns:
+        """Return the columns that did not vary in the fit, with room for the model's rounding."""
         fixed = FixedColumns(*from_buffers(records.FIXED_COLUMNS, self))
         return fixed.allowing_for(self._center.dtype)
 
@@ -195,15 +215,17 @@ class Classifier(Predictor):
         raise NotImplementedError
 
     def _discriminants(self) -> Discriminants:
+        """Return the axes for `transform`."""
         return self._fitted_discriminants()
 
 
 def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
-    """The logits, in which untrained classes have no chance, and no distance overflows.
+    """Return logits in which untrained classes have no chance, and no distance overflows.
 
     A row too far for that is moved in along its ray. Out there, its direction decides the class.
     """
-    x, (farthest, untrained) = model._as_rows(x), model._limits()
+    x = model._as_rows(x)
+    farthest, untrained = model._limits()
     if not model.normalize:
         centred = x - model._center
         ratio = (farthest / centred.abs()).amin(-1, keepdim=True)
@@ -211,8 +233,15 @@ def logits_for_prediction(model: Classifier, x: Any) -> Tensor:
     return without_untrained(model, model(x), untrained)
 
 
+def without_untrained(model: Classifier, logits: Tensor, untrained: Tensor) -> Tensor:
+    """Return the logits with the `untrained` classes below all others."""
+    below_all = model._logit_terms().floor * 2  # The floor is negative.
+    return torch.where(untrained > 0, logits.clamp_max(below_all), logits)
+
+
 @torch.no_grad()
 def evaluate(model: Classifier, data: Any, y: Any, reader: Reader) -> Evaluation:
+    """Return the model's accuracy and log loss on labelled data."""
     tally = Tally()
 
     def score(rows: Rows) -> None:
@@ -223,12 +252,8 @@ def evaluate(model: Classifier, data: Any, y: Any, reader: Reader) -> Evaluation
     return tally.result()
 
 
-def without_untrained(model: Classifier, logits: Tensor, untrained: Tensor) -> Tensor:
-    return torch.where(untrained > 0, logits.clamp_max(model._logit_terms().floor * 2), logits)
-
-
 def serving_constants(model: Classifier) -> dict[str, Tensor]:
-    """The buffers that a frozen model holds beside the original's, or in their place."""
+    """Return the buffers that a frozen model holds beside the original's, or in their place."""
     return {
         **as_buffers(records.LOGIT_TERMS, model._logit_terms()),
         **as_buffers(records.LIMITS, model._limits()),

@@ -19,8 +19,11 @@ class FrozenQDA(ConstantsModule, Classifier):
     def __init__(self, model: Classifier, head: FrozenHead) -> None:
         super().__init__()
         check_can_be_frozen(model)
-        self.in_features, self.n_classes = model.in_features, model.n_classes
-        self.normalize, self.head, self.linear = model.normalize, head, None
+        self.in_features = model.in_features
+        self.n_classes = model.n_classes
+        self.normalize = model.normalize
+        self.head = head
+        self.linear = None
         if model.linear is not None:
             self.linear = frozen_linear(model.linear, self.in_features, head.loc)
         self.kernel = None if model.kernel is None else model.kernel.frozen(head.loc)
@@ -28,14 +31,16 @@ class FrozenQDA(ConstantsModule, Classifier):
         self._derive()
 
     def _derive(self) -> None:
+        """Note whether the head sees the rows as they come."""
         self._is_plain = not (self.normalize or self._center.any() or self._log2_gain.any())
 
     def _for_head(self, x: Tensor) -> Tensor:
+        # The head converts the rows itself, but the other terms need them converted.
         is_needless = self._is_plain and self.linear is None and self.kernel is None
         return x if is_needless else super()._for_head(x)
 
     def _logit_terms(self) -> LogitTerms:
-        buffers: dict[str, Any] = self._buffers  # quicker than attributes, and this is a hot path
+        buffers: dict[str, Any] = self._buffers  # This is quicker than attributes, on a hot path.
         return LogitTerms(*[buffers[key] for key in records.LOGIT_TERMS])
 
     def _limits(self) -> Limits:

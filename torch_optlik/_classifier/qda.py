@@ -43,6 +43,8 @@ from .terms import Kernel
 
 _Model = TypeVar("_Model", bound="FlexibleQDA")
 
+_RADIUS_BEFORE_A_FIT = 0.5
+
 
 class FlexibleQDA(Classifier, Fittable):
     """A Gaussian classifier whose logits are `optimistic log-density / temperature + log prior`.
@@ -147,16 +149,19 @@ class FlexibleQDA(Classifier, Fittable):
         self.head = head_of(divergence)(
             in_features,
             n_classes,
-            0.5 if isinstance(radius, str) else radius,
+            _RADIUS_BEFORE_A_FIT if isinstance(radius, str) else radius,
             ambiguity=ambiguity,
             covariance_type=covariance_type,
             rank=rank,
             device=device,
             dtype=dtype,
         )
-        self.in_features, self.n_classes = self.head.in_features, self.head.n_classes
+        self.in_features = self.head.in_features
+        self.n_classes = self.head.n_classes
         self.normalize = as_flag("normalize", normalize)
-        like, self.linear, self.kernel = self.head.base_radius, None, None
+        like = self.head.base_radius
+        self.linear = None
+        self.kernel = None
         if as_flag("linear", linear):
             self.linear = linear_layer(self.in_features, self.n_classes, like)
         if as_flag("kernel", kernel):
@@ -180,7 +185,7 @@ class FlexibleQDA(Classifier, Fittable):
         progress: bool | None = None,
         **options: Any,
     ) -> Self:
-        """A fitted model, from one pass over the data. The arguments are those of `fit`.
+        """Return a fitted model, from one pass over the data. The arguments are those of `fit`.
 
         It finds n and C, and chooses `covariance_type`, `rank`, `normalize`, `linear` and every
         "auto" setting on held-out training rows. Any argument of the constructor can be given as
@@ -190,8 +195,10 @@ class FlexibleQDA(Classifier, Fittable):
         Its parameters are in units of their own, so that it can be fine-tuned at an ordinary
         learning rate: `head` sees centred and rescaled rows.
         """
-        n, n_classes = options.pop("in_features", None), options.pop("n_classes", None)
-        if unknown := options.keys() - {*OPTIONS, "device", "dtype"}:
+        n = options.pop("in_features", None)
+        n_classes = options.pop("n_classes", None)
+        unknown = options.keys() - {*OPTIONS, "device", "dtype"}
+        if unknown:
             raise TypeError(
                 f"from_data() got an unexpected keyword argument {min(unknown)!r}. Its options are "
                 f"{', '.join(OPTIONS)}."
@@ -275,7 +282,7 @@ class FlexibleQDA(Classifier, Fittable):
         return self
 
     def freeze(self) -> FrozenQDA:
-        """A `FrozenQDA` for serving: the same scores, from constants that are computed once."""
+        """Return a `FrozenQDA` for serving, which scores alike from constants computed once."""
         return FrozenQDA(self, self.head.freeze())
 
     def evaluate(
@@ -287,7 +294,7 @@ class FlexibleQDA(Classifier, Fittable):
         ignore_index: int = -100,
         progress: bool | None = None,
     ) -> Evaluation:
-        """Accuracy and log loss, as an `Evaluation`. The arguments are those of `fit`."""
+        """Return an `Evaluation`: accuracy and log loss. The arguments are those of `fit`."""
         reader = Reader(self.in_features, self.n_classes, backbone, ignore_index, progress)
         return evaluate(self, loader, y, reader)
 
@@ -299,9 +306,10 @@ class FlexibleQDA(Classifier, Fittable):
             f"linear={self.linear is not None}, kernel={self.kernel is not None},",
             f"pooling={summary(self.pooling)}, shrinkage={summary(self.shrinkage)}, "
             f"shrinkage_target={self.shrinkage_target!r}, temperature={summary(self.temperature)},",
-            f"radius={summary(self.radius)}, priors={summary(self.priors)}"
-            + f", moved={summary(self.moved)}" * bool(self.moved.any()),
+            f"radius={summary(self.radius)}, priors={summary(self.priors)}",
         ]
+        if self.moved.any():
+            lines[-1] += f", moved={summary(self.moved)}"
         return "\n".join(lines)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -336,7 +344,9 @@ class FlexibleQDA(Classifier, Fittable):
         return [name for name, step in layers.items() if step is not None]
 
     def _initial_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        n, n_classes, request = self.in_features, self.n_classes, self._request
+        n = self.in_features
+        n_classes = self.n_classes
+        request = self._request
         uniform = like.new_full((n_classes,), 1 / n_classes)
         return super()._initial_buffers(like) | {
             "priors": uniform if request.priors is None else request.priors.to(like, copy=True),
@@ -357,20 +367,21 @@ class FlexibleQDA(Classifier, Fittable):
 
     @torch.no_grad()
     def _discriminants(self) -> Discriminants:
-        """Those of the fit, or else those of the parameters as they are."""
+        """Return the fit's axes, or those of the present Gaussians if they have been changed."""
         fitted = super()._discriminants()
         condition = self._present_condition()
-        is_fitted = (condition == Condition.FITTED.value) | (
-            condition == Condition.LINEAR_TRAINED.value
-        )
-        if is_traced():  # a graph cannot tell which, and must stay right through later training
-            if torch.onnx.is_in_onnx_export():  # which has no decompositions
+        only_linear_is_trained = condition == Condition.LINEAR_TRAINED.value
+        is_fitted = (condition == Condition.FITTED.value) | only_linear_is_trained
+        # A graph cannot branch on that, and must stay right through later training.
+        if is_traced():
+            if torch.onnx.is_in_onnx_export():  # ONNX has no decompositions.
                 return Discriminants(*(part.where(is_fitted, math.nan) for part in fitted))
             pairs = zip(fitted, self._present_discriminants(), strict=True)
             return Discriminants(*(a.where(is_fitted, b.to(a)) for a, b in pairs))
         return fitted if first_failure(is_fitted[None]) is None else self._present_discriminants()
 
     def _present_discriminants(self) -> Discriminants:
+        """Compute the discriminant axes from the head's parameters, in float64 on the CPU."""
         parameters = parameters_of(self.head, working_dtype(self.head.loc))
         wide: list[Any] = [p.cpu().double() if isinstance(p, Tensor) else p for p in parameters]
         gaussians = STRUCTURES[self.head.covariance_type].from_parameters(Parameters(*wide))
@@ -380,7 +391,9 @@ class FlexibleQDA(Classifier, Fittable):
 
     def _limits(self) -> Limits:
         loc, log_scale, *_ = parameters_of(self.head, working_dtype(self.head.loc))
-        reach = torch.finfo(loc.dtype).max ** 0.375 * log_scale.amin(0).exp() + loc.abs().amax(0)
+        # The square of so many deviations leaves room for sums and for the solver's products.
+        most_deviations = torch.finfo(loc.dtype).max ** 0.375
+        reach = most_deviations * log_scale.amin(0).exp() + loc.abs().amax(0)
         # A class without rows is a copy of the first that has some, until training parts them.
         original = loc.index_select(0, (self._row_shares > 0).byte().argmax()[None])
         untrained = (self.priors == 0) & (loc == original).all(1)

@@ -1,4 +1,4 @@
-"""The optional steps that add to the logits, trainable and frozen."""
+"""The kernel step as a module, trainable or frozen."""
 
 from typing import Any
 
@@ -21,6 +21,7 @@ class Kernel(nn.Module):
 
     @classmethod
     def fresh(cls, n: int, n_classes: int, like: Tensor) -> "Kernel":
+        """Return an unfitted step, with the dtype and the device of `like`."""
         features = FourierFeatures(*(t.to(like) for t in FourierFeatures.standard(n)))
         return cls(linear_layer(N_FEATURES, n_classes, like), features)
 
@@ -40,5 +41,6 @@ class Kernel(nn.Module):
             buffer.copy_(value)
 
     def frozen(self, like: Tensor) -> "Kernel":
+        """Return a copy without parameters, with the dtype and the device of `like`."""
         features = FourierFeatures(*(t.to(like, copy=True) for t in self.features))
         return Kernel(frozen_linear(self.linear, N_FEATURES, like), features)
