@@ -4,7 +4,7 @@ import torch
 from scipy.optimize import minimize
 from sklearn.metrics import accuracy_score, log_loss
 
-from torch_optlik._held_out.loss import HeldOutLoss, Prior, SignedPrior
+from torch_optlik._held_out.loss import HeldOutLoss, LogNormalPrior, NormalPrior
 
 from ..helpers import DOUBLE, close, eye, randn
 
@@ -28,7 +28,7 @@ def test_the_weights_minimise_scikit_learns_loss_of_the_smoothed_targets():
         )
 
     found, best = (
-        LOSS.minimise([*map(LOSS.margins, parts)], [Prior(1, 2, 2)] * 2),
+        LOSS.minimise([*map(LOSS.margins, parts)], [LogNormalPrior(1, 2, 2)] * 2),
         minimize(total, [0, 0]),
     )
     close(torch.tensor(found.weights).log(), best.x, 0.02)
@@ -44,7 +44,7 @@ def test_a_signed_weight_takes_out_noise_that_another_part_holds():
         logits = np.exp(point[0]) * parts[0] + point[1] * parts[1]
         return smoothed_total(logits) + point[0] ** 2 / 8 + point[1] ** 2 / 0.5
 
-    found = LOSS.minimise([*map(LOSS.margins, parts)], [Prior(1, 2, 2), SignedPrior(0.5)])
+    found = LOSS.minimise([*map(LOSS.margins, parts)], [LogNormalPrior(1, 2, 2), NormalPrior(0.5)])
     best = minimize(total, [0, 0])
     assert found.weights == pytest.approx([np.exp(best.x[0]), best.x[1]], abs=0.03)
     assert best.x[1] < -1
@@ -55,13 +55,15 @@ def test_a_signed_weight_takes_out_noise_that_another_part_holds():
 
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e6])
 def test_rows_that_are_all_right_get_platts_probability(scale):
-    (weight,) = LOSS.minimise([LOSS.margins(scale * TRUTH)], [Prior(1e9, 1e3, 1e3)]).weights
+    (weight,) = LOSS.minimise(
+        [LOSS.margins(scale * TRUTH)], [LogNormalPrior(1e9, 1e3, 1e3)]
+    ).weights
     assert 1 - (weight * scale * TRUTH).softmax(0).max() == pytest.approx(1 / 602, rel=0.2)
 
 
 def test_huge_parts_that_cancel_leave_finite_weights_and_no_worse_a_loss():
     part, huge = LOSS.margins(TRUTH + randn(3, 300)), LOSS.margins(1e10 * randn(3, 300))
-    found = LOSS.minimise([part, huge, -huge], [1.0, SignedPrior(1), SignedPrior(1)])
+    found = LOSS.minimise([part, huge, -huge], [1.0, NormalPrior(1), NormalPrior(1)])
     assert np.isfinite(found.weights).all()
     assert found.losses.sum() <= LOSS.minimise([part], [1.0]).losses.sum() + 1e-9
 

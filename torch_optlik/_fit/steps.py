@@ -142,7 +142,7 @@ def _profile(data: CleanedData, held_out: HeldOut) -> DataProfile:
     whole = held_out.whole
     return DataProfile(
         n=whole.n,
-        breadth=whole.columns.breadth,
+        embedding_likeness=whole.columns.embedding_likeness,
         narrowest=narrowest(whole.summary, whole.columns.variance),
         class_sizes=held_out.class_sizes,
         n_labels=len(data.present),

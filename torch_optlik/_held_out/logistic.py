@@ -47,7 +47,7 @@ class _CurvaturePair(NamedTuple):
     product: float  # the dot product of the two
 
 
-class Logistic:
+class LogisticSolver:
     """A solver for the regressions on one set of rows, under any penalties and weightings.
 
     It works along the rows' principal axes, where the Hessian is nearly diagonal. Its coefficients

@@ -28,7 +28,7 @@ _NEWTON_STEPS = 30  # It takes at most this many steps.
 _HALVINGS = 6  # For each step it tries this many lengths, each half the last.
 
 
-class Prior(NamedTuple):
+class LogNormalPrior(NamedTuple):
     """A prior on a positive weight. Its logarithm is normal, with a deviation for each side."""
 
     expected: float  # the likeliest weight
@@ -43,7 +43,7 @@ class Prior(NamedTuple):
         return gap * curvature, curvature
 
 
-class SignedPrior(NamedTuple):
+class NormalPrior(NamedTuple):
     """A normal prior on a weight that may have either sign."""
 
     deviation: float
@@ -54,7 +54,7 @@ class SignedPrior(NamedTuple):
         return (weight - self.expected) / self.deviation**2, self.deviation**-2
 
 
-class Weighing(NamedTuple):
+class TermWeights(NamedTuple):
     """The best weights of the parts, and the losses that they give."""
 
     weights: list[float]
@@ -138,8 +138,8 @@ class HeldOutLoss:
         return t_squared / (t_squared + (_T_FOR_HALF_TRUST / m.item()) ** 2)
 
     def minimise(
-        self, parts: Sequence[Tensor], priors: Sequence[Prior | SignedPrior | float]
-    ) -> Weighing:
+        self, parts: Sequence[Tensor], priors: Sequence[LogNormalPrior | NormalPrior | float]
+    ) -> TermWeights:
         """Return the weights of the parts that minimise the loss, given a prior for each.
 
         A number in place of a prior is a fixed weight.
@@ -158,16 +158,16 @@ class HeldOutLoss:
         found = iter(best.weights.tolist())
         weights = [prior if isinstance(prior, float) else next(found) for prior in priors]
         log_loss = softplus(best.odds) @ self._weights / self._weights.sum()
-        return Weighing(weights, best.losses, log_loss.item())
+        return TermWeights(weights, best.losses, log_loss.item())
 
     def _newton_search(
-        self, offset: Tensor, parts: list[Tensor], priors: list[Prior | SignedPrior]
+        self, offset: Tensor, parts: list[Tensor], priors: list[LogNormalPrior | NormalPrior]
     ) -> _NewtonIterate:
         """Return the best weights of the parts that are added to `offset`, by damped Newton steps.
 
         The steps are in the signed weights themselves, and in the logarithms of the others.
         """
-        is_signed = torch.tensor([isinstance(p, SignedPrior) for p in priors], dtype=torch.bool)
+        is_signed = torch.tensor([isinstance(p, NormalPrior) for p in priors], dtype=torch.bool)
 
         def iterate_at(variables: Tensor) -> _NewtonIterate:
             weights = torch.where(is_signed, variables, variables.exp())
@@ -242,13 +242,13 @@ class HeldOutLoss:
         return step, -(gradient @ step).item()
 
 
-def _first_value(margins: Tensor, prior: Prior | SignedPrior) -> float:
+def _first_value(margins: Tensor, prior: LogNormalPrior | NormalPrior) -> float:
     """Return the value of a part's variable at which the search starts.
 
     A positive weight starts so small that no typical row's loss is at its cap, where it has no
     slope. About a hundred rows show the typical gap between the two best classes.
     """
-    if isinstance(prior, SignedPrior):
+    if isinstance(prior, NormalPrior):
         return prior.expected
     stride = margins.shape[1] // 100 + 1
     first, second = margins[:, ::stride].topk(2, dim=0).values

@@ -26,7 +26,7 @@ _LENGTHS = slice(3, 5)
 _KNOTS = 129
 # The relative distance and the top logit have these weights in the blend, beside 1 for the
 # distance. They tell an embedding's classes from their neighbours, but on a table they only blur
-# the distance, so they are scaled by the data's breadth.
+# the distance, so they are scaled by how much the data look like an embedding.
 _RELATIVE_WEIGHT = 0.5
 _LOGIT_WEIGHT = 0.75
 # The distance, or a length, takes the blend's place if it exceeds it by this many deviations.
@@ -65,7 +65,7 @@ class NoveltyCalibration(NamedTuple):
 
     @classmethod
     def of(
-        cls, held_out: Tensor, differs: Tensor, weights: Tensor, breadth: float
+        cls, held_out: Tensor, differs: Tensor, weights: Tensor, embedding_likeness: float
     ) -> "NoveltyCalibration":
         """Return the calibration that the held-out samples give.
 
@@ -73,7 +73,7 @@ class NoveltyCalibration(NamedTuple):
             held_out: their signals, (m, 5).
             differs: whether each has a new value in a column that did not vary, (m,).
             weights: their weights, which sum to the number of independent samples.
-            breadth: from 0 for a table's few columns to 1 for an embedding's hundreds.
+            embedding_likeness: from 0 for a table's few columns to 1 for an embedding's hundreds.
         """
         size = weights.sum()
         # The extremes are clipped, since a corrupt sample must not set the scale.
@@ -84,7 +84,9 @@ class NoveltyCalibration(NamedTuple):
         deviation = deviation.maximum(1e-4 * mean.abs()).clamp(min=1e-4)
         deviation[_LENGTHS].clamp_(min=0.01)  # All the samples may have had the same length.
 
-        blend = held_out.new_tensor([1, breadth * _RELATIVE_WEIGHT, breadth * _LOGIT_WEIGHT])
+        blend = held_out.new_tensor(
+            [1, embedding_likeness * _RELATIVE_WEIGHT, embedding_likeness * _LOGIT_WEIGHT]
+        )
         blended = ((clipped - mean) / deviation)[:, _BLENDED] @ blend
         blend /= blended.std(correction=0).clamp(min=0.5)
         # The chance of a new value in such a column follows Laplace's rule of succession.

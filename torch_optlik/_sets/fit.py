@@ -159,6 +159,6 @@ def _familiarity_state(prepared: PreparedSets, reference: Tensor, logits: Tensor
     signals = novelty_signals(distances, logits, prepared.loudness[torch.cat(held_out.scored)])
     # A row is flagged if it differs in a column that did not vary in the fit, but a set is not.
     differs = torch.zeros(len(signals), dtype=torch.bool)
-    calibration = NoveltyCalibration.of(signals, differs, held_out.weights, breadth=1)
+    calibration = NoveltyCalibration.of(signals, differs, held_out.weights, embedding_likeness=1)
     state |= records.as_buffers(records.NOVELTY, calibration)
     return state | {"_condition": torch.tensor(Condition.FITTED)}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._held_out import folds
-from .._held_out.loss import HeldOutLoss, Prior, Scores, SignedPrior
+from .._held_out.loss import HeldOutLoss, LogNormalPrior, NormalPrior, Scores
 from .._reading.rows import Rows
 from .terms import BAND_TERMS, TANGENT, WAVEFORM_TERMS
 
@@ -91,7 +91,7 @@ class HeldOutSets:
         """
         if not self.can_weigh:
             return 1.0, math.nan
-        prior = Prior(1.0, deviation, deviation)
+        prior = LogNormalPrior(1.0, deviation, deviation)
         best = self._loss.minimise([self._loss.margins(logits.T)], [prior])
         return best.weights[0], best.losses.sum().item()
 
@@ -137,7 +137,7 @@ class HeldOutSets:
     def _weigh(self, margins: dict[str, Tensor]) -> tuple[dict[str, float], float]:
         """Return the best weights and their loss. Terms that would get next to none are dropped."""
         expected = _expected_weights(list(margins))
-        priors = [SignedPrior(_WEIGHT_DEVIATION, weight) for weight in expected.values()]
+        priors = [NormalPrior(_WEIGHT_DEVIATION, weight) for weight in expected.values()]
         best = self._loss.minimise(list(margins.values()), priors)
         weights = dict(zip(margins, best.weights, strict=True))
         weakest = min(weights, key=lambda name: weights[name])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._held_out.logistic import Logistic
+from .._held_out.logistic import LogisticSolver
 from .held_out import HeldOutSets
 from .linear_term import LinearTerm
 from .reduction import ReducedSets
@@ -42,7 +42,7 @@ def fit_linear_term(
     x /= length
 
     class_shares = labels.bincount(held_out.training.weights) / count
-    regression = Logistic(x[:count], labels, class_shares)
+    regression = LogisticSolver(x[:count], labels, class_shares)
 
     def fitted_with(penalty: float) -> FittedTerm:
         maps = regression.solve(penalty, held_out.fit_weights)

@@ -25,7 +25,7 @@ def test_each_weighting_gets_scikit_learns_ridge_regression(n, monkeypatch):
     monkeypatch.setattr(logistic, "_STEPS", 500)
     x, y = blobs([20] * 3, n, dtype=DOUBLE)
     x, weightings = (x - x.mean(0)) / x.var(0).sum().sqrt(), randn(2, 60).relu()
-    solver = logistic.Logistic(x, y, torch.full((3,), 1 / 3))
+    solver = logistic.LogisticSolver(x, y, torch.full((3,), 1 / 3))
     solver.solve(1.0, weightings[:1])  # a start from elsewhere changes nothing
     rows = torch.nn.functional.pad(x, (0, 1), value=1)
     for found, weights in zip(solver.solve(0.1, weightings), weightings, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._held_out.logistic import Affine, Logistic
+from ..._held_out.logistic import Affine, LogisticSolver
 from ..._support.numerics import quick_dtype
 from ..store.columns import Columns
 from ..store.fit_rows import FitRows
@@ -109,7 +109,7 @@ class KernelRegression:
         )
         center = waves.mean(0)
         self._center = center.double()
-        self._logistic = Logistic(waves.sub_(center), rows.rows.labels[self.used], priors)
+        self._logistic = LogisticSolver(waves.sub_(center), rows.rows.labels[self.used], priors)
 
     def solve(self, penalty: float, weights: Tensor) -> list[KernelTerm]:
         """Return a kernel term for each weighting (F, len(used)) of the used rows."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._held_out.logistic import Affine, Logistic
+from ..._held_out.logistic import Affine, LogisticSolver
 from ..._reading.rows import evenly_thinned
 from ..._support.numerics import quick_dtype
 from ..store.columns import Columns
@@ -46,7 +46,7 @@ class RowRegression:
         ]
         scaled = torch.cat(blocks)
         del blocks  # The decomposition needs the memory.
-        self._logistic = Logistic(scaled, rows.rows.labels[self.used], priors)
+        self._logistic = LogisticSolver(scaled, rows.rows.labels[self.used], priors)
 
     def solve(self, penalty: float, weights: Tensor) -> list[Affine]:
         """Return a linear term for each weighting (F, len(used)) of the used rows."""
@@ -63,7 +63,7 @@ def _column_scales(columns: Columns, target: str) -> Tensor:
     An embedding with a spherical target keeps the proportions of its columns. A table's columns
     are standardised, even where its Gaussians do without.
     """
-    keeps_proportions = columns.breadth if target == "spherical" else 0.0
+    keeps_proportions = columns.embedding_likeness if target == "spherical" else 0.0
     variances = columns.total_variance ** (1 - keeps_proportions)
     variances = variances * columns.unit_correction ** (-2 * keeps_proportions)
     scale = torch.where(columns.ignored() | columns.constant, 0, variances.rsqrt())

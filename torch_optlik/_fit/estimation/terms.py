@@ -109,5 +109,5 @@ def _size_bias(training: TrainingSet) -> Affine:
     With many features, a regression overfits a small class, and so misses its new rows. On
     embeddings with classes of unequal size, this bias is worth 1.5 points of accuracy.
     """
-    bias = training.columns.breadth * log_inflation(training.sizes)
+    bias = training.columns.embedding_likeness * log_inflation(training.sizes)
     return Affine(bias.new_zeros(len(bias), training.rows.n), bias)

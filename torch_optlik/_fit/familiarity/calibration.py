@@ -53,7 +53,7 @@ def calibrate(
         torch.cat([found, lengths], 1),
         torch.cat(has_new_value),
         held_out.weights,
-        held_out.whole.columns.breadth,
+        held_out.whole.columns.embedding_likeness,
     )
 
 

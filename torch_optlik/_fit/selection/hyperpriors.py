@@ -12,12 +12,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._gaussians import DEFAULT_RANK
-from ..._held_out.loss import Prior, SignedPrior
+from ..._held_out.loss import LogNormalPrior, NormalPrior
 from ..estimation.settings import Settings
 
 # A regression on its own is seldom too unsure, so its weight may fall more easily than it may rise.
-REGRESSION_WEIGHT = Prior(1.0, 2.0, 0.5)
-SIZE_BIAS_WEIGHT = SignedPrior(3.0, expected=4.0)  # beside a regression of full weight
+REGRESSION_WEIGHT = LogNormalPrior(1.0, 2.0, 0.5)
+SIZE_BIAS_WEIGHT = NormalPrior(3.0, expected=4.0)  # beside a regression of full weight
 _KERNEL_PENALTY = 1 / 16  # the likeliest, whatever the sizes
 _PENALTY_DEVIATION = 2.0  # of the logarithm of a regression's penalty
 _LOG_ODDS_DEVIATION = 1.5  # of the shrinkage and of the own weight
@@ -28,7 +28,7 @@ class DataProfile(NamedTuple):
     """All that the hyperpriors and the plan know of the data."""
 
     n: int
-    breadth: float  # from 0 for a few columns to 1 for hundreds
+    embedding_likeness: float  # from 0 for a few columns to 1 for hundreds
     narrowest: float  # far below 1 if one class spreads so widely that it sets the pooled variance
     class_sizes: Tensor  # (C,), the effective number of rows of each class that has any
     n_labels: int  # the model's classes, with those that have no rows
@@ -58,7 +58,7 @@ class Hyperpriors(NamedTuple):
 
     own_weight: float
     linear_penalty: float
-    inverse_temperature: Prior
+    inverse_temperature: LogNormalPrior
     log_odds_of_normalize: float
     log_odds_of_diagonal_target: float
     log_odds_of_linear_term: float
@@ -68,7 +68,7 @@ class Hyperpriors(NamedTuple):
     @classmethod
     def of(cls, data: DataProfile, rank: int, is_structure_given: bool) -> "Hyperpriors":
         n = data.n
-        breadth = data.breadth
+        likeness = data.embedding_likeness
         class_freedom = data.typical_class_size - 1
         pooled_freedom = data.size - data.n_classes + 1
         # Shapes cost time and memory, unless the user's structure has room for them anyway.
@@ -76,16 +76,16 @@ class Hyperpriors(NamedTuple):
         return cls(
             # An estimate from N rows deserves the weight N / (N + n), give or take.
             own_weight=class_freedom / (class_freedom + n),
-            linear_penalty=4.0 ** (breadth - 3),
+            linear_penalty=4.0 ** (likeness - 3),
             # Estimated Gaussians are the more overconfident, the more features there are to a row.
             # So sharpening them needs more evidence than softening.
-            inverse_temperature=Prior(1 / (1 + 2 * n / pooled_freedom), 3.0, 0.7),
+            inverse_temperature=LogNormalPrior(1 / (1 + 2 * n / pooled_freedom), 3.0, 0.7),
             # With few wide rows, normalising helps by more than those rows can show.
-            log_odds_of_normalize=4 * breadth * n / (n + 4 * data.typical_class_size) - 2,
+            log_odds_of_normalize=4 * likeness * n / (n + 4 * data.typical_class_size) - 2,
             # A diagonal frees a table of its units, but is n more numbers to estimate.
-            log_odds_of_diagonal_target=1 - breadth - 5 * breadth * n / (n + data.size),
+            log_odds_of_diagonal_target=1 - likeness - 5 * likeness * n / (n + data.size),
             # A regression steadies the Gaussians, except on a small table.
-            log_odds_of_linear_term=2 * max(breadth, min(data.size / 100, 1)) - 1,
+            log_odds_of_linear_term=2 * max(likeness, min(data.size / 100, 1)) - 1,
             # The cost doubles from the default rank to 16 times that, and to full shapes.
             log_odds_of_low_rank_shapes=-cost_of_shapes * (1 + math.log(rank / DEFAULT_RANK, 16)),
             log_odds_of_full_shapes=-2 * cost_of_shapes,

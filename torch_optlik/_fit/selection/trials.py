@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._held_out.loss import HeldOutLoss, Prior, Scores, SignedPrior
+from ..._held_out.loss import HeldOutLoss, LogNormalPrior, NormalPrior, Scores
 from ..estimation.settings import Settings
 from ..estimation.terms import LINEAR, SCORES, SIZE_BIAS, regressions_in
 from .cross_validation import Prediction
@@ -17,7 +17,7 @@ from .hyperpriors import REGRESSION_WEIGHT, SIZE_BIAS_WEIGHT
 
 _SHARE_DEVIATION = 1.0  # of the logarithm of a term's weight, about its equal share
 
-_WeightPrior = Prior | SignedPrior | float
+_WeightPrior = LogNormalPrior | NormalPrior | float
 
 
 class Trial(NamedTuple):
@@ -35,7 +35,7 @@ class TrialScorer:
     """Weighs the terms of a prediction, and measures the held-out rows' loss."""
 
     def __init__(
-        self, held_out: HeldOut, priors: Tensor, inverse_temperature: Prior | float
+        self, held_out: HeldOut, priors: Tensor, inverse_temperature: LogNormalPrior | float
     ) -> None:
         """`inverse_temperature` is a number if the user gave it, and otherwise a prior on it."""
         self._held_out = held_out
@@ -85,7 +85,7 @@ class TrialScorer:
         models = {name: part for name, part in margins.items() if name != SIZE_BIAS}
         priors: dict[str, _WeightPrior] = {n: self._prior_of_weight(n, models) for n in models}
         regression = priors.get(LINEAR)
-        if isinstance(regression, Prior):
+        if isinstance(regression, LogNormalPrior):
             # The bias undoes a fault of the regression, so a faint regression needs little of it.
             share = min(2 * regression.expected, 1)
             priors[SIZE_BIAS] = SIZE_BIAS_WEIGHT._replace(
@@ -93,7 +93,7 @@ class TrialScorer:
             )
         return priors
 
-    def _prior_of_weight(self, name: str, margins: dict[str, Tensor]) -> Prior | float:
+    def _prior_of_weight(self, name: str, margins: dict[str, Tensor]) -> LogNormalPrior | float:
         """Return the prior for one term's weight, or the weight itself if it is given.
 
         Its centre is the term's best weight when fitted alone, over the number of terms. An average
@@ -104,7 +104,7 @@ class TrialScorer:
         if is_alone or isinstance(prior, float):
             return prior
         (weight_alone,) = self._loss.minimise([margins[name]], [prior]).weights
-        return Prior(weight_alone / len(margins), _SHARE_DEVIATION, _SHARE_DEVIATION)
+        return LogNormalPrior(weight_alone / len(margins), _SHARE_DEVIATION, _SHARE_DEVIATION)
 
     def _expected_weights(self, settings: Settings) -> dict[str, float]:
         """Return weights that average the terms, each by the share of rows that it learnt from."""

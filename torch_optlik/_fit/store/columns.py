@@ -38,7 +38,7 @@ class Columns(NamedTuple):
     freedom: float  # the share of the rows that estimating the means leaves; 1 if none is left
     total_variance: Tensor  # (n,), the sum of those within and between the classes
     constant: Tensor  # (n,), whether it never varies
-    lone: Tensor  # (n,), whether it is zero in all rows but one, which shows no variance
+    nonzero_once: Tensor  # (n,), whether it is zero in all rows but one, which shows no variance
     dead: Tensor  # (n,), whether it is what is left of a neuron that training switched off
     unit_correction: Tensor  # (n,), a factor that brings a column in other units to the usual scale
 
@@ -62,15 +62,15 @@ class Columns(NamedTuple):
         n_rows = moments.size.sum()
         freedom = ((moments.size - 1).clamp(min=0).sum() / n_rows).item() or 1.0
         # Among fewer than 20 rows, a single value that is not zero is nothing unusual.
-        lone = (moments.activity < 1.5) & (n_rows >= 20)
-        varies = ~constant & ~lone
+        nonzero_once = (moments.activity < 1.5) & (n_rows >= 20)
+        varies = ~constant & ~nonzero_once
         dead = _dead_neurons(moments, total, varies)
         correction = _unit_correction(moments, total, varies & ~dead)
         if is_normalised:
             # Normalising has already undone small units. It leaves a faint trace in columns of
             # zeros, which must not be scaled up.
             correction.clamp_(max=1)
-        return cls(center, variance, freedom, total, constant, lone, dead, correction)
+        return cls(center, variance, freedom, total, constant, nonzero_once, dead, correction)
 
     def ignored(self, estimator: object = "auto") -> Tensor:
         """Return a mask of the columns that a fit with this covariance estimator leaves out.
@@ -78,7 +78,7 @@ class Columns(NamedTuple):
         Only the two estimators that shrink leave any out, and never all of them.
         """
         if estimator == "auto":
-            ignored = self.constant | self.lone | self.dead
+            ignored = self.constant | self.nonzero_once | self.dead
         elif estimator == "ledoit_wolf":
             ignored = self.constant
         else:
@@ -97,7 +97,7 @@ class Columns(NamedTuple):
         return max(min(wanted, float32_limit), least)
 
     @property
-    def breadth(self) -> float:
+    def embedding_likeness(self) -> float:
         """How much the data look like an embedding, judged by the number of columns in use.
 
         It rises smoothly from 0 for a table's few columns, through 1/2 at 32, to 1 for an
