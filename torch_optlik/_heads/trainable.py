@@ -331,9 +331,10 @@ class KLHead(OptimisticHead):
         in_features, n_classes, ambiguity, covariance_type, rank, learn_radius: as for
             `FisherRaoHead`.
         radius: a number, one for each class, or "robust" for labels that may be wrong. That becomes
-            2 + n / (8 ln² max(C, 10)), and suits `covariance_type="diag"` on 64 features or more.
-            If the classes differ in size, weigh them in the loss by their inverse counts. It is
-            refused with `ambiguity="mean"`.
+            2 + n / (8 ln² max(C, 10)), and suits `covariance_type="diag"` on 64 features or more,
+            after batch normalisation and a ReLU, under plain cross-entropy. If the classes differ
+            in size, weigh them in the loss by their inverse counts. It is refused with
+            `ambiguity="mean"`.
 
     Shape:
         (..., n) -> (..., C), in float32 at least.
