@@ -56,6 +56,7 @@ def test_operators_that_mps_lacks_run_on_the_cpu(monkeypatch):
         close(work(a.as_subclass(Limited)).cpu(), work(a), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_ignores_the_default_device():
     x, y = blobs([30, 30], 3)
     for options in (
