@@ -95,10 +95,10 @@ def leaving_out(prefix: str) -> AbstractContextManager[Any]:
     """Make fits weigh their terms without those whose names start with the prefix."""
     weigh = HeldOutSets.term_weights
 
-    def weigh_the_rest(self: HeldOutSets, logits: dict[str, Tensor]) -> dict[str, float]:
+    def weigh_the_rest(self: HeldOutSets, logits: dict[str, Tensor], is_zoomed: bool) -> Any:
         # With logits of 0, a term gains nothing, and so it gets no weight.
         zeros = {name: 0 * own for name, own in logits.items() if name.startswith(prefix)}
-        return weigh(self, logits | zeros)
+        return weigh(self, logits | zeros, is_zoomed)
 
     return patch.object(HeldOutSets, "term_weights", weigh_the_rest)
 

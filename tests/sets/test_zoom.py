@@ -9,8 +9,10 @@ import torch
 from torch.utils.data import DataLoader
 
 from torch_optlik import SetQDA
+from torch_optlik._reading.rows import Rows
+from torch_optlik._sets.held_out import HeldOutSets
 
-from ..helpers import close
+from ..helpers import close, eye, randn
 from .data import rhythms
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("brief_training")]
@@ -35,6 +37,21 @@ def test_on_long_windows_of_noise_the_search_finds_nothing_to_be_sure_of():
     xs, y = torch.randn(500, 800, 2), torch.arange(500) % 2
     model = SetQDA.from_data(xs[:100], y[:100], ordered=True)
     assert model.evaluate(xs[100:], y[100:]).log_loss < math.log(2) + 0.05
+
+
+def test_bands_whose_zoom_was_searched_count_only_if_they_add_more_than_luck_would():
+    targets = Rows.single(randn(120, 1), torch.arange(120) // 40, torch.ones(120).double())
+    held_out = HeldOutSets(targets, None, torch.ones(3).double() / 3, as_they_come=False)
+    right, is_easy = eye(3)[held_out.labels], torch.arange(120)[:, None] % 2 == 0
+    tangent = 3 * right * is_easy
+
+    def bands_count(hint, is_zoomed):
+        """The bands see what the tangent term does, and a hint of the other sets' classes."""
+        logits = {"tangent": tangent, "bands_4": tangent + hint * right * ~is_easy}
+        return "bands_4" in held_out.term_weights(logits, is_zoomed)
+
+    assert bands_count(0.02, is_zoomed=False) and not bands_count(0.02, is_zoomed=True)
+    assert bands_count(0.3, is_zoomed=True)
 
 
 def test_a_fit_sees_the_bands_that_the_model_computes_however_the_sets_are_batched():

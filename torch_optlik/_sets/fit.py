@@ -68,7 +68,7 @@ def _fit_terms(
             fitted[term] = fit_linear_term(term, sets, held_out, prepared.floor, correlates)
 
     logits = {HEAD: head_logits} | {term.name: fit.logits for term, fit in fitted.items()}
-    weights = held_out.term_weights(logits)
+    weights = held_out.term_weights(logits, is_zoomed=any(zooms.values()))
     combined = torch.stack([weight * logits[name] for name, weight in weights.items()]).sum(0)
 
     state = _scaling_state(prepared) | head_state

@@ -107,8 +107,12 @@ class HeldOutSets:
         margins = self._loss_under_priors.margins(logits.T)
         return self._loss_under_priors.scores([margins], [1.0])
 
-    def term_weights(self, logits: dict[str, Tensor]) -> dict[str, float]:
-        """Choose the terms that lower the held-out loss, and return their weights by name."""
+    def term_weights(self, logits: dict[str, Tensor], is_zoomed: bool = False) -> dict[str, float]:
+        """Choose the terms that lower the held-out loss, and return their weights by name.
+
+        If these same sets chose a zoom, the bands had several chances to be lucky. So they must
+        then add a clear gain.
+        """
         if not self.can_weigh:
             return _expected_weights(list(logits))
         chance_loss = self._loss.minimise([], []).losses.sum().item()
@@ -118,12 +122,13 @@ class HeldOutSets:
 
         # Bands see a difference in covariance too, so they count only if they see more than that.
         # The same is asked of the waveform.
-        for family in BAND_TERMS, WAVEFORM_TERMS:
+        gain_of_bands = CLEAR_GAIN if is_zoomed else _ADDED_GAIN
+        for family, needed_gain in (BAND_TERMS, gain_of_bands), (WAVEFORM_TERMS, _ADDED_GAIN):
             names = {term.name for term in family}
             others = {name: own for name, own in margins.items() if name not in names}
             if 0 < len(others) < len(margins):
                 weights_without, loss_without = self._weigh(others)
-                if loss_without < loss + _ADDED_GAIN:
+                if loss_without < loss + needed_gain:
                     margins = others
                     weights = weights_without
                     loss = loss_without
