@@ -25,6 +25,7 @@ from benchmarks import (
     recipes,
     report,
     scaling,
+    set_models,
     sets,
     speed,
     step,
@@ -35,6 +36,7 @@ from benchmarks import (
 )
 
 from .helpers import blobs
+from .sets.data import rhythms
 
 
 @pytest.fixture
@@ -235,12 +237,34 @@ def test_no_step_counts_fewer_flops_than_its_floor(capsys):
     assert len(row(capsys, "full, kl")) == 4
 
 
+@pytest.mark.slow
 def test_sets(recordings, tmp_path, capsys):
     make_embeddings.main(["spoken_digit_frames", recordings, str(tmp_path)])
     assert np.load(tmp_path / "spoken_digit_frames.npz")["frames"].shape == (24 * 18, 25)
     for part in ["fit"], ["network", "--seeds", "1"]:
         sets.main([part[0], str(tmp_path), *part[1:]])
         assert row(capsys, "SetQDA")[0] == 100
+
+
+def test_upsampling_keeps_a_signal():
+    def tone(rate):
+        return (2 * torch.pi * 3 * torch.arange(rate)[:, None] / rate).sin()
+
+    part = set_models.Part([tone(64)], np.zeros(1), np.zeros(1))
+    assert (part.upsampled(3).sets[0] - tone(192))[24:-24].abs().max() < 0.01
+
+
+@pytest.mark.slow
+def test_sets_at_higher_rates(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("torch_optlik._sets.training._STEPS", 0)
+    xs, y = rhythms(160, 64)
+    ids = np.arange(160)
+    arrays = {"lengths": [64] * 160, "y": y, "group": ids // 20, "test": ids >= 80}
+    np.savez(tmp_path / "rhythms.npz", frames=xs.flatten(0, 1), **arrays)
+    monkeypatch.setattr(sets, "UPSAMPLING_FACTORS", [8])
+    sets.main(["rates", str(tmp_path / "rhythms.npz")])
+    zoomed, unzoomed = re.findall(r"rate × 8.*?\| ([\d.]+)", capsys.readouterr().out)
+    assert float(zoomed) > 90 > float(unzoomed)
 
 
 def test_limits_and_their_remedies(capsys):
