@@ -17,6 +17,7 @@ from .data import signals
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("brief_training")]
 
 
+@pytest.mark.slow
 def test_the_estimator_takes_channels_first_text_labels_and_routed_groups():
     xs, y, _ = signals(90)
     X, names, groups = xs.mT.numpy(), np.array(["a", "b", "c"])[y], np.arange(90) // 9
@@ -32,6 +33,7 @@ def test_the_estimator_takes_channels_first_text_labels_and_routed_groups():
         cross_val_score(estimator, X, names, cv=GroupKFold(2), params={"groups": groups // 5})
 
 
+@pytest.mark.slow
 def test_skops_saves_the_estimator():
     import skops.io
 
@@ -43,6 +45,7 @@ def test_skops_saves_the_estimator():
     assert loaded.report_ == estimator.report_ and loaded.model_.ordered
 
 
+@pytest.mark.slow
 def test_values_for_each_class_go_by_label_and_weigh_validation_sets_too():
     xs, y, _ = signals(150, 4)
     X, names, weight = xs.mT.numpy(), np.array(["a", "b", "c"])[y], 0.5 + torch.rand(90)

@@ -28,6 +28,7 @@ def gathered(data, y=None, groups=None, ordered=False):
     return gathering.gather(SetReader(None, None), data, y, None, options, groups=groups)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("divergence", "classes"), [("kl", 2), ("kl", 4), ("fisher_rao", 3)])
 def test_it_comes_near_the_best_possible_classifier(divergence, classes):
     gaps = []
@@ -40,6 +41,7 @@ def test_it_comes_near_the_best_possible_classifier(divergence, classes):
     assert (torch.tensor(gaps).mean(0) < torch.tensor([0.05, 0.15])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance_type", ["tied", "diag"])
 def test_lighter_structures_see_means_and_spreads(covariance_type):
     y = torch.arange(300) % 3
@@ -114,6 +116,7 @@ def test_an_interrupted_fit_gives_the_backbone_and_the_gradients_back(monkeypatc
     assert kept.tb and network.training and torch.is_grad_enabled()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("brief_training")
 def test_a_model_whose_head_is_compiled_can_be_fitted():
     (xs, y, _), model = signals(30), SetQDA(4, 3)
@@ -129,6 +132,7 @@ def test_a_backbone_may_take_texts_or_an_input_of_several_parts():
     close(model.evaluate(pairs, backbone=lambda pair: xs[sum(pair)[:, 0]]), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_units_offsets_and_constant_channels_do_not_matter():
     xs, y, _ = signals(200)
     expected = SetQDA.from_data(xs[:100], y[:100]).predict_proba(xs[100:])
@@ -140,6 +144,7 @@ def test_units_offsets_and_constant_channels_do_not_matter():
     assert (model.predict(wider[100:]) == expected.argmax(1)).double().mean() > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["an average reference", "a copied channel", "few rows", "one row"]
 )
@@ -155,6 +160,7 @@ def test_singular_covariances_are_no_obstacle(case):
     assert found.accuracy > 0.9 and found.log_loss < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 def test_what_a_fit_holds_does_not_grow_with_the_length_of_the_sets(ordered):
     sets = [torch.randn(100_000, 4)] * 6
@@ -238,6 +244,7 @@ def test_ignored_and_weightless_sets_are_as_if_absent_and_only_ratios_of_weights
         close(SetQDA.from_data(*data, **options).predict_proba(xs[15:]), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_sets_of_little_weight_have_little_say():
     xs, y, _ = signals(700, 30)
     is_wrong = torch.arange(400) % 5 < 3
@@ -247,6 +254,7 @@ def test_sets_of_little_weight_have_little_say():
     assert model.report.accuracy > 0.9
 
 
+@pytest.mark.slow
 def test_rare_targets_are_found_with_equal_priors():
     y = (torch.arange(3000) % 10 == 0).long()
     xs = torch.randn(3000, 8, 2) + 0.3 * y[:, None, None]
@@ -261,6 +269,7 @@ def test_rare_targets_are_found_with_equal_priors():
         assert found < least + 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 def test_on_noise_it_stays_unsure(ordered):
     xs, y = torch.randn(500, 50, 10), torch.arange(500) % 3
@@ -269,6 +278,7 @@ def test_on_noise_it_stays_unsure(ordered):
     assert model.report.log_loss > math.log(3) - 0.1
 
 
+@pytest.mark.slow
 def test_clear_evidence_overrules_skewed_priors():
     y = torch.arange(600) % 2
     xs = torch.randn(600, 30, 4) * (1 + 2 * y[:, None, None])
@@ -281,6 +291,7 @@ def test_clear_evidence_overrules_skewed_priors():
     assert model.evaluate(xs, y).accuracy > 0.95
 
 
+@pytest.mark.slow
 def test_a_fitted_model_can_learn_from_its_mistakes():
     xs, y, _ = signals(90, 30)
     model = SetQDA.from_data(xs, y)
@@ -302,18 +313,21 @@ def test_a_lucky_term_is_not_trusted():
     assert lucky["tangent"] < 0.7 < clear["tangent"]
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_regressions_penalty_suits_its_data():
     xs, y, _ = signals(90, 100, 8)
     for sets, most in (xs, 0.1), (torch.randn_like(xs), 1.25):
         assert weights_in(SetQDA.from_data(sets, y).report, "log loss")["tangent"] < most
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_fold_that_takes_much_of_one_class_does_not_teach_its_fit_to_expect_the_other():
     y, runs = torch.arange(400) // 100 % 2, torch.arange(400) // 100
     report = SetQDA.from_data(torch.randn(400, 10, 2), y, groups=runs).report
     assert weights_in(report, "log loss")["tangent"] < math.log(2) + 0.05
 
 
+@pytest.mark.slow
 def test_wrong_labels_make_it_as_unsure_as_they_should():
     xs, y, _ = signals(1000, 100)
     noisy = torch.where(torch.rand(1000) < 0.45, torch.randint(3, (1000,)), y)
@@ -329,6 +343,7 @@ def people(count, each=12):
     return (randn(len(who), 40, 4) @ (eye(4) + randn(count, 4, 4))[who]).float(), who % 2, who
 
 
+@pytest.mark.slow
 def test_groups_are_held_out_whole():
     xs, y, who = people(16)
     by_sets, by_groups = (SetQDA.from_data(xs, y, groups=ids).report for ids in (None, who))
@@ -336,6 +351,7 @@ def test_groups_are_held_out_whole():
     assert "by their 16 groups" in str(by_groups)
 
 
+@pytest.mark.slow
 def test_copies_of_a_set_are_held_out_together():
     xs, y = torch.randn(40, 10, 6).repeat(4, 1, 1), torch.arange(160) % 2
     assert SetQDA.from_data(xs, y).report.log_loss > 0.55
@@ -374,6 +390,7 @@ def test_a_logit_is_the_log_prior_plus_the_weighted_and_floored_terms():
     close(logits, terms @ model._term_weights + (torch.arange(1, 4) / 6).log(), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_heads_temperature_calibrates_it():
     xs, y, _ = signals(1000, 6)
     balls = (model := SetQDA.from_data(xs[:500], y[:500])).class_balls()
@@ -382,6 +399,7 @@ def test_the_heads_temperature_calibrates_it():
     assert losses[0] < min(losses[1:])
 
 
+@pytest.mark.slow
 def test_a_term_that_fails_gets_no_weight_and_the_report_says_so():
     """The classes differ in how loud a set is beside its offset, which one Gaussian cannot tell."""
     y = torch.arange(300) % 2
@@ -395,6 +413,7 @@ def test_a_term_that_fails_gets_no_weight_and_the_report_says_so():
     assert model.report is None
 
 
+@pytest.mark.slow
 def test_familiarity_keeps_its_rate_for_new_people_and_flags_an_unknown_class():
     who, y = torch.arange(3000) // 15, torch.arange(3000) % 3
     mixing = (eye(4) + 0.6 * randn(3, 4, 4))[y] @ (eye(4) + 0.15 * randn(200, 4, 4))[who]
@@ -406,6 +425,7 @@ def test_familiarity_keeps_its_rate_for_new_people_and_flags_an_unknown_class():
     assert (model.familiarity(xs[900:950] * torch.tensor([1, 1, 1, 1e4])) < 0.01).all()
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_familiarity_is_calibrated_on_sets_that_its_centres_have_not_seen():
     xs, y, _ = signals(700, 60, 24, classes=8, effect=0.05)
     assert SetQDA.from_data(xs[:64], y[:64]).familiarity(xs[64:]).median() > 0.3

@@ -14,6 +14,7 @@ from .data import windows
 pytestmark = pytest.mark.usefixtures("brief_training")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a set has .* rows")
 @every_covariance_type
 @pytest.mark.parametrize("differ_in", ["frequency", "waveform", "covariance"])
@@ -44,6 +45,7 @@ def test_a_term_without_weight_costs_nothing():
     assert "fft" not in of_covariance and "eigh" in of_covariance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 def test_it_exports_for_any_number_and_length_of_sets(ordered):
     xs, y = windows("frequency" if ordered else "covariance", 60)

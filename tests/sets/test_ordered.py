@@ -35,6 +35,7 @@ def test_the_features_are_those_of_each_sets_own_cosine_transform(size, zoom):
         close(found[k, :3], axes**2 @ np.log(values), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("differ_in", "terms"),
     [("frequency", "bands"), ("waveform", "waveform"), ("covariance", ("head", "tangent"))],
@@ -50,6 +51,7 @@ def test_it_finds_how_the_classes_differ(differ_in, terms):
         assert SetQDA.from_data(xs[:200], y[:200]).evaluate(xs[200:], y[200:]).log_loss > 0.6
 
 
+@pytest.mark.slow
 @every_covariance_type
 def test_windows_may_differ_in_length_and_padding_does_not_matter(covariance_type):
     xs, y = windows("frequency", 300, size=120)
@@ -72,6 +74,7 @@ def test_terms_that_the_windows_are_too_short_for_are_skipped(size):
     assert str(model.report).count("too short") == (3 if size == 12 else 4)
 
 
+@pytest.mark.slow
 def test_single_standardised_channels_show_their_waveform():
     xs, y = windows("waveform", 400, size=128, n=1)
     xs = (xs - xs.mean(1, keepdim=True)) / xs.std(1, keepdim=True)
@@ -131,6 +134,7 @@ def test_gradients(covariance_type):
     assert all(parameter.grad.any() for parameter in model.parameters())
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_term_without_weight_can_still_be_trained():
     model = SetQDA.from_data(*windows("waveform", 100), ordered=True)
     assert weights_in(model.report)["bands_16"] == 0

@@ -28,6 +28,7 @@ def easy():
     return signals(360, 30, 6, effect=0.3)[:2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "glitch", [(3, 4), (3, slice(None)), (slice(6), 4)], ids=["one cell", "one set", "six sets"]
 )
@@ -58,12 +59,14 @@ def test_a_channel_that_is_rare_in_every_class_but_not_in_all_together_is_used()
     assert Standardisation.fit(moments, y, torch.float32).is_used.all()
 
 
+@pytest.mark.slow
 def test_a_channel_that_only_one_class_uses_at_times_is_kept():
     xs, y = torch.randn(400, 10, 2), torch.arange(400) % 4
     xs[..., 1] *= (active := (y == 3) & (torch.arange(400) % 3 == 0))[:, None]
     assert (SetQDA.from_data(xs, y).predict(xs[active]) == 3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 def test_a_stuck_channel_of_which_a_filter_left_only_rounding(ordered):
     xs, y = signals(360, 64, 6, effect=0.3)[:2]
@@ -82,17 +85,20 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_noise_and_offsets_far_above_the_signal(easy, fault):
     assert accuracy(FAULTS[fault](easy[0]), easy[1]) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["shared noise", "offsets"])
 def test_they_do_not_hide_a_spectrum_either(fault):
     xs, y = windows("frequency", 240, n=4)
     assert accuracy(FAULTS[fault](xs), y, ordered=True) > 0.95
 
 
+@pytest.mark.slow
 def test_loud_artefacts_in_a_seventh_of_the_training_sets_do_little_harm_and_are_named():
     xs, y, _ = signals(640, 64, 8, effect=0.07)
     clean = accuracy(xs, y)
@@ -101,12 +107,14 @@ def test_loud_artefacts_in_a_seventh_of_the_training_sets_do_little_harm_and_are
         assert accuracy(xs, y) > clean - 0.07
 
 
+@pytest.mark.slow
 def test_loud_sets_keep_the_ratios_of_their_channels():
     y, gains = torch.arange(480) % 2, torch.where(torch.rand(480, 1, 1) < 0.3, 20, 1)
     xs = torch.randn(480, 30, 4) * gains * (1 + torch.eye(4)[y, None])
     assert accuracy(xs, y) > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loud", "least"), [([1000] * 4, 0.95), ([1000, 1, 1, 1], 0.82)])
 def test_loud_classes_do_not_merge_the_quiet_ones(loud, least):
     """Merged, they would leave 75%. In one channel, all four classes lie along a single line."""
@@ -115,14 +123,17 @@ def test_loud_classes_do_not_merge_the_quiet_ones(loud, least):
     assert accuracy(torch.randn(400, 30, 4) * sizes[y, None], y) > least
 
 
+@pytest.mark.slow
 def test_fill_values_in_an_eighth_of_the_training_sets(easy):
     easy[0][:22, 5] = -99999
     with pytest.warns(UserWarning, match="fill values"):
         assert accuracy(*easy) > 0.9
 
 
+@pytest.mark.slow
 @every_covariance_type
 @pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.usefixtures("brief_training")
 def test_no_window_gets_a_certain_wrong_answer(easy, covariance_type, ordered):
     model = SetQDA.from_data(*easy, covariance_type=covariance_type, ordered=ordered)
     gains = 10 ** (60 * torch.rand(360, 1, 6) - 30)
@@ -130,6 +141,7 @@ def test_no_window_gets_a_certain_wrong_answer(easy, covariance_type, ordered):
         assert model(xs).log_softmax(1).min() > -20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.usefixtures("brief_training")
 def test_the_class_balls_are_in_the_units_of_the_data(easy, fault):
