@@ -45,6 +45,14 @@ def test_right_labels_of_overlapping_classes_are_left_alone():
     assert model.evaluate(x_test, y_test).log_loss < plain.evaluate(x_test, y_test).log_loss + 0.01
 
 
+def test_a_rare_event_whose_chance_levels_off_is_no_common_one_with_wrong_labels():
+    x = torch.randn(2000, 5)
+    chance = 0.01 + 0.25 * (x[:, 0] > 0.5)
+    model = fit(x, (torch.rand(2000) < chance).long())
+    assert (model.audit.suspicion > 0.5).double().mean() < 0.02
+    assert model.predict(x).double().mean() < 0.1
+
+
 def test_default_priors_are_the_true_shares_and_given_ones_stay():
     x, y, _ = noisy([800, 150, 50], 0.3)
     model = fit(x, y)

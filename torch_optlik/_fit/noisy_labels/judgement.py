@@ -56,7 +56,7 @@ def judge(selection: Selection, validation: Rows | None) -> Judgement:
     labels = rows.labels[positions]
     weights = as_effective_number(rows.weights[positions])
     shares = searched.data.priors
-    models = [fit_label_model(c.of_rows, shares, labels, weights, _STEEP) for c in candidates]
+    models = [_model_of_given_labels(c.of_rows, shares, labels, weights) for c in candidates]
     model, logits = min(zip(models, candidates, strict=True), key=lambda pair: pair[0].loss)
     chances = model.class_chances(logits.of_rows)
     if validation is not None and validation.length > 0:
@@ -71,6 +71,23 @@ def judge(selection: Selection, validation: Rows | None) -> Judgement:
     is_judged[positions] = True
     scores = _scores(chances.argmax(1) == labels, joint.sum(1), labels, weights, n_classes)
     return Judgement(rows, keys, is_judged, posterior, model.confusion, scores)
+
+
+def _model_of_given_labels(
+    logits: Tensor, shares: Tensor, labels: Tensor, weights: Tensor
+) -> LabelModel:
+    """Return a model of the labels under which each class mostly gets its own.
+
+    A rare event whose chance levels off looks just like a common one that is mostly mislabelled.
+    Only right labels can tell them apart, so a class that looks like that is trusted.
+    """
+    is_trusted = torch.zeros(len(shares), dtype=torch.bool)
+    while True:
+        model = fit_label_model(logits, shares, labels, weights, _STEEP, is_trusted)
+        is_outvoted = model.confusion.diagonal() < model.confusion.amax(1)
+        if not is_outvoted.any():
+            return model
+        is_trusted |= is_outvoted
 
 
 def _model_of_right_labels(model: LabelModel, logits: Tensor, validation: Rows) -> LabelModel:

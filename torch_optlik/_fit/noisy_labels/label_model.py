@@ -17,9 +17,9 @@ from torch import Tensor
 
 from ..._support.numerics import quick_dtype
 
-# The prior on the share of wrong labels is normal in its log odds. Its centre is low, so that it
-# takes evidence to doubt the labels.
-_EXPECTED_RATE = 0.02
+# The prior on the share of wrong labels, in the mean of the classes, is normal in its log odds. Its
+# centre is low, so that it takes evidence to doubt the labels.
+_EXPECTED_LOG_ODDS = math.log(0.02 / 0.98)
 _RATE_DEVIATION = 1.0
 # The prior on the logarithm by which one pair of classes is confused more than others is Student's
 # t. It holds most pairs near the common rate, and lets a pair go that a few rows speak for.
@@ -60,16 +60,17 @@ class _Parameters(NamedTuple):
     def log_priors(self, shares: Tensor) -> Tensor:
         return shares.log() + self.log_scale.exp() * self.biases
 
-    def confusion(self, shares: Tensor) -> Tensor:
-        wrong = self.log_odds + shares.log() + self.label_offsets
+    def confusion(self, shares: Tensor, is_trusted: Tensor | None) -> Tensor:
+        log_odds = self.log_odds + self.label_offsets + self.pair_offsets
+        if is_trusted is not None:
+            log_odds = log_odds.masked_fill(is_trusted.unsqueeze(1), _EXPECTED_LOG_ODDS)
         is_right = torch.eye(len(shares), dtype=torch.bool)
-        return (wrong + self.pair_offsets).masked_fill(is_right, 0).softmax(1)
+        return (log_odds + shares.log()).masked_fill(is_right, 0).softmax(1)
 
-    def negative_log_prior(self, shares: Tensor, expected_scale: float) -> Tensor:
-        mistakes = self.confusion(shares) * (1 - torch.eye(len(shares)))
-        rate = shares @ mistakes.sum(1)
-        expected_log_odds = math.log(_EXPECTED_RATE / (1 - _EXPECTED_RATE))
-        rate_gap = (rate.logit() - expected_log_odds) / _RATE_DEVIATION
+    def negative_log_prior(self, confusion: Tensor, expected_scale: float) -> Tensor:
+        mistakes = confusion * (1 - torch.eye(len(confusion)))
+        rate = mistakes.sum(1).mean()
+        rate_gap = (rate.logit() - _EXPECTED_LOG_ODDS) / _RATE_DEVIATION
         scale_gap = (self.log_scale - math.log(expected_scale)) / _LOG_SCALE_DEVIATION
         standard_normals = [rate_gap, scale_gap, self.biases, self.label_offsets]
         of_normals = sum(part.square().sum() for part in standard_normals) / 2
@@ -81,7 +82,12 @@ class _Parameters(NamedTuple):
 
 
 def fit_label_model(
-    logits: Tensor, shares: Tensor, labels: Tensor, weights: Tensor, expected_scale: float | None
+    logits: Tensor,
+    shares: Tensor,
+    labels: Tensor,
+    weights: Tensor,
+    expected_scale: float | None,
+    is_trusted: Tensor | None = None,
 ) -> LabelModel:
     """Return the likeliest model for these labels (m,), under the priors above.
 
@@ -92,6 +98,7 @@ def fit_label_model(
         weights: (m,), which sum to the effective number of rows.
         expected_scale: the centre of the scale's prior, where its search starts. None trusts the
             logits and the shares as they are, and fits the confusion alone.
+        is_trusted: (C,), the classes whose errors are held at the prior's low rate.
     """
     dtype = quick_dtype(logits.numel())
     logits = (logits - logits.amax(1, keepdim=True)).clamp(min=_LOWEST_LOGIT).to(dtype)
@@ -99,10 +106,10 @@ def fit_label_model(
     def objective(parameters: _Parameters) -> Tensor:
         log_priors = parameters.log_priors(shares).to(dtype)
         chances = _class_chances(logits, parameters.log_scale.exp(), log_priors)
-        confusion = parameters.confusion(shares).to(dtype)
-        of_labels = (chances * confusion.T.index_select(0, labels)).sum(1)
+        confusion = parameters.confusion(shares, is_trusted)
+        of_labels = (chances * confusion.to(dtype).T.index_select(0, labels)).sum(1)
         log_likelihood = weights @ of_labels.log().double()
-        return parameters.negative_log_prior(shares, expected_scale or 1) - log_likelihood
+        return parameters.negative_log_prior(confusion, expected_scale or 1) - log_likelihood
 
     units = _units(shares, weights.sum())
     start = _Parameters(*map(torch.zeros_like, units))
@@ -116,7 +123,7 @@ def fit_label_model(
     return LabelModel(
         scale=best.log_scale.exp().item(),
         priors=best.log_priors(shares).softmax(0),
-        confusion=best.confusion(shares),
+        confusion=best.confusion(shares, is_trusted),
         loss=objective(best).item(),
     )
 
