@@ -30,7 +30,8 @@ def peak_megabytes() -> float:
 
 @torch.no_grad()
 def score(rows: int, n_classes: int, n: int) -> list[str]:
-    model, x = FlexibleQDA(n, n_classes), torch.randn(rows, n)
+    model = FlexibleQDA(n, n_classes, covariance_type="full")
+    x = torch.randn(rows, n)
     before, start = peak_megabytes(), time.perf_counter()
     logits = model(x)
     extra = peak_megabytes() - before - logits.nbytes / 1e6
