@@ -163,7 +163,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         pooling_, shrinkage_, shrinkage_target_, temperature_: the other settings in use.
         report_: `FlexibleQDA.report`, which says what the last fit did.
         audit_: with `noisy_labels`, a `LabelAudit` of the rows to check; else None.
-        model_: the fitted `FlexibleQDA`. Print it to see those at a glance.
+        model_: the fitted `FlexibleQDA`. Print it to see its settings at a glance.
         statistics_: the `ClassStatistics` that `partial_fit` adds to. They hold training rows
             under their given labels, and prediction does not need them.
 

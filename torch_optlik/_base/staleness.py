@@ -15,7 +15,7 @@ class Condition(IntEnum):
 
     UNFITTED = 0
     FITTED = 1
-    UNCALIBRATED = 2  # fitted, but no rows could be held out
+    UNCALIBRATED = 2  # fitted, but too few rows or sets could be held out
     TRAINED = 3  # the Gaussians have changed since the fit
     UNKNOWN = 4  # saved before models of its kind had a calibration
     LINEAR_TRAINED = 5  # the linear term has changed, but the Gaussians have not

@@ -58,8 +58,8 @@ class Classifier(Predictor):
     kernel: Kernel | None
     # The head sees (x - center) · gain. With `normalize`, the used columns get length 1 in between.
     _log2_gain: Tensor  # whole numbers, which no cast can round or overflow
-    _used_columns: Tensor
-    _linear_gain: Tensor
+    _used_columns: Tensor  # factors for `normalize`: 0 if ignored, and not 1 if in other units
+    _linear_gain: Tensor  # (), a further factor on the rows that the linear term sees
     _reserve_priors: Tensor  # of classes that had no rows, so that they can be trained
 
     def forward(self, x: Tensor) -> Tensor:

@@ -110,8 +110,8 @@ class HeldOutSets:
     def term_weights(self, logits: dict[str, Tensor], is_zoomed: bool = False) -> dict[str, float]:
         """Choose the terms that lower the held-out loss, and return their weights by name.
 
-        If these same sets chose a zoom, the bands had several chances to be lucky. So they must
-        then add a clear gain.
+        `is_zoomed` says that these same sets chose a zoom other than 0. The bands then had several
+        chances to be lucky, so they must add a clear gain.
         """
         if not self.can_weigh:
             return _expected_weights(list(logits))

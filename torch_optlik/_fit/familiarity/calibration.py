@@ -18,7 +18,7 @@ _MOST_FRACTION_FOR_LOGITS = 0.2
 
 
 def fixed_columns(columns: Columns) -> FixedColumns:
-    """Return the columns that did not vary, with their values."""
+    """Return the columns that were constant, or zero in all rows but one, with their values."""
     is_fixed = (columns.ignored() & ~columns.dead).double()
     return FixedColumns(is_fixed, columns.center * columns.constant, is_fixed.new_zeros(()))
 

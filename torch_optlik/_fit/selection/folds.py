@@ -18,7 +18,8 @@ from ..._reading.rows import Rows, evenly_thinned
 from ..store.fit_rows import FitRows
 from . import duplicates
 
-_COSTLY_FEATURES = 256  # With more, a further fold is not worth its cost once half are held out.
+# With more features than this, a fold costs so much that half the usual held-out rows must do.
+_COSTLY_FEATURES = 256
 
 
 class FoldRows(NamedTuple):

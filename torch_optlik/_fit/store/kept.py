@@ -1,4 +1,4 @@
-"""The one store of training rows, under a budget of bytes."""
+"""Keeping distinct rows under a budget of bytes: training, validation or unlabelled ones."""
 
 from functools import lru_cache
 
