@@ -165,6 +165,7 @@ OPTIONS = tuple(inspect.signature(Request.checked).parameters)
 
 
 def _unless_auto(convert: Callable[..., Any], name: str, value: Any, **limits: Any) -> Any:
+    """Return None for "auto", and otherwise the value as `convert` checks and converts it."""
     return None if is_auto(value) else convert(name, value, **limits)
 
 
@@ -184,6 +185,7 @@ def _checked_estimator(estimator: Estimator) -> Estimator:
 
 
 def _checked_priors(priors: Any) -> Tensor | None:
+    """Return given priors (C,), a scalar that stands for "balanced", or None for the default."""
     if priors is None:
         return None
     if isinstance(priors, str):

@@ -139,6 +139,7 @@ def fit_all_rows(selection: Selection) -> Fit:
 
 
 def _profile(data: CleanedData, held_out: HeldOut) -> DataProfile:
+    """Return the sizes and traits of the data, from which the search is planned."""
     whole = held_out.whole
     return DataProfile(
         n=whole.n,

@@ -13,6 +13,7 @@ from ..selection.held_out import HeldOut
 from ..store.columns import Columns
 from .signals import FixedColumns, log_lengths, signals
 
+# `_as_if_new` takes its median over about so many rows, and caps the top logit's fraction at this.
 _ROWS_FOR_A_MEDIAN = 400
 _MOST_FRACTION_FOR_LOGITS = 0.2
 
@@ -58,6 +59,7 @@ def calibrate(
 
 
 def _signals(fold: FoldPrediction, weights: dict[str, float]) -> Tensor:
+    """Return the three `signals` (m, 3) of a fold's rows, under that fold's model."""
     linear = weighted_linear_term(fold.terms, weights)
     return signals(
         fold.distances.squared,

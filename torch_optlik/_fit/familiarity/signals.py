@@ -47,7 +47,8 @@ def signals(
 def log_lengths(x: Tensor, center: Tensor, used: Tensor, normalize: bool) -> Tensor:
     """Return each row's log distance from the centre and from 0, (..., 2), over the used columns.
 
-    The head sees neither if rows are normalised. Otherwise they add nothing, and are zeros.
+    `used` (n,) has a factor for each column. Normalising hides both lengths from the head, which is
+    why they are measured. Without `normalize` they would add nothing, and are returned as zeros.
     """
     if not normalize:
         return x.new_zeros(*x.shape[:-1], 2)
