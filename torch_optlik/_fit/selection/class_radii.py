@@ -7,9 +7,10 @@ from ..estimation.settings import radius_of_length
 from .cross_validation import Prediction
 from .held_out import HeldOut
 
-_LONGEST = 30.0  # as a Fisher-Rao length
-_START = -3.0  # the log odds of the first lengths, as a share of the longest: they are about 1.4
-_DEVIATION = 1.0  # of the classes' log odds, about their mean
+# Each radius is fitted as a Fisher-Rao length, `_LONGEST` × sigmoid(log odds), which bounds it.
+_LONGEST = 30.0
+_START = -3.0  # The log odds start here, at a length of about 1.4.
+_DEVIATION = 1.0  # A normal prior keeps the classes' log odds about this near to their mean.
 _STEPS = 30
 
 

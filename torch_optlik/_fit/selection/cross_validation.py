@@ -42,6 +42,7 @@ class Prediction(NamedTuple):
     logits: dict[str, Tensor]  # (C, m) for each term by its name, fold after fold
 
 
+# A shortcut predicts under new settings, and reuses what it can of an earlier prediction.
 Shortcut = Callable[[Prediction, Settings], Prediction]
 
 
@@ -156,6 +157,7 @@ def from_other_terms(name: str, earlier: Prediction, settings: Settings) -> Pred
 
 
 def _with_models(earlier: Prediction, settings: Settings, models: list[Model]) -> Prediction:
+    """Return the prediction with these models in its folds, and their distances and scores."""
     folds = [
         fold._replace(model=model, distances=model.distances(fold.x))
         for fold, model in zip(earlier.folds, models, strict=True)
@@ -166,11 +168,13 @@ def _with_models(earlier: Prediction, settings: Settings, models: list[Model]) -
 def _with_new_logits(
     names: Iterable[str], earlier: Prediction, settings: Settings, folds: list[FoldPrediction]
 ) -> Prediction:
+    """Return a prediction from these folds, in which only the named terms are computed anew."""
     logits = earlier.logits | {name: _logits_of(name, folds) for name in names}
     return Prediction(settings, folds, earlier.regressions, logits)
 
 
 def _logits_of(name: str, folds: list[FoldPrediction]) -> Tensor:
+    """Return one term's logits (C, m) of all held-out rows, fold after fold."""
     if name == SCORES:
         return torch.cat([fold.model.scores(fold.distances) for fold in folds], 1)
     return torch.cat([fold.terms[name](fold.x) for fold in folds], 1)

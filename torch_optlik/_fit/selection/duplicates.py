@@ -9,9 +9,9 @@ from ..._reading.rows import Rows, evenly_spaced
 from ..._support.numerics import runs
 
 _PROBES = 64  # rows of a class whose neighbours are looked at
-_MOST_NEIGHBOURS = 16384
-_MOST_LEADERS = 4096
-_LEAST_CLASS_SIZE = 4
+_MOST_NEIGHBOURS = 16384  # rows of a class among which those neighbours are sought
+_MOST_LEADERS = 4096  # rows of a class that may lead a cluster of near copies
+_LEAST_CLASS_SIZE = 4  # A smaller class is not searched for near copies.
 # Rows lie close by chance if all their columns tell them apart no better than so many continuous
 # ones would. That holds for a few columns, and for a grid of a few categories.
 _CROWDED_COLUMNS = 3
@@ -27,9 +27,10 @@ _LARGEST_POINT = 0.51
 
 
 def near_copy_leaders(rows: Rows) -> Tensor:
-    """Return, for each row, the position of the row that leads its near copies in its class.
+    """Return, for each row, the position of its leader.
 
-    A row without near copies leads itself.
+    Rows of a class that are near copies of each other form a cluster, and the *leader* is the one
+    row that stands for it. A row without near copies leads itself.
     """
     leaders = torch.arange(rows.length)
     if rows.length == 0 or _are_crowded(rows.x):
@@ -85,7 +86,10 @@ def _are_in_line(steps: Tensor) -> Tensor:
 
 
 def _grid_size(x: Tensor) -> float:
-    """Return how many different rows the columns' values could make, or at least 2⁶⁴."""
+    """Return how many different rows the columns' values could make.
+
+    Only the first 64 columns that vary are counted, so a result of 2⁶⁴ or more is a lower bound.
+    """
     varies = x.amax(0) > x.amin(0)
     # Each column that varies doubles the grid at least, so a few of them settle it.
     columns = x[:, varies.nonzero()[:64, 0]]

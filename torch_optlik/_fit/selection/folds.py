@@ -59,7 +59,11 @@ def class_sizes(training: FitRows, samples: EffectiveSamples) -> Tensor:
 def make_folds(
     training: FitRows, samples: EffectiveSamples, all_folds: bool
 ) -> tuple[FitRows, list[FoldRows]]:
-    """Return all rows, in a form that shares work with the folds, and then the folds."""
+    """Split the kept rows into folds. Return all rows, and then the folds.
+
+    All rows come back in a form that shares its sums with the folds. Without `all_folds`, large
+    data get only as many folds as hold out enough rows.
+    """
     # The sums hold rows of every group, so a fold of groups must do without them.
     source = training.kept_alone("groups") if samples.by_groups else training
     is_costly = source.n > _COSTLY_FEATURES

@@ -67,6 +67,7 @@ class Hyperpriors(NamedTuple):
 
     @classmethod
     def of(cls, data: DataProfile, rank: int, is_structure_given: bool) -> "Hyperpriors":
+        """Return the hyperpriors for data of these sizes."""
         n = data.n
         likeness = data.embedding_likeness
         class_freedom = data.typical_class_size - 1
@@ -111,6 +112,7 @@ class Hyperpriors(NamedTuple):
         return nats - 2 * settings.move
 
     def _penalty_of_shapes(self, settings: Settings) -> float:
+        """Return the negative log prior of giving each class a covariance of its own."""
         nats = _log_odds_penalty(settings.own_weight, self.own_weight, floor=1e-3)
         if settings.own_weight <= self.own_weight:
             nats /= 3  # Too much pooling harms less than too little.

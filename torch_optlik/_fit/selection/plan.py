@@ -27,19 +27,22 @@ _MOST_RANK = 128
 _MOST_SHAPE_ELEMENTS = 2**24  # that the classes' own shapes may hold unasked
 _COSTLY_FACTORISATIONS = 2**27  # classes × features³, above which full shapes need many rows
 _WIDEST_FOR_KERNEL = 256  # features. Embeddings are wider, and gain nothing by it.
-_MOST_FITTED_RADII = 100
+_MOST_FITTED_RADII = 100  # With more classes, none gets a radius of its own.
 
 Change = dict[str, Any]  # new values for some fields of `Settings`
 Reasons = dict[str, bool]  # to skip a step, each with whether it holds
 
 
 class Step(NamedTuple):
-    """One step of the search: a line of values for a setting, along which it walks downhill."""
+    """One step of the search: the values to try for a setting, in order.
+
+    The search starts at one of the `changes`, and moves on to its neighbours while they are better.
+    """
 
     name: str
     changes: Sequence[Change]
     skip_if: Reasons
-    # It saves redoing the stages that the changes leave as they are. None redoes them all.
+    # A shortcut reuses the stages that the changes leave as they are. None redoes them all.
     shortcut: Shortcut | None = None
     margin: float = 0.0  # the standard errors of the held-out loss by which a change must win
     far_start: Change | None = None  # a second start, for a valley that the walk would miss
@@ -52,12 +55,14 @@ class Step(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """The steps that a search takes, and the settings from which it starts."""
+
     start: Settings  # of the search: the Gaussians alone
     fallback: Settings  # if nothing can be judged: with the terms that the user asked for
     steps: list[Step]
     skipped: dict[str, str]  # the reason for each step that is not taken
     hyperpriors: Hyperpriors
-    rank: int
+    rank: int  # the number of directions for each class, if low-rank shapes are chosen
 
 
 def make_plan(request: Request, data: DataProfile) -> Plan:
@@ -82,6 +87,7 @@ def make_plan(request: Request, data: DataProfile) -> Plan:
 
 
 def _all_steps(request: Request, data: DataProfile, start: Settings) -> list[Step]:
+    """Return every step in its order, including those that will be skipped."""
     shapes = [_low_rank_step(request, data), _full_shapes_step(request, data)]
     normalize = _normalize_step(request, data, start)
     # Classes may differ in their rows' lengths alone, so shapes come before normalising. But costly
@@ -118,6 +124,7 @@ def _start(request: Request, data: DataProfile, hyperpriors: Hyperpriors) -> Set
 
 
 def _likeliest(settings: Settings, changes: Sequence[Change], hyperpriors: Hyperpriors) -> Settings:
+    """Return the settings after whichever of the changes the hyperpriors favour most."""
     candidates = [settings._replace(**change) for change in changes]
     return min(candidates, key=hyperpriors.negative_log_prior)
 
@@ -204,6 +211,7 @@ def _normalize_step(request: Request, data: DataProfile, start: Settings) -> Ste
 
 
 def _radius_steps(request: Request, data: DataProfile) -> list[Step]:
+    """Return the step for one common radius, and if the temperature is given, for each class."""
     is_given = {"radius is given": request.radius is not None}
     common = Step("a radius for all classes", _values("radius", _RADII), is_given, from_distances)
     if request.temperature is None:
@@ -233,6 +241,7 @@ def _kernel_step(request: Request, data: DataProfile) -> Step:
 
 
 def _move_step(data: DataProfile) -> Step:
+    """Return the step that chooses how far unlabelled rows may move the class means."""
     skip_if = {"there are no unlabelled rows": not data.has_unlabelled_rows}
     return Step("moving the means", _values("move", _MOVES), skip_if, from_shared)
 
@@ -242,10 +251,12 @@ def _values(setting: str, values: Sequence[Any]) -> list[Change]:
 
 
 def _against_shrinking(request: Request, data: DataProfile) -> Reasons:
+    """Return the reasons to skip the steps that choose the shrinkage and its target."""
     return {"covariance_estimator is given": request.estimator != "auto"} | _without_spread(data)
 
 
 def _without_spread(data: DataProfile) -> Reasons:
+    """Return the reason to skip a step that needs the spread of the rows within a class."""
     # A fold's fit would then have just one row of each class, and see no spread.
     return {"classes have under 3 rows": bool(data.class_sizes.max() < 2.5)}
 
@@ -255,7 +266,11 @@ def _are_full_shapes_costly(data: DataProfile) -> bool:
 
 
 def _are_classes_unequal(data: DataProfile) -> bool:
-    """Return whether the sizes differ by half, and set typical squared distances apart by 1/2."""
+    """Return whether the classes differ enough in size for the small ones to need larger balls.
+
+    The largest must have over 1.5 times the rows of the smallest. And the error of a mean of N
+    rows, which adds about n / N to a squared distance, must differ by over 1/2 between the two.
+    """
     least, most = data.class_sizes.aminmax()
     return bool(most > 1.5 * least and data.n / least - data.n / most > 0.5)
 

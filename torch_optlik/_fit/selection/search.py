@@ -28,6 +28,8 @@ class Choice(NamedTuple):
 
 
 class SearchResult(NamedTuple):
+    """The settings that a search chose, and what each of its steps did."""
+
     settings: Settings
     winner: Trial | None  # their trial; None if no settings could be judged
     choices: list[Choice]
@@ -68,7 +70,12 @@ class Search:
         return rival if self._objective(best) - self._objective(rival) > needed else best
 
     def _walk(self, step: Step, best: Trial | None) -> Trial | None:
-        """Return the lowest trial that a walk along the step's values comes to."""
+        """Return the best trial among the step's values, or None if none can be judged.
+
+        The walk starts at the present value if the step has it, and otherwise at the likeliest. It
+        goes on in one direction for as long as the objective falls, and tries the other direction
+        only if the first gains nothing.
+        """
         current = best.settings if best else self._plan.start
         line = [current._replace(**change) for change in step.changes]
         if step.fits_class_radii:
@@ -116,6 +123,7 @@ class Search:
         return self._scorer.trial(prediction)
 
     def _with_fitted_radii(self, trial: Trial) -> Settings:
+        """Return the trial's settings with a radius for each class, fitted to the held-out rows."""
         held_out = self._cross_validation.held_out
         priors = self._scorer.rival_priors
         radii = fitted_radii(trial.prediction, held_out, priors, trial.weights[SCORES])
@@ -125,6 +133,7 @@ class Search:
         return self._objective(trial) < self._objective(other) - _TIE
 
     def _objective(self, trial: Trial | None) -> float:
+        """Return the total held-out loss plus the settings' negative log prior; inf for None."""
         if trial is None:
             return math.inf
         return trial.losses.sum().item() + self._plan.hyperpriors.negative_log_prior(trial.settings)

@@ -21,6 +21,8 @@ _WeightPrior = LogNormalPrior | NormalPrior | float
 
 
 class Trial(NamedTuple):
+    """A prediction of the held-out rows, with the best weights of its terms and their loss."""
+
     prediction: Prediction
     weights: dict[str, float]  # of the terms, by name
     losses: Tensor  # (m,), each row's part of the total
@@ -79,9 +81,11 @@ class TrialScorer:
         return loss.scores(list(margins.values()), [weights[name] for name in margins])
 
     def _margins(self, prediction: Prediction) -> dict[str, Tensor]:
+        """Return each term's logits (C, m), less that of each row's own class."""
         return {name: self._loss.margins(logits) for name, logits in prediction.logits.items()}
 
     def _priors_of_weights(self, margins: dict[str, Tensor]) -> dict[str, _WeightPrior]:
+        """Return the prior for each term's weight, or the weight itself if it is given."""
         models = {name: part for name, part in margins.items() if name != SIZE_BIAS}
         priors: dict[str, _WeightPrior] = {n: self._prior_of_weight(n, models) for n in models}
         regression = priors.get(LINEAR)
