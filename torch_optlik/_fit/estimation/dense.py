@@ -48,7 +48,8 @@ class ClassCovariances:
             divisor *= self._freedom.clamp(min=0.5) / size
         shares = divisor / divisor.sum()
 
-        # This is the mean over the rows. A diagonal keeps its variances, so it counts as unshrunk.
+        # The shrinkage to report is the classes' intensities, averaged by their weights. A diagonal
+        # keeps its variances, so it counts as unshrunk.
         self.ledoit_wolf_shrinkage = 0.0
         if structure.correlates and has_spread.any():
             self.ledoit_wolf_shrinkage = (intensity @ shares).item()

@@ -19,7 +19,10 @@ _BLOCK_ROWS = 1024
 
 
 def regression_rows(rows: FitRows, n_features: int, most: int = _MOST_ROWS) -> Tensor:
-    """Return the positions of the kept rows that a regression can afford, as many of each class."""
+    """Return the positions of the kept rows that a regression can afford.
+
+    If the rows are too many, each class is thinned to the same limit.
+    """
     labels = rows.rows.labels
     most = min(most, _MOST_ELEMENTS // n_features, _MOST_WORK // (n_features * rows.n_classes))
     if len(labels) <= most:

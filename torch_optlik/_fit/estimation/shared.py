@@ -17,7 +17,7 @@ from .class_axes import ClassAxes
 from .dense import ClassCovariances
 from .training_set import TrainingSet
 
-_WELL_CONDITIONED = 0.03  # from this shrinkage on, float32 is enough
+_WELL_CONDITIONED = 0.03  # From this shrinkage on, float32 is precise enough.
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +124,7 @@ class Shared:
 
     @cached_property
     def _inverse_root(self) -> "_Cholesky | _IdentityPlusLowRank":
+        """The map that whitens rows in the pooled covariance's units, in its cheaper form."""
         # A head holds a triangular factor, so the final model must whiten by one.
         may_take_shortcut = not self.training.is_final and self.shrinkage >= _WELL_CONDITIONED
         if not (may_take_shortcut and self.pooled.has_low_rank):

@@ -49,6 +49,7 @@ class Regressions:
         return terms
 
     def _solve(self, name: str, penalty: float, subsets: Sequence[TrainingSet]) -> Sequence[Term]:
+        """Return the regression of this name, under this penalty, for each of the subsets."""
         if not self.whole.rows.kept_weight.all():
             return [self._zero_term(name)] * len(subsets)
         regression = self._on_fourier_features if name == KERNEL else self._on_rows

@@ -17,7 +17,7 @@ from .shapes import Shapes
 from .training_set import TrainingSet
 
 _EM_STEPS = 10
-_EM_STEPS_TO_COMPARE = 5  # They are enough to show which setting is best.
+_EM_STEPS_TO_COMPARE = 5  # A fold's model takes fewer, which still show the best setting.
 _MOST_PAIRS = 2**22  # of unlabelled rows and classes
 _NEARLY_SHARED = 0.1  # Up to this own weight, the shared covariance can assign the rows.
 _LEAST_LOGIT = -40  # It keeps denormal numbers, which are slow, out of the products.
@@ -101,7 +101,7 @@ class _UnlabelledRows:
         return of_rows - responsibilities.sum(1, keepdim=True) * of_means
 
     def _log_likelihoods(self, loc: Tensor) -> Tensor:
-        """Return them as (C, m), up to a constant for each row."""
+        """Return the log-likelihoods (C, m) under the means `loc`, up to each row's constant."""
         if self._shapes_differ:
             distances = self._shapes.distances(self._x, loc)
             return (distances.squared + distances.log_det.unsqueeze(1)) / -2

@@ -1,4 +1,7 @@
-"""From all that was stored to what a fit works on: sound rows, of the classes that have any."""
+"""From all that was stored to what a fit works on: sound rows, of the classes that have any.
+
+A row is *sound* unless `wild_rows.py` takes it for a fault, such as a fill value.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -116,6 +119,7 @@ def listed(names: Sequence[object], classes: Tensor) -> str:
 
 
 def _sound_rows(store: Store) -> _SoundRows:
+    """Part the stored rows into the sound and the wild. With wild_rows="keep", all are sound."""
     stored = store.training()
     keys = store.kept.keys
     if store.kept.wild_rows == "keep":

@@ -30,7 +30,8 @@ class FitRows:
     rows: Rows  # the kept ones, sorted by label; those that a subset leaves out have the weight 0
     summed: Moments | None
     names: Sequence[object]  # of the classes, for messages
-    # Subsets of the same rows have most of them in common. Those are summed only once.
+    # These are the rows that no subset of `with_subsets` leaves out. Their moments are computed
+    # once, and serve every subset.
     common: "FitRows | None" = None
     is_normalised: bool = False
 
@@ -216,6 +217,7 @@ class FitRows:
         return FitRows(self.rows, replace(self.summed, third=None, fourth=None), self.names)
 
     def _sums_serve(self, structure: type[Gaussians]) -> bool:
+        """Return whether exact moments in this structure can be made from the summed rows."""
         return self.summed is None or structure.can_be_made_from(self.summed.structure)
 
     @cached_property
@@ -235,6 +237,7 @@ class FitRows:
 
     @property
     def _has_root_from_sums(self) -> Tensor:
+        """Whether each class's covariance root comes from its sums and not its kept rows, (C,)."""
         if self.summed is None or self.summed.structure is not Full:
             return torch.zeros(self.n_classes, dtype=torch.bool)
         return (self.summed.rows > 0) & (self._used_counts < _ENOUGH_KEPT)

@@ -30,7 +30,7 @@ class Source(NamedTuple):
     distributed: bool = False
     group: Any = None  # of processes
     class_names: Sequence[object] | None = None  # for messages
-    class_factors: Tensor | None = None  # that the statistics' rows were weighed by
+    class_factors: Tensor | None = None  # on each class's weights; the statistics have them already
 
 
 @dataclass
@@ -38,9 +38,9 @@ class Gathered:
     """All that was read. Those of several processes can be merged."""
 
     store: Store | None = None  # None until the number of features is known
-    unlabelled: KeptRows | None = None  # a sample of those rows, once there is one
+    unlabelled: KeptRows | None = None  # a sample of the unlabelled rows, once any were read
     validation: Store | None = None
-    expected: frozenset[str] = frozenset()  # the names of those two arguments, if they were given
+    expected: frozenset[str] = frozenset()  # which of "unlabelled" and "validation" were given
 
     def layout(self) -> tuple[Any, ...] | None:
         """Return what must agree for two of these to merge."""
@@ -154,6 +154,7 @@ def _store_of_statistics(source: Source, request: Request, reads_other_rows: boo
 
 
 def _merged(own: Store | None, other: Store | None) -> Store | None:
+    """Merge the other store into `own` and return that. If one is None, return the other."""
     if own is not None and other is not None:
         own.merge(other)
     return own or other
