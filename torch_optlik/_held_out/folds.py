@@ -16,8 +16,8 @@ from .._support.numerics import oblique_axis
 
 MOST_FOLDS = 5
 LEAST_ROWS = 9.5  # ten independent held-out rows, less a margin for rounding
-ENOUGH_ROWS = 2000  # held out in all folds together
-MOST_PAIRS = 2**22  # of held-out rows and classes
+ENOUGH_ROWS = 2000  # Once the folds together hold out about so many rows, no more are made.
+MOST_PAIRS = 2**22  # This bounds held-out rows × classes, which is the number of their logits.
 _ENOUGH_IN_A_CLASS = 20
 _MANY_GROUPS = 200  # With fewer, each is held out once, however many rows they have.
 _TOO_FEW_GROUPS = (
@@ -105,9 +105,10 @@ def splitting_order(rows: Rows) -> Tensor:
 
 
 def grouped_rows(rows: Rows, noun: str, least_classes: int = 1) -> tuple[Tensor, list[str]]:
-    """Return a mask of the rows that go by their groups, and any warning.
+    """Return a mask of the rows that are held out by group, and any warning.
 
-    None do if fewer than `least_classes` classes have two groups.
+    The mask is all false if fewer than `least_classes` classes have two groups. The warning calls
+    the samples by the `noun`.
     """
     grouped = rows.groups != NO_GROUP
     starts_another_group = (rows.groups.diff() != 0) & (rows.labels.diff() == 0)
@@ -204,5 +205,6 @@ def can_weigh(labels: Tensor, weights: Tensor, total: float) -> bool:
 
 
 def check_one_way_to_hold_out(groups: object, validation: object) -> None:
+    """Raise if both groups and validation data are given."""
     if groups is not None and validation is not None:
         raise ValueError("groups and validation each say which rows are held out; give only one")

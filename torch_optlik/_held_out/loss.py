@@ -19,8 +19,8 @@ from .._support.numerics import quick_dtype
 
 # One row's loss is capped at this. Without a cap, a corrupt row would choose every setting.
 _LARGEST_LOSS = 15.0
-# With m held-out rows, the logits' weights are halved when their gain over the priors has a
-# t-statistic of about this / m.
+# With m held-out rows, `credibility` is 1/2 when the logits' gain over the priors has a t-statistic
+# of about this number divided by m.
 _T_FOR_HALF_TRUST = 48
 # Newton's method stops once a step promises to lower the total by less than this many nats.
 _NEGLIGIBLE = 0.01
