@@ -11,7 +11,7 @@ from .._fit.store.statistics import ClassStatistics
 from .._sets.qda import SetQDA
 from .qda import FlexibleQDA
 
-_KIND = "torch_optlik.packed"
+_KIND = "torch_optlik.packed"  # A packed dictionary says under this key what it holds.
 _OF_SETS = "_report", "_given_priors", "_has_auto_radius"  # what a SetQDA's state leaves out
 
 

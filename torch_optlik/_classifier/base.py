@@ -33,7 +33,7 @@ from .._support.numerics import (
 )
 from .terms import Kernel
 
-_CHUNKS_AT_ONCE = 16
+_CHUNKS_AT_ONCE = 16  # `forward` takes at most so many times `chunk_elements` of input at once.
 
 
 class LogitTerms(NamedTuple):
@@ -196,6 +196,7 @@ class Classifier(Predictor):
         return self._log2_gain.to(working_dtype(self._log2_gain)).exp2()
 
     def _logit_terms(self) -> LogitTerms:
+        """Return each class's offset, which holds its log prior, and the floor under its logit."""
         priors = self.priors.to(working_dtype(self.priors))
         priors = torch.where(priors > 0, priors, self._reserve_priors)
         # The gain turns the head's log-densities into those of the rows before it.
@@ -212,6 +213,7 @@ class Classifier(Predictor):
         return Discriminants(*from_buffers(records.DISCRIMINANTS, self))
 
     def _limits(self) -> Limits:
+        """Return how far a row may lie from the centre, and which classes are untrained."""
         raise NotImplementedError
 
     def _discriminants(self) -> Discriminants:

@@ -93,6 +93,7 @@ def _input_state(fit: Fit, units: _HeadUnits) -> State:
 
 
 def _linear_state(fit: Fit, units: _HeadUnits, dtype: torch.dtype) -> State:
+    """Return the linear term's entries in the head's units, or none if the fit lacks it."""
     linear = weighted_linear_term(fit.terms, fit.weights)
     if linear is None:
         return {}
@@ -110,6 +111,7 @@ def _linear_state(fit: Fit, units: _HeadUnits, dtype: torch.dtype) -> State:
 
 
 def _kernel_state(fit: Fit, units: _HeadUnits) -> State:
+    """Return the kernel step's entries in the head's units, or none if the fit lacks it."""
     kernel = weighted_kernel_term(fit.terms, fit.weights)
     if kernel is None:
         return {}

@@ -1,4 +1,7 @@
-"""The classifier: an optimistic head, a temperature, class priors and three optional steps."""
+"""The classifier: an optimistic head, a temperature and class priors.
+
+It may also normalise its rows, and add a linear term and a kernel step to its logits.
+"""
 
 import math
 from collections.abc import Sequence
@@ -98,7 +101,7 @@ class FlexibleQDA(Classifier, Fittable):
     pooling: Tensor
     shrinkage: Tensor
     moved: Tensor  # (C,), by how many deviations unlabelled rows moved each mean
-    _target_index: Tensor
+    _target_index: Tensor  # the position of the shrinkage's target in `TARGETS`
     _row_shares: Tensor  # (C,), of the classes in the fit; zeros before one
     # The audit's fields are held as plain values, so that a pickle names no further class.
     _audit: dict[str, Any] | None = None
@@ -144,7 +147,9 @@ class FlexibleQDA(Classifier, Fittable):
             kept_bytes=kept_bytes,
             wild_rows=wild_rows,
         ).for_classes(as_count("n_classes", n_classes))
-        if rule == "paper":  # The rule names the structure, so the head does not warn of its size.
+        if rule == "paper":
+            # The head warns of its size only if it gets the default object itself. The rule names
+            # the structure, so the head gets plain text, as if the user had given it.
             covariance_type = str(covariance_type)
         self.head = head_of(divergence)(
             in_features,
@@ -390,6 +395,7 @@ class FlexibleQDA(Classifier, Fittable):
         return Discriminants.of(gaussians.loc, shares, solve)
 
     def _limits(self) -> Limits:
+        """Compute from the head's parameters how far a row may lie, and the untrained classes."""
         loc, log_scale, *_ = parameters_of(self.head, working_dtype(self.head.loc))
         # The square of so many deviations leaves room for sums and for the solver's products.
         most_deviations = torch.finfo(loc.dtype).max ** 0.375

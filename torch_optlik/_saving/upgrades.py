@@ -25,8 +25,9 @@ _FORMAT_4_SET_BUFFERS = {
 }
 # A SetQDA gained these in format 6. It has the first two if ordered, and the last unless frozen.
 _FORMAT_6_SET_BUFFERS = {"_zooms", "_fitted_lengths", "_fitted_radius"}
-# An added buffer takes its initial value, but for these. Format 1's parameters had no scale, and
-# neither of those two formats recorded whether a model was fitted: 4 is `Condition.UNKNOWN`.
+# An added buffer takes its initial value, but for these. Format 1's parameters had no scale, so
+# their `_pace` is 1. Neither format 1 nor a SetQDA of format 4 recorded whether it was fitted, so
+# their condition is 4, which is `Condition.UNKNOWN`.
 _IMPLIED_VALUES = {"_pace": 1, "_condition": 4}
 
 
