@@ -265,7 +265,10 @@ class SetClassifier(Predictor):
 
 
 def _blocks_of_sets(sets: Tensor, elements: int, matrices: int) -> list[slice]:
-    """Cut sets into blocks. A set takes so many `elements`, and `matrices` in a decomposition."""
+    """Return the slices that cut the sets into blocks of a bounded size.
+
+    Each set takes so many `elements` of memory, and adds so many `matrices` to a decomposition.
+    """
     by_size = blocks(sets, elements)
     if sets.is_cpu or is_traced():
         return by_size

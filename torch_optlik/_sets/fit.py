@@ -157,7 +157,7 @@ def _familiarity_state(prepared: PreparedSets, reference: Tensor, logits: Tensor
 
     distances = held_out.across_folds(distance, centers)
     signals = novelty_signals(distances, logits, prepared.loudness[torch.cat(held_out.scored)])
-    # A row is flagged if it differs in a column that did not vary in the fit, but a set is not.
+    # Unlike a row, a set is not counted as strange for a new value in a channel that did not vary.
     differs = torch.zeros(len(signals), dtype=torch.bool)
     calibration = NoveltyCalibration.of(signals, differs, held_out.weights, embedding_likeness=1)
     state |= records.as_buffers(records.NOVELTY, calibration)

@@ -45,7 +45,7 @@ class PreparedSets(NamedTuple):
 
     for_head: Sets  # the sets as the head sees them
     scaled: ReducedSets  # the sets as the linear terms see them, without bands
-    at_zoom: Callable[[int], ReducedSets]  # It returns those with the bands of a zoom.
+    at_zoom: Callable[[int], ReducedSets]  # gives `scaled` with the bands of a zoom
     loudness: Tensor  # (N, 2, n), before any set was turned down
     labels: Tensor  # of the training sets alone
     held_out: HeldOutSets
@@ -172,7 +172,10 @@ def _warnings_of_wild_sets(standardised: Sets, positions: Tensor) -> list[str]:
 
 
 def _fingerprints(scaled: ReducedSets) -> Tensor:
-    """Return a number for each set, (N, 1), that neither units nor the sets' order can change."""
+    """Return a number for each set, (N, 1), by which sets are sorted and copies are found.
+
+    Neither the units nor the order in which the sets were read can change it.
+    """
     axis = oblique_axis(scaled.n_channels)
     of_mean = scaled.moments.mean @ axis
     of_covariance = (scaled.spread @ axis).square().sum(1)

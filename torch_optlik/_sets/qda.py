@@ -268,7 +268,10 @@ class SetQDA(SetClassifier, Fittable):
         self._keep_radius()
 
     def _present_condition(self) -> Tensor:
-        """Count a new radius as a change to the head, unless the head has no weight."""
+        """Return the model's `Condition` as a number.
+
+        A radius other than the fit's counts as a change to the head, unless the head has no weight.
+        """
         condition = super()._present_condition()
         radius = self.radius.detach()
         if radius.is_meta or self._fitted_radius.is_meta:  # Offloaded values cannot be read.
@@ -315,6 +318,7 @@ class SetQDA(SetClassifier, Fittable):
         check_memory(subject, needed, 'Use covariance_type="diag" or fewer channels')
 
     def _reset_layers(self) -> None:
+        """Set the weights and biases of all linear terms to 0."""
         for path in self._linear_layers():
             for parameter in self.get_submodule(path).parameters():
                 nn.init.zeros_(parameter)

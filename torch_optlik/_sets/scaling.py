@@ -1,5 +1,7 @@
 """The units in which the terms see a set, and the limits that keep a loud one from ruling them.
 
+A channel's *loudness* in a set is two numbers: its deviation, and the size of its mean.
+
 A set passes two steps. `Standardisation` centres each channel and brings it to a typical size of 1.
 `Scaling` then turns down what is far louder than is typical, and balances the channels.
 
