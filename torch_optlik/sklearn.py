@@ -47,7 +47,7 @@ from ._support.numerics import fitting_on_cpu
 
 __all__ = ["FlexibleQDAClassifier", "SetQDAClassifier"]
 
-# What older estimators did, whose pickles lack these parameters
+# Older pickles lack these parameters, and get the values under which they behave as they did.
 _BEFORE_THEY_EXISTED = {
     "rank": DEFAULT_RANK,
     "normalize": False,
@@ -347,6 +347,7 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         return logits_for_prediction(self.model_, rows)
 
     def _rows(self, X: ArrayLike) -> Any:
+        """Return X as a float64 array, after checking that it has the columns of the fit."""
         check_is_fitted(self)
         return validate_data(self, as_array(X), dtype=np.float64, reset=False)
 
@@ -425,7 +426,11 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         return statistics
 
     def _statistics_of_true_classes(self, rows: Rows) -> ClassStatistics:
-        """Return the statistics for `means_`, under the suggested labels if it comes from them."""
+        """Return the statistics from which `_describe_model` takes the raw class means.
+
+        It needs those means only if the model normalises. After an audit, they must then follow the
+        suggested labels, and not the given ones.
+        """
         audit = self.model_.audit
         if audit is None or not self.model_.normalize:
             return self.statistics_

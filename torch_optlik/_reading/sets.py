@@ -66,7 +66,7 @@ class SetReader(Walk[SetBatch]):
         self._read("validation batch {}", data, y, checked_consume, extras)
 
     def _note_padding(self, xs: Tensor, mask: Tensor) -> None:
-        """Remember what the rows hold that a user's mask hides."""
+        """Remember the least and the greatest value in the rows that a user's mask hides."""
         hidden = xs[~mask].nan_to_num()
         if hidden.numel() and len(self._padding_values) < 2:
             self._padding_values |= {hidden.min().item(), hidden.max().item()}
@@ -101,6 +101,7 @@ class SetReader(Walk[SetBatch]):
     def _samples(
         self, batch: Any, keys: dict[str, Any], extras: dict[str, Any], run: Backbone
     ) -> Iterator[SetBatch]:
+        """Yield the checked sets of one batch, unless all of them are ignored or have no weight."""
         came_whole = "position" in extras
         if came_whole:
             inputs, y = batch[:2]
