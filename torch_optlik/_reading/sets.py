@@ -247,9 +247,9 @@ def _stacked(parts: list[Tensor]) -> Tensor:
     return pad_sequence([*parts, one_row], batch_first=True)[:-1]
 
 
-def _check_finite(xs: Tensor, row_counts: Tensor, first: int) -> None:
+def _check_finite(xs: Tensor, is_counted: Tensor, first: int) -> None:
     """Raise if a row that counts is not finite. The sets are numbered from `first`."""
-    failure = first_failure(xs.isfinite().all(2) | ~row_counts)
+    failure = first_failure(xs.isfinite().all(2) | ~is_counted)
     if failure is not None:
         position, row = failure
         raise ValueError(f"xs must be finite, but row {row} of set {first + position} is not")

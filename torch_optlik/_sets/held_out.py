@@ -160,8 +160,9 @@ def _effective_samples(targets: Rows) -> tuple[folds.EffectiveSamples, list[str]
     most_copies = max(targets.length / 50, folds.MOST_FOLDS)
     is_usual = originals.bincount()[originals] > most_copies
     originals = torch.where(is_usual, torch.arange(targets.length), originals)
-    is_in_every_fold = torch.zeros_like(is_grouped)
-    return folds.EffectiveSamples.of(targets, is_grouped, originals, is_in_every_fold), warnings
+    no_sets = torch.zeros_like(is_grouped)  # Unlike a frequent row, no set is shared among folds.
+    samples = folds.EffectiveSamples.of(targets, is_grouped, originals, common=no_sets)
+    return samples, warnings
 
 
 def _promising_terms(gains: dict[str, float]) -> list[str]:

@@ -68,12 +68,13 @@ class ReducedSets(NamedTuple):
         return ReducedSets(*(field[index] for field in self))
 
     def in_bands(self, zoom: Tensor | int) -> "ReducedSets":
-        """Return the sets with their cosines dealt into the bands of this zoom."""
+        """Return the sets with their cosines split into the bands of this zoom."""
         edges = _band_edges(self.size, zoom)
-        return self._replace(bands=_dealt(self.cosines, edges), band_sizes=edges.diff())
+        bands = _split_into_bands(self.cosines, edges)
+        return self._replace(bands=bands, band_sizes=edges.diff())
 
     def with_bands(self, bands: Tensor, zoom: int) -> "ReducedSets":
-        """Return the sets with bands that were dealt earlier, at this zoom."""
+        """Return the sets with bands that were made earlier, at this zoom."""
         return self._replace(bands=bands, band_sizes=_band_edges(self.size, zoom).diff())
 
     def with_slowest(self, count: int) -> "ReducedSets":
@@ -154,8 +155,8 @@ def _band_edges(size: Tensor, zoom: Tensor | int) -> Tensor:
     return edges
 
 
-def _dealt(cosines: Tensor, edges: Tensor) -> Tensor:
-    """Deal the cosines (b, K, n) into bands (b, MOST_BANDS, k, n), filled up with zeros."""
+def _split_into_bands(cosines: Tensor, edges: Tensor) -> Tensor:
+    """Split the cosines (b, K, n) into bands (b, MOST_BANDS, k, n), filled up with zeros."""
     n_cosines, n = cosines.shape[1:]
     widest = (n_cosines + MOST_BANDS - 1) // MOST_BANDS
     index = edges[:, :-1, None] + torch.arange(widest, device=edges.device)
