@@ -238,7 +238,9 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
             if X_val is None or y_val is None or validation is not None:
                 raise ValueError("X_val and y_val must be given together, in place of validation")
             validation = [(X_val, y_val)]
-        return self._fit(X, y, sample_weight, None, False, unlabelled, groups, validation)
+        return self._fit(
+            X, y, sample_weight, unlabelled=unlabelled, groups=groups, validation=validation
+        )
 
     def partial_fit(
         self,
@@ -267,7 +269,9 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
                 'class_weight="balanced" needs all rows at once. With partial_fit, pass a dict of '
                 'weights, or priors="balanced".'
             )
-        return self._fit(X, y, sample_weight, self._joined(classes) if resume else classes, resume)
+        if resume:
+            classes = self._joined(classes)
+        return self._fit(X, y, sample_weight, classes=classes, resume=resume)
 
     @torch.no_grad()
     def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
@@ -356,8 +360,8 @@ class FlexibleQDAClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _
         X: Any,
         y: Any,
         sample_weight: Any,
-        classes: Any,
-        resume: bool,
+        classes: Any = None,
+        resume: bool = False,
         unlabelled: Any = None,
         groups: Any = None,
         validation: Any = None,

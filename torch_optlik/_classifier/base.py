@@ -94,7 +94,7 @@ class Classifier(Predictor):
         x = self._as_rows(x)
         scores = self.head(self._for_head(x))
         if self.normalize:
-            lengths = log_lengths(x, self._center, self._used_columns, True)
+            lengths = log_lengths(x, self._center, self._used_columns, normalize=True)
             scores = scores - self._calibration().length_penalty(lengths).unsqueeze(-1)
         # The gain turns the head's log-densities into those of the rows before it.
         log_gain = self._log2_gain.sum(dtype=scores.dtype) * math.log(2)

@@ -45,7 +45,7 @@ def calibrate(
     raw = [fold.held_out.x.double() for fold in held_out.folds]
     lengths = found.new_zeros(len(found), 2)
     if normaliser is not None:
-        lengths = log_lengths(torch.cat(raw), normaliser.center, normaliser.weights, True)
+        lengths = log_lengths(torch.cat(raw), normaliser.center, normaliser.weights, normalize=True)
     has_new_value = [
         fixed_columns(fold.training.columns).differ(x)
         for fold, x in zip(held_out.folds, raw, strict=True)
