@@ -171,3 +171,13 @@ def test_labels_that_say_nothing_leave_every_class_in_the_model():
     x = torch.randn(200, 5)
     model = fit(x, torch.arange(200) % 10)
     assert (model.priors > 0.02).all() and model.predict_proba(x).max() < 0.5
+
+
+@pytest.mark.parametrize("n", [6, 12])
+def test_equal_rows_of_a_binary_table_each_count_as_evidence(n):
+    true = torch.arange(3000) % 2
+    x = (torch.rand(3000, n) < 0.1 + 0.8 * true[:, None]).float()
+    y = labelled(true, even_errors(2, 0.2))
+    audit = fit(x, y).audit
+    close(audit.confusion, even_errors(2, 0.2), 0.04)
+    assert (audit.suggested == true).double().mean() > 0.98

@@ -54,7 +54,7 @@ def judge(selection: Selection, validation: Rows | None) -> Judgement:
 
     positions = candidates[0].positions
     labels = rows.labels[positions]
-    weights = as_effective_number(rows.weights[positions])
+    weights = as_effective_number(rows.weights[positions], rows.copies[positions])
     shares = searched.data.priors
     models = [_model_of_given_labels(c.of_rows, shares, labels, weights) for c in candidates]
     model, logits = min(zip(models, candidates, strict=True), key=lambda pair: pair[0].loss)
@@ -99,7 +99,7 @@ def _model_of_right_labels(model: LabelModel, logits: Tensor, validation: Rows) 
     """
     n_folds = len(logits)
     labels = validation.labels.repeat(n_folds)
-    weights = as_effective_number(validation.weights).repeat(n_folds) / n_folds
+    weights = as_effective_number(validation.weights, validation.copies).repeat(n_folds) / n_folds
     scaled = model.scale * logits.flatten(0, 1)
     return fit_label_model(scaled, model.priors, labels, weights, expected_scale=1.0)
 
