@@ -472,6 +472,12 @@ def test_familiarity_warns_while_the_radius_is_not_that_of_the_fit():
 
 
 @pytest.mark.usefixtures("brief_training")
+def test_a_cast_leaves_an_automatic_radius_automatic():
+    xs, y = torch.randn(30, 12, 6).double(), torch.arange(30) % 3
+    xs[..., 4:] = 0
+    close(SetQDA(6, 3).double().fit(xs, y).radius, [0.6] * 3, 1e-6)  # that of four channels
+
+
 def test_an_assigned_radius_counts_as_given():
     xs, y, _ = signals(30)
     model, wider = SetQDA(6, 3), torch.nn.functional.pad(xs, (0, 2))

@@ -330,7 +330,9 @@ class SetQDA(SetClassifier, Fittable):
         """
         divergence = self.head.divergence
         last_auto_radius = _auto_radius(int(self._used_columns.count_nonzero()), divergence)
-        if self._has_auto_radius and (self.head.base_radius.cpu() == last_auto_radius).all():
+        # They are compared in float32, since the model may have been cast from it.
+        is_unchanged = (self.head.base_radius.cpu().float() == last_auto_radius).all()
+        if self._has_auto_radius and is_unchanged:
             return [_auto_radius(n_used_channels, divergence)] * self.n_classes
         return self.radius.detach().cpu().tolist()
 
