@@ -89,6 +89,12 @@ def test_a_point_is_one_row_of_the_input_in_any_form(row, table):
         close(star.get_xydata()[0], pipeline[:-1].transform(x)[row])
 
 
+def test_a_point_that_is_an_array_reaches_the_steps_as_an_array():
+    x, y = np.random.default_rng(0).normal(size=(40, 3)), np.arange(40) % 2
+    pipeline = make_pipeline(FunctionTransformer(lambda a: 2 * a[:, :2]), estimator()).fit(x, y)
+    close(plots.ellipses(pipeline, x[0], ax=axes()).lines[-1].get_xydata()[0], 2 * x[0, :2])
+
+
 def test_a_point_of_another_shape_is_refused(table):
     x, y = table
     pipeline = make_pipeline(encoder(), PCA(2), estimator()).fit(x, y)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from sklearn.pipeline import Pipeline
 from torch import Tensor
 
@@ -54,7 +55,9 @@ class Preprocessing:
             point = as_array(point)
         fitted_names = getattr(self.steps[0], "feature_names_in_", None)
         if fitted_names is None:
-            return point.to_frame().T if hasattr(point, "to_frame") else [point]
+            if hasattr(point, "to_frame"):
+                return point.to_frame().T
+            return point[None] if isinstance(point, np.ndarray) else [point]
 
         import pandas as pd  # Only a pipeline that was fitted on a data frame needs it.
 
