@@ -121,6 +121,14 @@ def test_no_row_is_judged_by_a_model_that_saw_its_group_or_its_copies(held_toget
     assert suspicion[y != true].median() > 0.9 > 0.1 > suspicion[y == true].median()
 
 
+def test_a_group_that_holds_a_whole_class_cannot_be_held_out_and_keeps_its_labels():
+    groups, y = torch.arange(480) // 40, torch.arange(480) % 2
+    y[:10] = 2
+    audit = fit(torch.randn(480, 5) + 3 * torch.eye(3, 5)[y], y, groups=groups).audit
+    assert torch.equal(audit.suspicion.isnan(), groups == 0)
+    assert torch.equal(audit.suggested[:40], y[:40])
+
+
 def test_groups_may_come_with_validation_rows_only_under_the_option():
     x, y, true = noisy()
     options = {"groups": torch.arange(300) % 8, "validation": classes([20] * 3)}

@@ -107,7 +107,11 @@ def _split_all_rows(rows: Rows, keys: Tensor, class_weight: Tensor) -> list[Fold
     for number in range(_FOLDS):
         in_fold = fold_of_row == number
         removed = without_whole_classes(rows.weights * are_copies_of(in_fold), rows, class_weight)
-        scored = (in_fold & ~are_copies_of(removed == 0)).nonzero()[:, 0]
+        # A class that the fold would empty stays in the fit. That gives away its rows' copies, and
+        # the other rows of their groups.
+        stays = removed == 0
+        group_stays = grouped & torch.isin(rows.groups, rows.groups[stays])
+        scored = (in_fold & ~are_copies_of(stays) & ~group_stays).nonzero()[:, 0]
         if len(scored) > 0:
             folds.append(Fold(removed, scored, rows.take(scored)))
     return folds
