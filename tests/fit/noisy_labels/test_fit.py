@@ -129,6 +129,19 @@ def test_a_group_that_holds_a_whole_class_cannot_be_held_out_and_keeps_its_label
     assert torch.equal(audit.suggested[:40], y[:40])
 
 
+@pytest.mark.parametrize(
+    ("sizes", "checked"),
+    [([300] * 3, [200, 200, 0]), ([1800, 200], [100, 100]), ([300] * 3, [200, 0, 0])],
+    ids=["a class is missing", "equally many of each", "one class"],
+)
+@pytest.mark.filterwarnings("ignore:too few rows")
+def test_right_rows_that_were_picked_by_class_do_not_make_right_labels_look_wrong(sizes, checked):
+    x, y = classes(sizes, separation=1.5)
+    model = fit(x, y, validation=classes(checked, separation=1.5))
+    assert (model.audit.suspicion > 0.5).double().mean() < 0.02
+    close(model.priors, y.bincount() / len(y), 0.04)
+
+
 def test_groups_may_come_with_validation_rows_only_under_the_option():
     x, y, true = noisy()
     options = {"groups": torch.arange(300) % 8, "validation": classes([20] * 3)}

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._held_out.folds import as_effective_number
 from ..._held_out.loss import Scores
 from ..._reading.rows import Rows
 from ..selection.folds import validation_fold
 from ..steps import Selection
 from .held_out_logits import held_out_logits
-from .label_model import LabelModel, fit_label_model
+from .label_model import LabelModel, as_evidence, fit_label_model
+from .right_labels import true_class_chances
 
-# Steep logits with many errors often explain the labels as well as flat ones with none. To expect
-# this scale breaks such ties in favour of the errors, of which the user has warned.
+# Steep logits with many errors often explain the labels as well as flat ones with none. To centre
+# the scale's prior here breaks such ties in favour of the errors, of which the user has warned.
 _STEEP = 4.0
 
 
@@ -23,7 +23,7 @@ class Judgement(NamedTuple):
 
     rows: Rows  # with their labels as given
     keys: Tensor  # (N,), hashes of their values
-    is_judged: Tensor  # (N,). The others could not be held out, and their labels are trusted.
+    is_judged: Tensor  # (N,). The others could not be held out, and keep their labels.
     posterior: Tensor  # (N, C), the chance of each true class
     confusion: Tensor  # (C, C), the chance of each label (column), given the true class (row)
     scores: Scores | None  # of the held-out predictions, against the given labels
@@ -54,17 +54,17 @@ def judge(selection: Selection, validation: Rows | None) -> Judgement:
 
     positions = candidates[0].positions
     labels = rows.labels[positions]
-    weights = as_effective_number(rows.weights[positions], rows.copies[positions])
+    weights = as_evidence(rows.weights[positions])
     shares = searched.data.priors
     models = [_model_of_given_labels(c.of_rows, shares, labels, weights) for c in candidates]
     model, logits = min(zip(models, candidates, strict=True), key=lambda pair: pair[0].loss)
     chances = model.class_chances(logits.of_rows)
-    if validation is not None and validation.length > 0:
-        to_true_classes = _model_of_right_labels(model, logits.of_validation, validation)
-        chances = to_true_classes.label_chances(model.scale * logits.of_rows)
-        shares = weights @ chances / weights.sum()
-        true_logits = (chances / shares).log()
-        model = fit_label_model(true_logits, shares, labels, weights, expected_scale=None)
+    if validation is not None and len(validation.labels.unique()) > 1:
+        chances = true_class_chances(model, logits, weights, validation)
+        # The confusion so far was that of the apparent classes, so it is fitted again.
+        true_shares = weights @ chances / weights.sum()
+        true_logits = (chances / true_shares).log()
+        model = fit_label_model(true_logits, true_shares, labels, weights, expected_scale=None)
 
     joint = chances * model.confusion.T[labels]  # of each true class, and the row's own label
     posterior[positions] = joint / joint.sum(1, keepdim=True)
@@ -82,26 +82,17 @@ def _model_of_given_labels(
     Only right labels can tell them apart, so a class that looks like that is trusted.
     """
     is_trusted = torch.zeros(len(shares), dtype=torch.bool)
-    while True:
+    while True:  # Each round trusts a further class, and a trusted one is never outvoted.
         model = fit_label_model(logits, shares, labels, weights, _STEEP, is_trusted)
         is_outvoted = model.confusion.diagonal() < model.confusion.amax(1)
         if not is_outvoted.any():
-            return model
+            break
         is_trusted |= is_outvoted
 
-
-def _model_of_right_labels(model: LabelModel, logits: Tensor, validation: Rows) -> LabelModel:
-    """Return the model that leads from the classes that the given labels show to the true ones.
-
-    It finds errors that a classifier learns, as when two labels are swapped throughout. It starts
-    from the scale and the priors of `model`, so that few right rows change little. Each row has
-    `logits` (folds, v, C) from every fold, and counts once in all.
-    """
-    n_folds = len(logits)
-    labels = validation.labels.repeat(n_folds)
-    weights = as_effective_number(validation.weights, validation.copies).repeat(n_folds) / n_folds
-    scaled = model.scale * logits.flatten(0, 1)
-    return fit_label_model(scaled, model.priors, labels, weights, expected_scale=1.0)
+    # The search starts steep, and can end at many errors where few explain the labels better.
+    trust_all = torch.ones_like(is_trusted)
+    with_few_errors = fit_label_model(logits, shares, labels, weights, _STEEP, trust_all)
+    return min(model, with_few_errors, key=lambda candidate: candidate.loss)
 
 
 def _scores(

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._held_out.folds import as_effective_number
 from ..._support.numerics import quick_dtype
 
 # The prior on the share of wrong labels, in the mean of the classes, is normal in its log odds. Its
@@ -46,6 +47,13 @@ class LabelModel(NamedTuple):
     def label_chances(self, logits: Tensor) -> Tensor:
         """Return each row's chance of each label, (m, C)."""
         return self.class_chances(logits) @ self.confusion
+
+
+class Population(NamedTuple):
+    """All the rows, from which some were picked."""
+
+    logits: Tensor  # (N, C)
+    weights: Tensor  # (N,), which sum to 1
 
 
 class _Parameters(NamedTuple):
@@ -81,6 +89,16 @@ class _Parameters(NamedTuple):
         return of_normals + of_pairs
 
 
+def as_evidence(weights: Tensor) -> Tensor:
+    """Rescale the rows' weights to sum to the number of independent labels that they amount to.
+
+    Equal rows are merged into a heavy one, but each got its label on its own, as in a table of a
+    few categories. So a row of k times the least weight counts as k labels.
+    """
+    least = weights.min().clamp(min=1)
+    return as_effective_number(weights, copies=(weights / least).clamp(min=1))
+
+
 def fit_label_model(
     logits: Tensor,
     shares: Tensor,
@@ -88,6 +106,7 @@ def fit_label_model(
     weights: Tensor,
     expected_scale: float | None,
     is_trusted: Tensor | None = None,
+    picked_from: Population | None = None,
 ) -> LabelModel:
     """Return the likeliest model for these labels (m,), under the priors above.
 
@@ -95,10 +114,12 @@ def fit_label_model(
         logits: (m, C), held out, and without log priors.
         shares: (C,), those that the classes are expected to have.
         labels: (m,).
-        weights: (m,), which sum to the effective number of rows.
-        expected_scale: the centre of the scale's prior, where its search starts. None trusts the
+        weights: (m,), from `as_evidence`.
+        expected_scale: the centre of the scale's prior, where its search starts. None takes the
             logits and the shares as they are, and fits the confusion alone.
         is_trusted: (C,), the classes whose errors are held at the prior's low rate.
+        picked_from: the rows may have been picked from these by their labels. Then the likelihood
+            is that of the rows given their labels, and how often each label occurs tells nothing.
     """
     dtype = quick_dtype(logits.numel())
     logits = (logits - logits.amax(1, keepdim=True)).clamp(min=_LOWEST_LOGIT).to(dtype)
@@ -109,12 +130,16 @@ def fit_label_model(
         confusion = parameters.confusion(shares, is_trusted)
         of_labels = (chances * confusion.to(dtype).T.index_select(0, labels)).sum(1)
         log_likelihood = weights @ of_labels.log().double()
+        if picked_from is not None:
+            of_all = _class_chances(picked_from.logits, parameters.log_scale.exp(), log_priors)
+            label_shares = picked_from.weights @ of_all @ confusion
+            log_likelihood = log_likelihood - weights @ label_shares.log()[labels]
         return parameters.negative_log_prior(confusion, expected_scale or 1) - log_likelihood
 
     units = _units(shares, weights.sum())
     start = _Parameters(*map(torch.zeros_like, units))
     start.log_odds.fill_(_FIRST_LOG_ODDS)
-    if expected_scale is None:
+    if expected_scale is None:  # A unit of 0 holds a parameter at its start.
         units.log_scale.zero_()
         units.biases.zero_()
     else:

@@ -112,6 +112,7 @@ def _as_judged(data: CleanedData, judgement: Judgement, factors: Tensor) -> Clea
 
 
 def _notes_on(judgement: Judgement, has_validation: bool) -> list[Note]:
+    """Return what the report says of the check of the labels."""
     if not judgement.is_judged.any():
         return [Note(_NOT_JUDGED, is_warning=True)]
     suspects = judgement.rows.copies[judgement.suspicion > 0.5].sum()
@@ -123,6 +124,7 @@ def _notes_on(judgement: Judgement, has_validation: bool) -> list[Note]:
 
 
 def _weighted(rows: Rows, class_factors: Tensor) -> Rows:
+    """Return the rows with each one's weight multiplied by the factor of its label."""
     return rows._replace(weights=rows.weights * class_factors[rows.labels])
 
 
