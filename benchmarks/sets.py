@@ -42,6 +42,7 @@ from .set_models import (
 )
 
 UPSAMPLING_FACTORS = 1, 3, 8
+MINIROCKET_KERNEL_LENGTH = 9  # It refuses shorter sets, so those are padded.
 # Each of these is a term's name, or the start of several names.
 LEFT_OUT = "head", "tangent", "bands_4", "bands_16", "bands", "waveform"
 
@@ -66,7 +67,7 @@ def beside_the_peers(train: Part, test: Part) -> Iterator[Outcome]:
     predict, seconds = timed(fit_tangent_space, train)
     yield Outcome("tangent space", predict(test.sets), seconds)
     if find_spec("aeon"):
-        longest = max(map(len, train.sets + test.sets))
+        longest = max(MINIROCKET_KERNEL_LENGTH, *map(len, train.sets + test.sets))
         compile_minirocket(train, longest)
         predict, seconds = timed(fit_minirocket, train, longest)
         yield Outcome("MiniRocket", predict(test.sets), seconds)
