@@ -16,7 +16,7 @@ project, release = "torch_optlik", torch_optlik.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/reference/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["*.md", "docs/*.md", "docs/reference/*.rst", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
@@ -50,7 +50,7 @@ def add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
     """The sidebar lists what the README's table of pages does, so plain files need no directive."""
     if name == root_doc:
         table = source[0].partition("## Documentation")[2]
-        pages = dict.fromkeys(re.findall(r"\]\((docs/\w+)\.md\)", table))
+        pages = dict.fromkeys(re.findall(r"\]\(([\w/]+)\.md\)", table))
         sections = {"Guide": pages, "Notebooks": ["notebooks/*"], "Reference": ["docs/reference/*"]}
         for caption, entries in sections.items():
             options = [":hidden:", ":glob:", f":caption: {caption}", ""]

@@ -7,12 +7,14 @@ import sys
 from pathlib import Path
 
 import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
 
 import torch_optlik
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -82,6 +84,29 @@ def test_the_notebooks_have_their_outputs_and_run(tmp_path):
         code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
         cells += map(nbformat.v4.new_code_cell, ["%reset -f", *code])
     nbclient.execute(nbformat.v4.new_notebook(cells=cells), cwd=tmp_path, timeout=300)
+
+
+def test_the_first_notebook_takes_another_table_in_place_of_its_first_cell(capsys):
+    import nbformat
+
+    random = np.random.default_rng(0)
+    y = np.arange(200) % 2
+    x = pd.DataFrame(
+        {
+            0: y + 0.2 * random.normal(size=200),
+            "visits": pd.array(random.integers(5, size=200), dtype="Int64"),
+            "town": random.choice(["north", "south", None], 200),
+            "size": pd.Categorical(random.choice(["S", "M", None], 200)),
+            "member": random.random(200) < 0.5,
+        }
+    )
+    x.loc[::7, "visits"] = pd.NA
+    matplotlib.use("agg")
+    cells = nbformat.read(NOTEBOOKS[0], as_version=4).cells
+    namespace = {"x": x, "y": list(y)}
+    for cell in [cell for cell in cells if cell.cell_type == "code"][1:]:
+        exec(cell.source, namespace)
+    assert figures(capsys.readouterr().out)[-1] > 0.9  # the accuracy
 
 
 def test_the_import_is_quiet_and_light_and_a_fit_leaves_multiprocessing_alone():
