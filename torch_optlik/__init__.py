@@ -20,7 +20,7 @@ from ._sets.qda import SetQDA
 
 _register_old_names()
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "ClassStatistics",
