@@ -79,6 +79,7 @@ def test_baseline(folder, capsys):
     assert len(percents) == 6 and min(percents) > 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["real", "validation", "tail", "familiarity", "tables"])
 def test_noisy_labels(part, folder, tmp_path, capsys):
     x, true = (values.numpy() for values in blobs([60] * 18, 12, separation=12))
@@ -110,6 +111,7 @@ def test_only_the_clean_protocol_picks_within_each_trial():
     assert table1.under_both_protocols(accuracies) == (60, 80)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "name"),
     [
@@ -123,6 +125,7 @@ def test_accuracy(part, name, folder, capsys):
     assert row(capsys, name)[0] > 90
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "name", "count", "least"),  # guessing gets 10 and 0.5
     [("training", "FlexibleQDA", 5, 15), ("unseen", "familiarity, of a second head", 1, 0.9)],
@@ -133,6 +136,7 @@ def test_deep(part, name, count, least, folder, capsys):
     assert len(found) == count and found[0] > least
 
 
+@pytest.mark.slow
 def test_figures(tmp_path):
     figures.main([str(tmp_path), "--quick"])
     assert {path.name for path in tmp_path.iterdir()} == {f"{name}.png" for name in figures.NAMES}
@@ -140,12 +144,14 @@ def test_figures(tmp_path):
         assert (np.ptp(np.array(Image.open(path).convert("RGB")), axis=2) > 50).mean() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("benchmark", "name"), [(speed, "auto"), (scaling, "(500, 2, 3)")])
 def test_speed_and_scaling(benchmark, name, capsys):
     benchmark.main(["--quick"])
     assert row(capsys, name)[-1] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("benchmark", "part", "name"),
     [
@@ -202,6 +208,7 @@ def test_embeddings_are_made_with_each_label_beside_its_row(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "name"),
     [("frozen", "KLHead, full"), ("body", "LogOddsHead"), ("sigmoid", "LogOddsHead")]
@@ -214,6 +221,7 @@ def test_recipes(part, name, folder, capsys, monkeypatch):
     assert row(capsys, name)[0] > 85
 
 
+@pytest.mark.slow
 def test_wrong_labels(folder, capsys):
     options = ["--fashion", folder, "--widths", "32", "--seeds", "1", "--optimisers", "SGD"]
     wrong_labels.main([folder, *options, "--epochs", "12", "--labels", "wrong"])
@@ -229,6 +237,7 @@ def test_the_spoilt_labels_are_as_their_names_say():
     assert (tail.bincount()[::4] / 4000).tolist() == pytest.approx([1, 0.1], abs=0.02)
 
 
+@pytest.mark.slow
 def test_no_step_counts_fewer_flops_than_its_floor(capsys):
     for structure in step.STRUCTURES:
         floor, counted = map(float, step.counts(structure, (256, 20, 256))[1:3])
@@ -267,6 +276,7 @@ def test_sets_at_higher_rates(tmp_path, capsys, monkeypatch):
     assert float(zoomed) > 90 > float(unzoomed)
 
 
+@pytest.mark.slow
 def test_limits_and_their_remedies(capsys):
     limits.main(["--draws", "1"])
     lines = capsys.readouterr().out.splitlines()[-len(limits.CASES) :]

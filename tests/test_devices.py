@@ -128,6 +128,7 @@ def test_a_pickle_holds_no_tensor_that_must_stay_on_the_cpu():
     close(loaded.priors, [0.25, 0.75], 1e-7)
 
 
+@pytest.mark.slow
 @every_device
 @every_structure
 @every_ball_for_sets

@@ -26,6 +26,7 @@ def figures(text):
     return [float(number) for number in re.findall(r"-?\d+\.?\d*", text)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     """And `print(...)  # prints 98%` must, to within what another processor may change."""
@@ -71,6 +72,7 @@ def test_the_reference_names_every_public_class_and_module_and_every_frozen_clas
     assert frozen and {*torch_optlik.__all__, *modules, *frozen} <= documented
 
 
+@pytest.mark.slow
 def test_the_notebooks_have_their_outputs_and_run(tmp_path):
     """In one kernel, which is cleared between them, since starting one takes most of the time."""
     import nbclient
@@ -86,6 +88,7 @@ def test_the_notebooks_have_their_outputs_and_run(tmp_path):
     nbclient.execute(nbformat.v4.new_notebook(cells=cells), cwd=tmp_path, timeout=300)
 
 
+@pytest.mark.slow
 def test_the_first_notebook_takes_another_table_in_place_of_its_first_cell(capsys):
     import nbformat
 
@@ -109,6 +112,7 @@ def test_the_first_notebook_takes_another_table_in_place_of_its_first_cell(capsy
     assert figures(capsys.readouterr().out)[-1] > 0.9  # the accuracy
 
 
+@pytest.mark.slow
 def test_the_import_is_quiet_and_light_and_a_fit_leaves_multiprocessing_alone():
     code = """
 import multiprocessing, sys, torch, torch_optlik
@@ -119,6 +123,7 @@ multiprocessing.set_start_method("spawn")
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True, cwd=ROOT)
 
 
+@pytest.mark.slow
 def test_the_demo_runs_the_papers_classifiers_and_heads_without_a_warning():
     command = [sys.executable, "-m", "torch_optlik"]
     run = subprocess.run(command, capture_output=True, check=True, text=True, cwd=ROOT)

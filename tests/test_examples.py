@@ -3,6 +3,7 @@
 import json
 import re
 
+import pytest
 import transformers
 
 from examples import hugging_face, vision
@@ -12,6 +13,7 @@ def numbers(text):
     return [float(number) for number in re.findall(r"\d+\.\d+", text)]
 
 
+@pytest.mark.slow
 def test_hugging_face(tmp_path, capsys):
     topics, fillers = ["rain", "money", "music"], [f"word{i}" for i in range(12)]
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *topics, *fillers]
@@ -39,6 +41,7 @@ def test_hugging_face(tmp_path, capsys):
     assert not before.embeddings.LayerNorm.bias.equal(after.embeddings.LayerNorm.bias)
 
 
+@pytest.mark.slow
 def test_vision(tmp_path, capsys):
     vision.main([f"{tmp_path}/digits.onnx", "--epochs", "4"])
     accuracy, difference = numbers(capsys.readouterr().out.splitlines()[-1])

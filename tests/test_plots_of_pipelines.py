@@ -66,6 +66,7 @@ PLOTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plot", PLOTS)
 @pytest.mark.parametrize("output", ["default", "pandas"])
 @pytest.mark.filterwarnings("error")

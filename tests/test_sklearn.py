@@ -22,6 +22,7 @@ from .helpers import DOUBLE, close
 X, Y = load_iris(return_X_y=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:there are no rows of class"
 )  # one check gives a class no weight
@@ -145,6 +146,7 @@ def test_several_labels_and_new_ones_are_refused_with_the_remedy():
         FlexibleQDAClassifier().fit(X[:100], Y[:100]).partial_fit(X, Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept_bytes", [3000, 2**20])
 @pytest.mark.parametrize("later", [["x", "yy"], ["z", "yy", "x"]])
 def test_further_labels_join_the_sorted_classes(later, kept_bytes):
@@ -156,6 +158,7 @@ def test_further_labels_join_the_sorted_classes(later, kept_bytes):
     close(model.predict_proba(X), FlexibleQDAClassifier(**options).fit(X, y).predict_proba(X), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "classes", "message"),
     [

@@ -20,6 +20,7 @@ def test_radii_with_labels_go_by_label(kind, form):
         close(model.radius, [0.25, 0.5, 0.75])
 
 
+@pytest.mark.slow
 def test_a_fit_keeps_radii_by_label():
     x, y = blobs([12, 12, 12], 2)
     options = PAPER_RULE | {"radius": pd.Series(BY_LABEL)}

@@ -11,6 +11,7 @@ from torch_optlik import FlexibleQDA
 from ..helpers import assert_same_state, blobs, every_ball, every_structure, snapshot
 
 
+@pytest.mark.slow
 @every_structure
 @every_ball
 def test_nan_in_any_parameter_gives_nan_or_an_error(covariance_type, ball):

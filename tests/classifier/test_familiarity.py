@@ -11,6 +11,7 @@ from ..helpers import DOUBLE, FIXTURES, PAPER_RULE, blobs, close, every_structur
 pytestmark = pytest.mark.filterwarnings("error:(familiarity|log_density)")
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("steps", [False, True])
 @pytest.mark.parametrize("n", [4, 40])
@@ -93,6 +94,7 @@ def test_without_a_calibration_it_says_so_and_is_the_gaussian_tail():
     close(p, chi2.sf(q.detach(), 10), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", [False, True])
 def test_it_is_calibrated_on_average_when_few_rows_are_kept(normalize):
     x, y = blobs([3000, 2000, 1000], 64)

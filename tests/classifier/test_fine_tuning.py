@@ -58,6 +58,7 @@ def overlapping_classes():
     return torch.randn(8600, 40) + 0.4 * torch.randn(5, 40)[y], y
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize(
     ("steps", "scale"), [(False, 0.01), (False, 100), (True, 0.01), (True, 100)]
@@ -69,6 +70,7 @@ def test_from_data_trains_on_in_any_units(covariance_type, steps, scale):
     assert_trains_on(model, x, y)
 
 
+@pytest.mark.slow
 @every_covariance_type
 def test_fit_and_from_moments_train_on_with_standardised_features(covariance_type):
     (x, y), options = overlapping_classes(), {"covariance_type": covariance_type}
@@ -78,6 +80,7 @@ def test_fit_and_from_moments_train_on_with_standardised_features(covariance_typ
     assert_trains_on(KLHead.from_moments(*moments, **options), x, y)
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("make", [FlexibleQDA.from_data, None], ids=["from_data", "fit"])
 def test_a_class_without_rows_waits_until_it_is_trained(covariance_type, make):
@@ -92,6 +95,7 @@ def test_a_class_without_rows_waits_until_it_is_trained(covariance_type, make):
     assert (model.predict(x[y == 2]) == 2).double().mean() > 0.9
 
 
+@pytest.mark.slow
 def test_a_compiled_head_is_fitted():
     (x, y), model = blobs([20, 20], 3), FlexibleQDA(3, 2)
     model.head = torch.compile(model.head, backend="eager")
@@ -116,6 +120,7 @@ def test_a_pruned_or_parametrised_head_is_refused_and_left_alone(wrap):
     assert_same_state(model, before)
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("faintness", [1e-8, 1e-33])
 def test_a_dead_unit_may_wake_up_but_a_telling_faint_column_counts(covariance_type, faintness):

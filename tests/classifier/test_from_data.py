@@ -33,6 +33,7 @@ def test_every_form_of_data_gives_the_same_model_in_one_pass():
     assert torch.get_rng_state().equal(state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [8, 100], ids=["on the grid", "by spectra"])
 def test_the_structure_follows_the_evidence(n):
     """Held-out rows favour a needless structure now and then, so it takes five draws to tell."""
@@ -77,6 +78,7 @@ def test_normalize_is_a_fit_on_centred_unit_rows():
     assert torch.autograd.grad(model(center).sum(), center)[0].isfinite().all()
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("steps", [False, True])
 def test_it_ignores_units_offsets_and_columns_that_never_varied(covariance_type, steps):
@@ -92,6 +94,7 @@ def test_it_ignores_units_offsets_and_columns_that_never_varied(covariance_type,
     close(far.sum(1), torch.ones(36), 1e-6)
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("steps", [False, True])
 def test_it_survives_saving_and_freezing(covariance_type, steps):
@@ -132,6 +135,7 @@ def test_no_rows_are_refused():
         FlexibleQDA.from_data([])
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e3])
 def test_half_precision_holds_any_scale_and_a_constant_column(covariance_type, scale):
@@ -143,6 +147,7 @@ def test_half_precision_holds_any_scale_and_a_constant_column(covariance_type, s
         close(half.predict_proba(x), expected, 0.02)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_scoring_never_copies_a_large_input_whole():
     model, x = FlexibleQDA.from_data(*blobs([50, 50], 40)), torch.randn(3, 100_000, 40)
@@ -152,6 +157,7 @@ def test_scoring_never_copies_a_large_input_whole():
     close(logits[:, ::999], model(x[:, ::999]), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("directions", [3, 30])
 def test_the_directions_cost_as_much_as_the_shared_covariance_unless_the_rank_is_given(directions):
     y = torch.arange(1200) % 4

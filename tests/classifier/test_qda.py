@@ -32,6 +32,7 @@ def test_logits_predictions_and_evaluation_agree():
     close(result.log_loss, log_loss(y, model(x).detach().double().softmax(1)), 1e-6)
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("settings", [{}, PAPER_RULE])
 def test_full_statistics_serve_every_type_and_stay_as_they_are(covariance_type, settings):
@@ -82,6 +83,7 @@ def test_a_fit_ignores_the_callers_mode(mode):
     close(model(x), FlexibleQDA(3, 2).fit(batches(x, y))(x), 0)
 
 
+@pytest.mark.slow
 @every_structure
 def test_end_to_end_training_and_fine_tuning(covariance_type):
     x, y = blobs([100] * 3, 6)

@@ -27,6 +27,7 @@ def reopened(model):
     return model, model.freeze(), *saved
 
 
+@pytest.mark.slow
 @every_structure
 def test_a_small_edit_of_any_one_entry_of_the_gaussians_is_noticed(covariance_type):
     x, y = blobs([12] * 70, 6)
@@ -73,6 +74,7 @@ def test_a_further_term_spoils_only_the_scores_that_use_it(name, affected):
         close(form.transform(x), before, 0)
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, DOUBLE])
 def test_casts_and_averages_are_no_edits_and_hide_none(covariance_type, dtype):

@@ -37,6 +37,7 @@ def scores_and_gradients(forward, model, x):
     return scores, *torch.autograd.grad(scores.logsumexp(1).mean(), [x, *model.parameters()])
 
 
+@pytest.mark.slow
 def test_compile_forward_and_backward():
     """One test, so that only one process pays for setting up the C++ compiler."""
     for options in *VARIANTS[:2], LOWRANK:
@@ -47,6 +48,7 @@ def test_compile_forward_and_backward():
             close(found, expected, 1e-4)
 
 
+@pytest.mark.slow
 @every_ball
 def test_every_ball_traces_as_one_graph_under_autocast(ball):
     model, x = fitted(**ball)
@@ -77,6 +79,7 @@ def test_vmap_and_grad(ball, covariance_type):
         close(per_row[name].mean(0), parameter.grad, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "frozen"),
     [(options, False) for options in (*VARIANTS, FISHER_RAO | {"ambiguity": "joint"})]
@@ -96,6 +99,7 @@ def test_export_and_onnx_with_a_dynamic_batch(options, frozen, tmp_path):
         close(session.run(None, {"x": rows.numpy()})[0], expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_every_method_of_a_frozen_model_exports_to_onnx(tmp_path):
     import onnxruntime
 
@@ -110,6 +114,7 @@ def test_every_method_of_a_frozen_model_exports_to_onnx(tmp_path):
         close(values, getattr(model, method)(rows), 1e-3)
 
 
+@pytest.mark.slow
 @every_ball
 @every_structure
 def test_scoring_reads_no_value_and_needs_no_float64_or_cpu(ball, covariance_type):

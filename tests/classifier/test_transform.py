@@ -37,6 +37,7 @@ def test_a_single_class_has_no_coordinates():
     assert FlexibleQDA.from_data(x, y).transform(x).shape == (20, 0)
 
 
+@pytest.mark.slow
 @every_structure
 def test_graphs_follow_training_too(covariance_type):
     x, y = blobs([40] * 3, 5)

@@ -29,6 +29,7 @@ def recall(model, x, y):
     return (model.predict(x) == y).double().mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("few", [1, 2, 8])
 @pytest.mark.parametrize(("n", "many"), [(60, 200), (150, 60)])
 def test_a_ball_gives_a_small_class_its_rows_back(few, n, many):
@@ -46,6 +47,7 @@ def test_a_ball_gives_a_small_class_its_rows_back(few, n, many):
     assert with_ball > max(without + 0.03, least)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "many"), [(60, 200), (150, 60)])
 def test_on_unequal_classes_the_defaults_beat_a_balanced_probe(n, many):
     for few in 1, 2, 3, 8:
@@ -75,6 +77,7 @@ def test_a_class_that_comes_late_is_treated_as_if_it_had_been_there():
     close(estimator.partial_fit(rows[120:], y[120:]).predict_proba(x), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [2, 3, 5, 8])
 @pytest.mark.parametrize("n", [30, 300])
 def test_a_few_rows_are_never_far_worse_than_guessing(rows, n):
@@ -90,6 +93,7 @@ def test_but_a_few_rows_that_lie_well_apart_make_it_sure(n):
         assert FlexibleQDA.from_data(*draw([5] * 2)).evaluate(*test).log_loss < math.log(2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "pull"), [(4, 0.1), (12, 0.01), (12, 0.3)])
 def test_rows_that_a_backbone_drew_together_double_the_loss_unless_others_validate(rows, pull):
     """docs/held_out.md states this limit."""

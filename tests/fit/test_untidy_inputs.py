@@ -196,6 +196,7 @@ def test_one_very_wide_class_leaves_the_others_apart(factor, columns):
     assert accuracy(FlexibleQDA.from_data(x[:600], y[:600]), x[600:], y[600:]) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:too few rows")
 @pytest.mark.parametrize("kept_bytes", [0, 60, 400])
 @pytest.mark.parametrize("options", [{}, {"linear": True}, {"kernel": True}])

@@ -33,6 +33,7 @@ def flagged(model, x):
     return (model.familiarity(x) < 0.05).double().mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept_bytes", [2**20, 120_000], ids=["within", "beyond"])
 @pytest.mark.parametrize(
     ("count", "size", "spanning"), [(36, 20, False), (120, 6, False), (15, 48, True)]
@@ -59,6 +60,7 @@ def grouped():
     return speakers(12, 6, True, randn(3, 4))
 
 
+@pytest.mark.slow
 def test_every_form_of_ids_gives_the_same_model(grouped):
     x, y, group = grouped
     expected, names = (
@@ -221,6 +223,7 @@ def test_the_estimator_leaves_out_and_names_validation_labels_that_training_lack
     close(model.predict_proba(x), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("offset", "scale"), [(100, 10), (5, 1), (0, 1e-3), (0, np.array([1, 1, 1, 50]))]
 )

@@ -13,6 +13,7 @@ from ..helpers import DOUBLE, FIXTURES, Operations, batches, blobs, close, randn
 LEFT_OUT = "left out 1 training row unlike"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fill", [-9999, 65504, 1e10])
 @pytest.mark.parametrize(("rows", "n", "scale"), [(3, 100, 1e-2), (40, 4, 10), (300, 30, 1)])
 def test_a_row_of_fill_values_is_shown_and_left_out(fill, rows, n, scale):
@@ -46,6 +47,7 @@ def test_a_wild_row_that_is_already_summed_is_refused():
         FlexibleQDA.from_data(ClassStatistics(8, 3).update(x, y).merge(small))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.02, 0.2])
 @pytest.mark.parametrize("rectified", [False, True])
 def test_the_zeros_of_empty_inputs_are_left_out(share, rectified):
@@ -56,6 +58,7 @@ def test_the_zeros_of_empty_inputs_are_left_out(share, rectified):
     close(model.familiarity(x), FlexibleQDA.from_data(x[~empty], y[~empty]).familiarity(x), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("n", [1, 3, 40])
 @pytest.mark.parametrize("rows", [12, 2000])
@@ -72,6 +75,7 @@ def test_heavy_tails_rare_flags_and_far_classes_stay_in(n, rows):
         assert "eft out" not in str(FlexibleQDA(n, 2, covariance_type="diag").fit(x, labels).report)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("each", [1, 2, 5])
 @pytest.mark.parametrize(("columns", "scale"), [(1, 1e6), (3, 30), (12, 1e3)])
 @pytest.mark.filterwarnings("ignore:too few rows")
@@ -176,6 +180,7 @@ def payments(rows):
     return x, y, huge
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("validates", [False, True])
 @pytest.mark.parametrize("kept_bytes", [2**16, 2**20])
 def test_far_rows_that_go_with_a_label_stay_but_a_fill_among_them_goes(validates, kept_bytes):
@@ -207,6 +212,7 @@ def test_copies_of_one_corrupt_row_are_no_evidence():
         FlexibleQDA(4, 2).fit(x, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "columns", "signal", "rows", "options"),
     [

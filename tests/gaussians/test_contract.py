@@ -48,6 +48,7 @@ def test_sets_are_those_of_the_dense_covariances(covariance_type, ball):
     close(rows.sum(0), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "classes", "n"),
     [(1, 2, 70), (17, 2, 70), (40, 60, 70), (9000, 2, 70), (5, 3, 131), (3200, 3, 131)],
@@ -91,6 +92,7 @@ def test_parameters_survive_the_way_through_gaussians(covariance_type):
         close(type(form).from_parameters(form.parameters()).covariance(), head.covariance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["eager", "on a device", "frozen", "mapped", "frozen and mapped"])
 @pytest.mark.parametrize("distance", [30, 1e3, 1e5])
 def test_float32_holds_when_crowds_of_classes_lie_far_apart(

@@ -26,6 +26,7 @@ def loss(scatter, covariance):
     return (scatter * covariance.inverse()).sum((-2, -1)) + covariance.logdet()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1, 2, 3, 4, 5, 40])
 @pytest.mark.parametrize(
     ("radius", "spread"), [(0, 1), (1e-6, 1), (0.3, 2), (2, 0.01), (5, 1), (5, 1e3)]

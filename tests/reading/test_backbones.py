@@ -30,6 +30,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*deprecated", "ignore:Using `torch.compile")
 @pytest.mark.parametrize("wrap", [lambda network: network, in_a_function])
 @pytest.mark.parametrize("form", FORMS)

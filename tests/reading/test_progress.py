@@ -56,6 +56,7 @@ STREAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stream", STREAMS)
 @pytest.mark.parametrize("progress", [None, True])
 def test_a_long_fit_needs_no_console(stream, progress, monkeypatch):

@@ -478,6 +478,7 @@ def test_a_cast_leaves_an_automatic_radius_automatic():
     close(SetQDA(6, 3).double().fit(xs, y).radius, [0.6] * 3, 1e-6)  # that of four channels
 
 
+@pytest.mark.slow
 def test_an_assigned_radius_counts_as_given():
     xs, y, _ = signals(30)
     model, wider = SetQDA(6, 3), torch.nn.functional.pad(xs, (0, 2))

@@ -44,6 +44,7 @@ def test_a_channel_that_is_dead_but_for_a_glitch_is_left_out(easy, glitch):
     assert model.class_balls().log_prob(xs[0, :, None]).min() > -1000
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("brief_training")
 def test_sparse_channels_are_used_however_small_their_share_of_the_sets():
     """Each set has an event in one of 30 channels, and the first 15 belong to the first class."""

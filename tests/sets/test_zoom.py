@@ -18,6 +18,7 @@ from .data import rhythms
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("brief_training")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "share"), [(64, "0.5"), (400, "0.0312"), (1024, "0.0156")])
 def test_two_rhythms_are_told_apart_at_any_rate_and_the_report_says_where(rate, share):
     xs, y = rhythms(400, rate)

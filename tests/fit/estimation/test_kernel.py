@@ -41,6 +41,7 @@ def test_products_of_features_approach_the_kernel_of_their_frequencies():
     close((features.waves_and_fade(a)[0] * features.waves_and_fade(b)[0]).sum(1), expected, 0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "lag"),
     [
@@ -63,6 +64,7 @@ def test_how_far_the_bent_boundaries_lag_behind_a_forest(draw, lag):
     assert bent > max(straight, forest - lag)
 
 
+@pytest.mark.slow
 def test_it_is_on_by_itself_only_in_the_estimator_and_where_it_helps():
     x, y = moons()
     assert FlexibleQDA.from_data(x, y).kernel is None

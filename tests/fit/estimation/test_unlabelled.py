@@ -29,6 +29,7 @@ def draw():
     return rows
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("steps", [False, True])
 @pytest.mark.parametrize("each", [1, 3])

@@ -36,6 +36,7 @@ def test_the_ranking_puts_the_wrong_rows_first():
     assert is_wrong[audit.ranking[: is_wrong.sum()]].double().mean() > 0.95
 
 
+@pytest.mark.slow
 def test_a_loader_a_backbone_and_tokens_give_the_positions_of_whole_rows():
     x, y, _ = noisy()
     expected = audit_of(x, y)

@@ -107,6 +107,7 @@ def test_familiarity_holds_its_level():
     assert (model.familiarity(middle) < 0.05).sum() > (plain.familiarity(middle) < 0.05).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held_together", ["groups", "copies"])
 def test_no_row_is_judged_by_a_model_that_saw_its_group_or_its_copies(held_together):
     """With many features, a model would learn a whole wrongly labelled group by heart."""
@@ -157,6 +158,7 @@ def test_unlabelled_rows_serve_the_second_fit_alone():
     assert torch.equal(model.audit.suspicion, fit(x, y).audit.suspicion)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

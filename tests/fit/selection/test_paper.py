@@ -109,6 +109,7 @@ def test_the_benchmark_of_table_1_has_the_same_accuracy_at_every_pair(method, di
     close(found[0, -1], 100 * np.array(expected) / len(y_test))
 
 
+@pytest.mark.slow
 @every_ball
 def test_it_is_three_options_and_a_given_radius_stays(ball):
     x, y = blobs([30, 40, 20], 4, dtype=DOUBLE)

@@ -40,6 +40,7 @@ def test_a_weighted_random_sampler(fit):
     assert shortfall(fit, LDA(), (x[drawn], y[drawn]), test) < 0.05
 
 
+@pytest.mark.slow
 @either_way
 @pytest.mark.parametrize("jitter", [0, 0.1, 0.5])
 def test_copies_and_near_copies(fit, jitter):
@@ -65,6 +66,7 @@ def test_smote_is_named(fit):
         fit(torch.cat([x, made]), torch.arange(2000) // 1000)
 
 
+@pytest.mark.slow
 @either_way
 @pytest.mark.parametrize("seed", range(3))
 def test_twenty_positives_among_twenty_thousand(fit, seed):
@@ -75,6 +77,7 @@ def test_twenty_positives_among_twenty_thousand(fit, seed):
     assert ours > roc_auc_score(y, LDA().fit(*train).decision_function(x)) - 0.03
 
 
+@pytest.mark.slow
 @either_way
 @pytest.mark.parametrize("seed", range(8))
 def test_two_rows_a_class(fit, seed):
@@ -83,6 +86,7 @@ def test_two_rows_a_class(fit, seed):
     assert shortfall(fit, LogisticRegression(), draw(*[2] * 5), test) < 0.06
 
 
+@pytest.mark.slow
 @either_way
 @pytest.mark.parametrize("n", [20, 200])
 def test_noise_that_all_columns_share(fit, n):

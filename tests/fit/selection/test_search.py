@@ -23,6 +23,7 @@ def test_heavy_tails_get_more_optimism_than_gaussian_data():
     assert light.max() < 1 < heavy.min()
 
 
+@pytest.mark.slow
 @every_ball
 def test_the_defaults_beat_the_papers_rule_on_few_rows(ball):
     x, y = blobs([400] * 3, 20)

@@ -65,6 +65,7 @@ def test_reading_or_saving_the_statistics_changes_no_later_result():
     assert_same_state(left, before)
 
 
+@pytest.mark.slow
 @every_structure
 @pytest.mark.parametrize("kept_bytes", [6000, 2**20], ids=["beyond", "within"])
 def test_shuffled_rows_give_the_same_model(covariance_type, kept_bytes):

@@ -56,6 +56,7 @@ def test_moments_match_torch(covariance_type, kept_bytes):
     close(stats.means, torch.stack([x[y == c].mean(0) for c in range(2)]), 1e-12)
 
 
+@pytest.mark.slow
 @any_budget
 @pytest.mark.parametrize("size", [1, 7, 1000])
 @pytest.mark.parametrize("ordered", [False, True])
@@ -91,6 +92,7 @@ def test_a_fit_matches_scikit_learn_however_many_rows_it_keeps(kept_bytes, monke
         close(found / scale, expected, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["auto", "ledoit_wolf"])
 @pytest.mark.parametrize("setting", ["radius", "pooling", "temperature", None])
 @every_covariance_type
