@@ -267,7 +267,7 @@ class FlexibleQDA(Classifier, Fittable):
             validation: a loader, or (x, y). These rows choose the settings and calibrate
                 `familiarity` in place of folds, and are never fitted on.
             noisy_labels: the labels may be wrong. The model then gives the chances of the true
-                classes, and `audit` lists the rows to check. It takes two to three times as long,
+                classes, and `audit` lists the rows to check. It takes about three times as long,
                 and all rows must fit in `kept_bytes`. `validation` rows must have right labels,
                 and `groups` may then come with them.
             ignore_index: rows with this label are skipped.
