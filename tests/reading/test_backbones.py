@@ -17,6 +17,12 @@ def exported(network, x):
     return torch.export.export(network, (x,)).module()
 
 
+def frozen_by_torchscript(network, x):
+    if not hasattr(torch.jit, "freeze"):
+        pytest.skip("this torch has no TorchScript")
+    return torch.jit.freeze(torch.jit.script(network))
+
+
 def in_a_function(network):
     return lambda rows: network(rows)
 
@@ -24,7 +30,7 @@ def in_a_function(network):
 FORMS = {
     "exported": exported,
     "exported, in a module": lambda net, x: nn.Sequential(exported(net, x), nn.Dropout()),
-    "frozen by TorchScript": lambda net, x: torch.jit.freeze(torch.jit.script(net)),
+    "frozen by TorchScript": frozen_by_torchscript,
     "offloaded": lambda net, x: accelerate.cpu_offload(net, "cpu"),
     "compiled": lambda net, x: torch.compile(net, fullgraph=True, backend="eager"),
 }
