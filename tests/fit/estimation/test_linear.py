@@ -4,7 +4,7 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from torch_optlik import FlexibleQDA
+from torch_optlik import ClassStatistics, FlexibleQDA
 from torch_optlik._fit.estimation import linear
 from torch_optlik._held_out import logistic
 
@@ -77,3 +77,13 @@ def test_beyond_its_budget_it_is_fitted_on_fewer_rows(monkeypatch):
     fits = [FlexibleQDA.from_data(x[:2000], y[:2000], linear=flag) for flag in ("auto", False)]
     with_term, without = (model.evaluate(x[2000:], y[2000:]).log_loss for model in fits)
     assert with_term < 0.95 * without
+
+
+def test_a_weight_counts_as_repeats_beyond_its_budget_too(monkeypatch):
+    monkeypatch.setattr(linear, "_MOST_WORK", 100 * 6 * 2)
+    x = randn(400, 6).mul(1.2).exp()
+    y = (x[:, 0] - x[:, 1] + 0.2 * randn(400) > 0).long()
+    weighted = ClassStatistics(6, 2).update(x, y, torch.full((400,), 2.0))
+    repeated = ClassStatistics(6, 2).update(x.repeat(2, 1), y.repeat(2))
+    first, second = (FlexibleQDA.from_data(data, linear=True) for data in (weighted, repeated))
+    close(first.predict_proba(x), second.predict_proba(x))

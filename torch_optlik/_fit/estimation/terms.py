@@ -69,7 +69,9 @@ class Regressions:
 
         Each subset weighs as much as the whole, so that all logits are on the same scale.
         """
-        used_rows = self.whole.rows.rows.copies[used].sum().item()
+        kept = self.whole.rows.rows
+        # A weight counts as that many rows, unless weights average below 1.
+        used_rows = max(kept.weights[used].sum().item(), kept.copies[used].sum().item())
         class_totals = min(self.whole.all_sizes.sum().item(), used_rows) * self.priors
         labels = subset.rows.rows.labels[used]
         weights = subset.rows.rows.weights[used]
