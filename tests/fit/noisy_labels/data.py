@@ -10,8 +10,14 @@ def classes(sizes, n=6, separation=4.5):
     return torch.randn(len(true), n) + separation * torch.eye(n)[true], true
 
 
+def sampled(chances):
+    """A class for each row of chances. Under one seed, `torch.multinomial` varies by version."""
+    waiting_times = -(1 - torch.rand(chances.shape, dtype=torch.float64)).log() / chances
+    return waiting_times.argmin(1)
+
+
 def labelled(true, confusion):
-    return torch.multinomial(torch.as_tensor(confusion)[true], 1)[:, 0]
+    return sampled(torch.as_tensor(confusion)[true])
 
 
 def even_errors(n_classes, rate):

@@ -4,7 +4,7 @@ import torch
 from torch_optlik._fit.noisy_labels.label_model import fit_label_model
 
 from ...helpers import close
-from .data import even_errors, labelled
+from .data import even_errors, labelled, sampled
 
 
 def fitted(logits, shares, labels, weights, expected_scale=4.0):
@@ -14,7 +14,7 @@ def fitted(logits, shares, labels, weights, expected_scale=4.0):
 def drawn(confusion, shares, scale, m=6000):
     """Logits, and labels that follow the model exactly."""
     logits = 2 * torch.randn(m, len(shares)).double()
-    true = torch.multinomial((scale * logits + shares.log()).softmax(1), 1)[:, 0]
+    true = sampled((scale * logits + shares.log()).softmax(1))
     return logits, labelled(true, confusion), torch.ones(m).double()
 
 
