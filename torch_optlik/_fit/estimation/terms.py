@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._held_out.logistic import Affine
+from ..store.moments import n_observations
 from .kernel import N_FEATURES, FourierFeatures, KernelRegression, KernelTerm
 from .linear import RowRegression
 from .settings import Settings, log_inflation
@@ -70,8 +71,7 @@ class Regressions:
         Each subset weighs as much as the whole, so that all logits are on the same scale.
         """
         kept = self.whole.rows.rows
-        # A weight counts as that many rows, unless weights average below 1.
-        used_rows = max(kept.weights[used].sum().item(), kept.copies[used].sum().item())
+        used_rows = n_observations(kept.weights[used].sum(), kept.copies[used].sum()).item()
         class_totals = min(self.whole.all_sizes.sum().item(), used_rows) * self.priors
         labels = subset.rows.rows.labels[used]
         weights = subset.rows.rows.weights[used]

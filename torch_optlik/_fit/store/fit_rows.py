@@ -16,7 +16,7 @@ from ..._gaussians.base import Gaussians
 from ..._reading.rows import Rows
 from ..._support.decompositions import eigh
 from .columns import Columns
-from .moments import Moments
+from .moments import Moments, n_observations
 
 _CHUNK_ELEMENTS = 2**21
 # So many kept rows show a class's shape well, and for less work than its summed scatter needs.
@@ -142,7 +142,7 @@ class FitRows:
                 yield c[None], _root_of(moments.scatter[c] / divisors[c])[None]
 
         copies = self.rows.totals(self.rows.copies, self.n_classes)
-        divisors = _covariance_divisor(self.kept_weight, torch.maximum(self.kept_weight, copies))
+        divisors = _covariance_divisor(self.kept_weight, n_observations(self.kept_weight, copies))
         counts = self._used_counts * ~from_sums
         # Classes of one size are taken together, so that one batched call can decompose them.
         for count in counts[counts > 1].unique().tolist():

@@ -58,11 +58,8 @@ class Moments:
 
     @property
     def size(self) -> Tensor:
-        """How many observations each class stands for.
-
-        A weight counts as that many rows, unless weights average below 1, as normalised ones do.
-        """
-        return torch.maximum(self.weight, self.rows)
+        """How many observations each class stands for."""
+        return n_observations(self.weight, self.rows)
 
     def add_rows(self, rows: Rows) -> None:
         """Add the rows, in place. Negative weights and copies take rows out again."""
@@ -125,7 +122,7 @@ class Moments:
         labels = block.labels
         weights = block.weights
         # A row counts as it does in `size`, and negatively if it is being taken out.
-        counts = weights.abs().maximum(block.copies.abs()) * weights.sign()
+        counts = n_observations(weights.abs(), block.copies.abs()) * weights.sign()
         is_nonzero = torch.ne(x, 0, out=torch.empty_like(x))  # The product needs it as floats.
         self.activity.addmv_(is_nonzero.T, counts)
         self._move_means(block._replace(x=x))
@@ -178,6 +175,14 @@ class Moments:
                 self.fourth[label].add_(half).add_(half.T)
                 self.third[label].add_(cross, alpha=2).addr_(squares + weighted * delta, delta)
         self.structure.add_scatter(self.scatter, shift[moved], source.weight[moved], labels[moved])
+
+
+def n_observations(weight: Tensor, n_rows: Tensor) -> Tensor:
+    """Return how many observations `n_rows` rows of this total weight stand for.
+
+    A weight counts as that many rows, unless weights average below 1, as normalised ones do.
+    """
+    return torch.maximum(weight, n_rows)
 
 
 def _share(amounts: Tensor, classes: Tensor) -> Tensor:
