@@ -157,8 +157,7 @@ class SetClassifier(Predictor):
         with without_autocast(xs.device):
             parts = []
             for block in _blocks_of_sets(xs, elements, matrices=MOST_BANDS):
-                # Some processors round differently if the channels come first in memory.
-                block_sets = xs[block].to(dtype).contiguous()
+                block_sets = xs[block].to(dtype)
                 block_mask = None if mask is None else mask[block]
                 parts.append(self._analyse(block_sets, block_mask, terms, with_strangeness))
             sets, scores, strangeness = SetAnalysis.joined(parts)

@@ -40,7 +40,8 @@ class ReducedSets(NamedTuple):
     @classmethod
     def of(cls, xs: Tensor, mask: Tensor | None, ordered: bool) -> "ReducedSets":
         """Reduce the rows (b, M, n) under their mask. In `ordered` sets, padding must come last."""
-        anchor, shift, centred, size = Sets.of(xs, mask, reduce=False)
+        # Some processors round differently if the channels come first in memory.
+        anchor, shift, centred, size = Sets.of(xs.contiguous(), mask, reduce=False)
         cosines = centred[:, :0]
         no_bands = cosines.unsqueeze(1)
         no_band_sizes = size.unsqueeze(1)[:, :0]
