@@ -11,6 +11,12 @@ from torch_optlik._held_out import logistic
 from ...helpers import DOUBLE, PAPER_RULE, blobs, close, every_structure, randn, stored
 
 
+def skewed_table(rows):
+    """Six log-normal columns, and two classes with a flat boundary between them."""
+    x = randn(rows, 6).mul(1.2).exp()
+    return x, (x[:, 0] - x[:, 1] + 0.2 * randn(rows) > 0).long()
+
+
 def embedding(rows, n=96, n_classes=4):
     """Skewed along a few strong axes, which set the classes apart; normal along the faint ones."""
     strong = randn(rows, 6).mul(1.1).exp()
@@ -71,8 +77,7 @@ def test_it_can_be_asked_for_with_too_few_rows_to_judge_it(sizes):
 
 def test_beyond_its_budget_it_is_fitted_on_fewer_rows(monkeypatch):
     monkeypatch.setattr(linear, "_MOST_WORK", 300 * 6 * 2)
-    x = randn(4000, 6).mul(1.2).exp()
-    y = (x[:, 0] - x[:, 1] + 0.2 * randn(4000) > 0).long()
+    x, y = skewed_table(4000)
     assert len(linear.regression_rows(stored(x, y).training, 6)) == 300
     fits = [FlexibleQDA.from_data(x[:2000], y[:2000], linear=flag) for flag in ("auto", False)]
     with_term, without = (model.evaluate(x[2000:], y[2000:]).log_loss for model in fits)
@@ -81,8 +86,7 @@ def test_beyond_its_budget_it_is_fitted_on_fewer_rows(monkeypatch):
 
 def test_a_weight_counts_as_repeats_beyond_its_budget_too(monkeypatch):
     monkeypatch.setattr(linear, "_MOST_WORK", 100 * 6 * 2)
-    x = randn(400, 6).mul(1.2).exp()
-    y = (x[:, 0] - x[:, 1] + 0.2 * randn(400) > 0).long()
+    x, y = skewed_table(400)
     weighted = ClassStatistics(6, 2).update(x, y, torch.full((400,), 2.0))
     repeated = ClassStatistics(6, 2).update(x.repeat(2, 1), y.repeat(2))
     first, second = (FlexibleQDA.from_data(data, linear=True) for data in (weighted, repeated))
